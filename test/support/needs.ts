@@ -1,0 +1,39 @@
+// Lets a test say what it needs from the machine, so that every skip has a name.
+import { existsSync } from 'node:fs';
+import { delimiter, join } from 'node:path';
+import { fileURLToPath } from 'node:url';
+
+const sharedFolder = fileURLToPath(new URL('../../../shared', import.meta.url));
+
+// Debian leaves the sbin folders off an ordinary user's PATH.
+const searchPath = [...(process.env.PATH ?? '').split(delimiter), '/usr/sbin', '/sbin'];
+
+function isPresent(need: string): boolean {
+  if (need === 'root') return process.getuid?.() === 0;
+  if (need.startsWith('/')) return existsSync(need);
+  return searchPath.some((folder) => existsSync(join(folder, need)));
+}
+
+function skip(context: Mocha.Context, reason: string): never {
+  const subject = context.test?.type === 'hook' ? context.test.parent : context.test;
+  console.log(`    skipping "${subject?.fullTitle()}": ${reason}`);
+  context.skip();
+}
+
+/**
+ * Skips the test (or, from a `before` hook, the suite) unless every need is met. A need is `root`, a program
+ * or an absolute path. With CI=true an unmet need is a failure.
+ */
+export function needs(context: Mocha.Context, ...wanted: string[]): void {
+  const missing = wanted.filter((need) => !isPresent(need));
+  if (missing.length === 0) return;
+  const reason = `needs ${missing.join(', ')} (scripts/test.sh provides everything)`;
+  if (process.env.CI === 'true') throw new Error(`This test ${reason}`);
+  skip(context, reason);
+}
+
+/** The path of a file in the optional folder of vectors and samples beside the checkout. Skips without it. */
+export function sharedFile(context: Mocha.Context, relative: string): string {
+  if (!existsSync(sharedFolder)) skip(context, `needs ${relative} from the optional test data`);
+  return join(sharedFolder, relative);
+}
