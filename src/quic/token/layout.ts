@@ -1,0 +1,108 @@
+// What the token formats have in common. A format only lays octets out and judges them; the caller
+// runs AES-GCM in between, one token at a time on a server and a batch at a time in the agent.
+
+import { randomFillSync } from 'node:crypto';
+import { GcmMessage, NONCE_LENGTH, TAG_LENGTH } from '../gcm.js';
+import { MAX_CID_LENGTH, MIN_ODCID_LENGTH } from '../header.js';
+import { copyOctets, Span } from '../octets.js';
+import type { TokenKey } from './config.js';
+
+export type TokenType = 'retry' | 'new-token';
+
+export type TokenFault =
+  | 'malformed'
+  | 'unknown-key'
+  /** Altered, or made for another client address or Retry SCID where the tag covers those. */
+  | 'not-authentic'
+  | 'expired'
+  | 'wrong-address'
+  | 'wrong-port'
+  | 'wrong-rscid';
+
+/** What a token is bound to. */
+export class Claims {
+  /** The client's: 4 or 16 octets. */
+  readonly address = new Span();
+  port = 0;
+  readonly odcid = new Span();
+  /** The SCID of the Retry, and so the DCID of the Initial that brings the token back. */
+  readonly rscid = new Span();
+}
+
+export interface TokenLayout {
+  /** Which type a token is or, where the format encrypts that, appears to be. */
+  typeOf(token: Span): TokenType;
+  /** Lays out a token with its body in the clear, ready to be sealed. `expiry` is in Unix seconds. */
+  compose(message: GcmMessage, type: TokenType, claims: Claims, expiry: number): void;
+  /** How many keys may have to be tried on one token. */
+  readonly attempts: number;
+  /** Lays out a received token, ready to be opened. */
+  prepare(message: GcmMessage, token: Span, claims: Claims, attempt: number): TokenFault | undefined;
+  /** Checks an opened token. Points `claims.odcid` at its ODCID, which is empty in a NEW_TOKEN token. */
+  judge(message: GcmMessage, claims: Claims, now: number): TokenFault | undefined;
+}
+
+/** Leaves room for data that servers add to their own tokens. */
+export const MAX_TOKEN_LENGTH = 512;
+export const EXPIRY_LENGTH = 8;
+const MAX_AAD_LENGTH = 80;
+const CLOCK_SKEW_SECONDS = 2;
+
+export function tokenMessage(): GcmMessage {
+  return new GcmMessage(MAX_AAD_LENGTH, MAX_TOKEN_LENGTH);
+}
+
+/** Copies a token into the message, unless it is too long or its body is under `minBody` octets. */
+export function loadToken(message: GcmMessage, token: Span, bodyStart: number, minBody: number): boolean {
+  if (token.length < bodyStart + minBody + TAG_LENGTH || token.length > MAX_TOKEN_LENGTH) return false;
+  message.bodyStart = bodyStart;
+  message.bodyEnd = token.copyTo(message.octets, 0) - TAG_LENGTH;
+  return true;
+}
+
+export function findKey(keys: readonly TokenKey[], seq: number): TokenKey | undefined {
+  for (const key of keys) {
+    if (key.seq === seq) return key;
+  }
+  return undefined;
+}
+
+/** The nonce is the key's IV XOR the token's unique number. */
+export function useKey(message: GcmMessage, { key, iv }: TokenKey, numberStart: number): void {
+  message.key = key;
+  for (let i = 0; i < NONCE_LENGTH; i++) message.nonce[i] = iv[i] ^ message.octets[numberStart + i];
+}
+
+/** Starts the associated data: the address padded to 16 octets, then all that precedes the body. */
+export function bindAddressAndPrefix(message: GcmMessage, address: Span): void {
+  for (let i = address.copyTo(message.aad, 0); i < 16; i++) message.aad[i] = 0;
+  message.aadLength = copyOctets(message.octets, 0, message.bodyStart, message.aad, 16);
+}
+
+export function isOdcidLength(length: number): boolean {
+  return length >= MIN_ODCID_LENGTH && length <= MAX_CID_LENGTH;
+}
+
+/** Writes 64 bits in network order, and returns the end offset. */
+export function writeExpiry(target: Buffer, offset: number, expiry: number): number {
+  target.writeUInt32BE(Math.floor(expiry / 2 ** 32), offset);
+  return target.writeUInt32BE(expiry >>> 0, offset + 4);
+}
+
+export function hasExpired(source: Buffer, offset: number, now: number): boolean {
+  const expiry = source.readUInt32BE(offset) * 2 ** 32 + source.readUInt32BE(offset + 4);
+  return now >= expiry + CLOCK_SKEW_SECONDS;
+}
+
+const randomPool = Buffer.alloc(1024 * NONCE_LENGTH);
+let randomUsed = randomPool.length;
+
+/** Takes random octets from a pool, since each call to the generator costs more than a whole token. */
+export function writeRandom(target: Buffer, offset: number, length: number): number {
+  if (randomUsed + length > randomPool.length) {
+    randomFillSync(randomPool);
+    randomUsed = 0;
+  }
+  randomUsed += length;
+  return copyOctets(randomPool, randomUsed - length, length, target, offset);
+}

@@ -1,0 +1,100 @@
+// The token that nginx itself makes from its `quic_host_key`:
+//   IV (12) ‖ AES-256-GCM(body) ‖ tag
+//   body = SHA-1 of the address (20) ‖ expiry (8) ‖ is Retry (1) ‖ ODCID length ‖ ODCID
+// nginx writes integers in its host's order. This is the layout on 64-bit little-endian Linux.
+
+import { createHash, hkdfSync } from 'node:crypto';
+import { NONCE_LENGTH, TAG_LENGTH, type GcmMessage } from '../gcm.js';
+import { copyOctets, Span } from '../octets.js';
+import {
+  EXPIRY_LENGTH,
+  isOdcidLength,
+  loadToken,
+  writeRandom,
+  type Claims,
+  type TokenFault,
+  type TokenLayout,
+  type TokenType,
+} from './layout.js';
+
+const HASH_START = NONCE_LENGTH;
+const EXPIRY_START = HASH_START + 20;
+const IS_RETRY = EXPIRY_START + EXPIRY_LENGTH;
+const ODCID_START = IS_RETRY + 2;
+
+const AF_INET = 2;
+const AF_INET6 = 10;
+
+export class NginxLayout implements TokenLayout {
+  /** A token does not name its key. */
+  readonly attempts: number;
+  private readonly keys: readonly Buffer[];
+
+  constructor(hostKeys: readonly Buffer[]) {
+    this.keys = hostKeys.map(deriveTokenKey);
+    this.attempts = hostKeys.length;
+  }
+
+  /** The type is encrypted, but only a Retry token is long enough to hold an ODCID. */
+  typeOf(token: Span): TokenType {
+    return isOdcidLength(token.length - ODCID_START - TAG_LENGTH) ? 'retry' : 'new-token';
+  }
+
+  compose(message: GcmMessage, type: TokenType, claims: Claims, expiry: number): void {
+    const { octets } = message;
+    message.bodyStart = writeRandom(octets, 0, NONCE_LENGTH);
+    hashAddress(type, claims).copyTo(octets, HASH_START);
+    octets.writeUInt32LE(expiry >>> 0, EXPIRY_START);
+    octets.writeUInt32LE(Math.floor(expiry / 2 ** 32), EXPIRY_START + 4);
+    octets[IS_RETRY] = type === 'retry' ? 1 : 0;
+    octets[ODCID_START - 1] = type === 'retry' ? claims.odcid.length : 0;
+    message.bodyEnd = type === 'retry' ? claims.odcid.copyTo(octets, ODCID_START) : ODCID_START;
+    this.useKey(message, 0);
+  }
+
+  prepare(message: GcmMessage, token: Span, _claims: Claims, attempt: number): TokenFault | undefined {
+    if (!loadToken(message, token, HASH_START, ODCID_START - HASH_START)) return 'malformed';
+    this.useKey(message, attempt);
+    return undefined;
+  }
+
+  judge({ octets, bodyEnd }: GcmMessage, claims: Claims, now: number): TokenFault | undefined {
+    const type = octets[IS_RETRY] === 1 ? 'retry' : 'new-token';
+    const odcidLength = type === 'retry' ? octets[ODCID_START - 1] : 0;
+    if (type === 'retry' && (!isOdcidLength(odcidLength) || ODCID_START + odcidLength > bodyEnd))
+      return 'malformed';
+    if (!hashAddress(type, claims).isAt(octets, HASH_START)) return 'wrong-address';
+    // nginx allows no skew, so a token that it would refuse is not let through.
+    const expiry = octets.readUInt32LE(EXPIRY_START) + octets.readUInt32LE(EXPIRY_START + 4) * 2 ** 32;
+    if (Math.floor(now) > expiry) return 'expired';
+    claims.odcid.moveTo(octets, ODCID_START, odcidLength);
+    return undefined;
+  }
+
+  private useKey(message: GcmMessage, index: number): void {
+    message.key = this.keys[index];
+    copyOctets(message.octets, 0, NONCE_LENGTH, message.nonce, 0);
+    message.aadLength = 0;
+  }
+}
+
+function deriveTokenKey(hostKey: Buffer): Buffer {
+  return Buffer.from(hkdfSync('sha256', hostKey, 'ngx_quic', '\x00\x20\x0cav_token_key\x00', 32));
+}
+
+const sockaddr = Buffer.alloc(28);
+
+/** A Retry token covers the whole `sockaddr_in` or `sockaddr_in6`; a NEW_TOKEN token, the bare address. */
+function hashAddress(type: TokenType, { address, port }: Claims): Span {
+  if (type === 'new-token') return sha1(address.copyTo(sockaddr, 0));
+  const ipv4 = address.length === 4;
+  for (let i = 0; i < sockaddr.length; i++) sockaddr[i] = 0;
+  sockaddr[0] = ipv4 ? AF_INET : AF_INET6;
+  sockaddr.writeUInt16BE(port, 2);
+  address.copyTo(sockaddr, ipv4 ? 4 : 8);
+  return sha1(ipv4 ? 16 : 28);
+}
+
+function sha1(length: number): Span {
+  return new Span(createHash('sha1').update(sockaddr.subarray(0, length)).digest());
+}

@@ -1,0 +1,84 @@
+// The no-shared-state Retry token of draft-ietf-quic-retry-offload:
+//   0 (1 bit) ‖ ODCID length (7 bits) ‖ ODCID ‖ data that only the balancer reads
+// That data is: key sequence (1) ‖ unique number (12) ‖ AES-128-GCM(expiry (8) ‖ port (2)) ‖ tag.
+//
+// NEW_TOKEN tokens are the server's own affair, provided that their first bit is set. Those of
+// `shared-state` qualify, so the library uses them.
+
+import { NONCE_LENGTH, type GcmMessage } from '../gcm.js';
+import type { Span } from '../octets.js';
+import type { TokenKey } from './config.js';
+import {
+  bindAddressAndPrefix,
+  EXPIRY_LENGTH,
+  findKey,
+  hasExpired,
+  isOdcidLength,
+  loadToken,
+  useKey,
+  writeExpiry,
+  writeRandom,
+  type Claims,
+  type TokenFault,
+  type TokenLayout,
+  type TokenType,
+} from './layout.js';
+import { SharedStateLayout } from './shared-state.js';
+
+export class NoSharedStateLayout implements TokenLayout {
+  readonly attempts = 1;
+  private readonly newTokens: SharedStateLayout;
+
+  constructor(private readonly keys: readonly TokenKey[]) {
+    this.newTokens = new SharedStateLayout(keys);
+  }
+
+  typeOf(token: Span): TokenType {
+    return this.newTokens.typeOf(token);
+  }
+
+  compose(message: GcmMessage, type: TokenType, claims: Claims, expiry: number): void {
+    if (type === 'new-token') return this.newTokens.compose(message, type, claims, expiry);
+    const { octets } = message;
+    const key = this.keys[0];
+    const seqOffset = claims.odcid.copyWithLengthTo(octets, 0);
+    octets[seqOffset] = key.seq;
+    message.bodyStart = writeRandom(octets, seqOffset + 1, NONCE_LENGTH);
+    message.bodyEnd = octets.writeUInt16BE(claims.port, writeExpiry(octets, message.bodyStart, expiry));
+    bind(message, key, claims);
+  }
+
+  prepare(message: GcmMessage, token: Span, claims: Claims): TokenFault | undefined {
+    if (this.typeOf(token) === 'new-token') return this.newTokens.prepare(message, token, claims);
+    const odcidLength = token.buffer[token.start];
+    const seqOffset = 1 + odcidLength;
+    const bodyStart = seqOffset + 1 + NONCE_LENGTH;
+    if (!isOdcidLength(odcidLength) || !loadToken(message, token, bodyStart, EXPIRY_LENGTH + 2))
+      return 'malformed';
+    const key = findKey(this.keys, message.octets[seqOffset]);
+    if (key === undefined) return 'unknown-key';
+    bind(message, key, claims);
+    return undefined;
+  }
+
+  judge(message: GcmMessage, claims: Claims, now: number): TokenFault | undefined {
+    const { octets, bodyStart } = message;
+    if (!isOdcidLength(octets[0])) return this.newTokens.judge(message, claims, now);
+    if (hasExpired(octets, bodyStart, now)) return 'expired';
+    if (octets.readUInt16BE(bodyStart + EXPIRY_LENGTH) !== claims.port) return 'wrong-port';
+    claims.odcid.moveTo(octets, 1, octets[0]);
+    return undefined;
+  }
+}
+
+/** What a server does with a Retry token: it reads the ODCID, and leaves checking to the balancer. */
+export function readClearOdcid(token: Buffer): Buffer | undefined {
+  const length = token[0];
+  return isOdcidLength(length) && token.length > length ? token.subarray(1, 1 + length) : undefined;
+}
+
+function bind(message: GcmMessage, key: TokenKey, claims: Claims): void {
+  useKey(message, key, message.bodyStart - NONCE_LENGTH);
+  bindAddressAndPrefix(message, claims.address);
+  message.aadLength = claims.rscid.copyWithLengthTo(message.aad, message.aadLength);
+}

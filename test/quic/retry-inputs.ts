@@ -1,0 +1,70 @@
+// Inputs that the tests of tokens, headers and the Retry service share.
+import { randomBytes } from 'node:crypto';
+import { readFileSync } from 'node:fs';
+import fc from 'fast-check';
+import type { TokenConfig, TokenFormat } from '../../src/quic/token/index.js';
+import { QUIC_V1, QUIC_V2 } from '../../src/quic/version.js';
+import { sharedFile } from '../support/needs.js';
+
+export const hex = (text: string) => Buffer.from(text, 'hex');
+
+export const vectors = (context: Mocha.Context, name: string) =>
+  JSON.parse(readFileSync(sharedFile(context, `vectors/${name}`), 'utf8'));
+
+/** Checks a property with a fixed seed. PROPERTY_RUNS and PROPERTY_SEED make it longer or different. */
+export function holds<T>(context: Mocha.Context, property: fc.IProperty<T>) {
+  if (process.env.PROPERTY_RUNS) context.timeout(0);
+  fc.assert(property, {
+    numRuns: Number(process.env.PROPERTY_RUNS ?? 300),
+    seed: Number(process.env.PROPERTY_SEED ?? 1),
+  });
+}
+
+export const octets = (minLength: number, maxLength = minLength) =>
+  fc.uint8Array({ minLength, maxLength, size: 'max' }).map((array) => Buffer.from(array));
+
+export const tokenKey = (seq: number) => ({ seq, key: randomBytes(16), iv: randomBytes(12) });
+
+export function tokenConfig(format: TokenFormat, seq = 3): TokenConfig {
+  const nginx = format === 'nginx';
+  return {
+    format,
+    keys: nginx ? [] : [tokenKey(seq)],
+    hostKeys: nginx ? [randomBytes(40)] : [],
+    lifetimeSeconds: 5,
+  };
+}
+
+/** A datagram with a client's Initial header and a payload that no one could decrypt. */
+export function initial({
+  version = QUIC_V1,
+  dcid = randomBytes(8) as Buffer,
+  scid = randomBytes(5) as Buffer,
+  token = Buffer.alloc(0) as Buffer,
+  size = 1200,
+  first = version === QUIC_V2 ? 0xd3 : 0xc3,
+} = {}): Buffer {
+  const varint = (value: number) => Buffer.of(0x40 | (value >> 8), value & 0xff);
+  const start = Buffer.of(first, 0, 0, 0, 0, dcid.length);
+  start.writeUInt32BE(version, 1);
+  const header = Buffer.concat([start, dcid, Buffer.of(scid.length), scid, varint(token.length), token]);
+  return Buffer.concat([header, varint(Math.max(0, size - header.length - 2))], size);
+}
+
+/** The fields of a Retry packet. */
+export function readRetry(packet: Buffer) {
+  const scidStart = 7 + packet[5];
+  const tokenStart = scidStart + packet[scidStart - 1];
+  return {
+    version: packet.readUInt32BE(1),
+    dcid: packet.subarray(6, scidStart - 1),
+    scid: packet.subarray(scidStart, tokenStart),
+    token: packet.subarray(tokenStart, -16),
+  };
+}
+
+export function flipped(original: Buffer, index: number, bits = 1): Buffer {
+  const copy = Buffer.from(original);
+  copy[index] ^= bits;
+  return copy;
+}
