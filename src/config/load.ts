@@ -1,0 +1,74 @@
+import { existsSync } from 'node:fs';
+import { dirname, resolve } from 'node:path';
+import { UsageError } from '../errors.js';
+import { buildConfig } from './build.js';
+import { isObject } from './fields.js';
+import { PUBLIC_KEYS_WARNING, readBounded, UnreadableFile, type FileContent } from './files.js';
+import { parseJson } from './json.js';
+import { KeyReader } from './keys.js';
+import { LIMITS } from './limits.js';
+import type { Config } from './model.js';
+import { Cursor, fail, Findings } from './problems.js';
+import { decodeText, Source } from './source.js';
+
+export const DEFAULT_CONFIG_PATHS = ['./conf.json', '/etc/quiclb-xdp/conf.json'];
+
+export interface ParsedConfig {
+  readonly config: Config;
+  /** Each is one line that starts with a file and position. */
+  readonly warnings: string[];
+}
+
+export interface LoadedConfig extends ParsedConfig {
+  /** Absolute. */
+  readonly path: string;
+}
+
+/** Reads a conf.json or an nginx-quic-lb nginx.conf, whichever the content is. Throws ConfigError. */
+export async function loadConfig(path: string = findDefaultConfig()): Promise<LoadedConfig> {
+  const { bytes, isPublic } = readConfigFile(path);
+  const source = new Source(path, decodeText(bytes));
+  return { ...readConfJson(source, isPublic), path: resolve(path) };
+}
+
+/** Reads the text of a conf.json. `origin` names it in messages, and key files are relative to it. */
+export function parseConfig(text: string, origin = 'conf.json'): ParsedConfig {
+  return readConfJson(new Source(origin, text), false);
+}
+
+function findDefaultConfig(): string {
+  const found = DEFAULT_CONFIG_PATHS.find((path) => existsSync(path));
+  if (found) return found;
+  throw new UsageError(
+    `there is no ${DEFAULT_CONFIG_PATHS.join(' and no ')}`,
+    'Name a file with -c, or run "quiclb-xdp init" to write one.',
+  );
+}
+
+function readConfigFile(path: string): FileContent {
+  try {
+    return readBounded(path, LIMITS.fileOctets);
+  } catch (error) {
+    if (!(error instanceof UnreadableFile)) throw error;
+    const remedy =
+      'Name a conf.json or nginx.conf that this user can read; "quiclb-xdp init" writes a starter.';
+    return fail({ file: path }, `cannot read the file: ${error.message}`, remedy);
+  }
+}
+
+function readConfJson(source: Source, isPublic: boolean): ParsedConfig {
+  const findings = new Findings();
+  const { value, locate } = parseJson(source, findings);
+  if (Array.isArray(value) && value.some((entry) => isObject(entry) && 'conf_id' in entry)) {
+    fail(
+      { file: source.file },
+      "this is nginx-quic-lb's quic_lb_conf_file, which names no servers",
+      'Pass the nginx.conf whose quic_lb_conf_file directive names this file, such as conf/quic_lb.conf.',
+    );
+  }
+  const keys = new KeyReader(dirname(source.file));
+  const config = buildConfig(value, keys, Cursor.top(findings, locate));
+  findings.throwIfFailed();
+  if (isPublic && keys.sawInlineKey) findings.warn({ file: source.file }, `this file ${PUBLIC_KEYS_WARNING}`);
+  return { config, warnings: findings.warnings };
+}

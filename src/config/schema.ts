@@ -1,0 +1,188 @@
+// The shape of conf.json. The descriptions are what an editor shows; schema/conf.schema.json is made
+// from this file by `npm run schema`.
+
+import * as z from 'zod';
+import { CID_FORMATS } from '../quic/cid/config.js';
+import { TOKEN_FORMATS } from '../quic/token/config.js';
+import {
+  choice,
+  duration,
+  either,
+  field,
+  flag,
+  hex,
+  integer,
+  isObject,
+  list,
+  object,
+  oneOrMore,
+} from './fields.js';
+import { LIMITS } from './limits.js';
+import { FORWARD_MODES, RETRY_MODES } from './model.js';
+import * as read from './values.js';
+
+export const ROUTE_MODES = ['plaintext', 'stream_cipher', 'block_cipher'] as const;
+export type RouteMode = (typeof ROUTE_MODES)[number];
+
+export const HOUR_MS = 3_600_000;
+export const DAY_MS = 24 * HOUR_MS;
+const TABLE_SIZES = Array.from({ length: 9 }, (_, doublings) => 65_536 << doublings);
+
+const name = field({ type: 'string', minLength: 1, maxLength: LIMITS.nameLength }, read.readName);
+const fileName = field({ type: 'string', minLength: 1 }, read.readFileName);
+
+/** true or false, or an object of settings that implies true. */
+function switchable<Settings>(
+  settings: z.ZodType<Settings, unknown>,
+): z.ZodType<Settings | boolean, unknown> {
+  return either<Settings | boolean>((value) => (isObject(value) ? settings : flag), [flag, settings]);
+}
+
+const cidConfig = object({
+  conf_id: integer(0, 6).optional().describe('The top bits of the first octet. For mvfst, its version.'),
+  sid_len: integer(1, 19).optional().describe('Octets of server ID.'),
+  nonce_len: integer(0, 18).optional().describe('Octets of nonce.'),
+  extra_len: integer(0, 18).optional().describe("Octets that servers append, such as Envoy's worker octet."),
+  route_mode: choice(ROUTE_MODES).optional().describe('The algorithm, for draft-07 and nginx-quic-lb.'),
+  key: hex(16).optional().describe('The AES-128 key. Without one, server IDs are in the clear.'),
+  key_file: fileName.optional().describe('A file that holds the key, relative to this one.'),
+});
+
+const sids = oneOrMore(
+  field({ type: 'string', pattern: '^(0x)?[0-9a-fA-F:]+$' }, read.readHexDigits),
+  0,
+  4096,
+);
+const sidsByConfig = z.record(z.string(), sids);
+
+const server = object({
+  name: name.optional().describe('Shown in status and metrics. Default: the address.'),
+  address: field({ type: 'string' }, read.readServerAddress).describe(
+    "An IP address, with a port if that differs from the service's.",
+  ),
+  sid: either<string[] | Record<string, string[]>>(
+    (value) => (isObject(value) ? sidsByConfig : sids),
+    [sids, sidsByConfig],
+  )
+    .optional()
+    .describe('The server ID in hex, a list of them, or an object that gives them by conf_id.'),
+  weight: integer(1, LIMITS.weight).optional().describe('Its share of new connections. Default: 1.'),
+  backup: flag.optional().describe('Takes new connections only while no other server can.'),
+  down: flag.optional().describe('Takes no new connections, but keeps those that name it.'),
+});
+
+const tokenKey = object({
+  seq: integer(0, 255).describe('The number by which a token names this key.'),
+  key: hex(16).optional().describe('The AES-128-GCM key.'),
+  key_file: fileName.optional().describe('A file that holds the key, relative to this one.'),
+  iv: hex(12).optional().describe('The 12-octet IV.'),
+  iv_file: fileName.optional().describe('A file that holds the IV, relative to this one.'),
+});
+
+const versions = oneOrMore(
+  field({ type: ['string', 'integer'] }, read.readQuicVersion),
+  0,
+  LIMITS.otherVersions,
+);
+
+const retry = object({
+  mode: choice(RETRY_MODES).optional().describe('Default: inactive.'),
+  token_format: choice(TOKEN_FORMATS)
+    .optional()
+    .describe('What the servers understand. Default: shared-state.'),
+  keys: list(tokenKey, 0, LIMITS.tokenKeys).optional().describe('The first makes tokens; all open them.'),
+  host_key_file: oneOrMore(fileName, 1, LIMITS.tokenKeys)
+    .optional()
+    .describe("For token_format nginx: the servers' quic_host_key file. Of several, the first makes tokens."),
+  host_key: oneOrMore(hex(), 1, LIMITS.tokenKeys).optional().describe('The content of that file, in hex.'),
+  lifetime: duration(1000, DAY_MS).optional().describe('How long a Retry token is valid. Default: 5s.'),
+  auto: object({
+    on_rate: integer(1, 1e9).optional().describe('Initials a second that turn Retry on. Default: 1000.'),
+    off_rate: integer(1, 1e9).optional().describe('The rate under which it turns off. Default: half.'),
+  }).optional(),
+  without_agent: choice(['forward', 'drop'])
+    .optional()
+    .describe(
+      'What becomes of Initials while no agent runs. Default: drop for no-shared-state, else forward.',
+    ),
+  allow_versions: versions
+    .optional()
+    .describe('Of the QUIC versions that Retry does not speak, pass only these.'),
+  deny_versions: versions.optional().describe('Of the QUIC versions that Retry does not speak, drop these.'),
+});
+
+const service = object({
+  name: name.optional().describe('Shown in status and metrics. Default: the first listen address.'),
+  listen: oneOrMore(field({ type: 'string' }, read.readListenAddress), 1, LIMITS.listenAddresses).describe(
+    'An address and port, or a list of them. ":443" is every local address.',
+  ),
+  forward: choice(FORWARD_MODES).optional().describe('How packets reach the servers. Default: nat.'),
+  proxy_protocol: flag.optional().describe('Puts a PROXY header before each datagram. For nat only.'),
+  cid_format: choice(CID_FORMATS).optional().describe('The layout of connection IDs. Default: ietf.'),
+  cid_configs: list(cidConfig, 0, 7).optional().describe('Leave out for servers with random connection IDs.'),
+  servers: list(server, 1, LIMITS.servers),
+  idle_timeout: duration(1000, DAY_MS).optional().describe('When a silent flow is forgotten. Default: 5m.'),
+  learn_cids: switchable(
+    object({ cid_len: integer(4, 20).optional().describe("Octets in the servers' CIDs. Default: 8.") }),
+  )
+    .optional()
+    .describe('Remembers the server of each connection ID that names none. Default: true.'),
+  tunnel: object({
+    port: integer(1, 65535).optional().describe('The UDP port of gue. Default: 6080.'),
+    source: oneOrMore(field({ type: 'string' }, read.readPrefix), 0, 2)
+      .optional()
+      .describe("The outer source address or prefix, one for each family. Default: the host's address."),
+  })
+    .optional()
+    .describe('For ipip and gue.'),
+  health: switchable(
+    object({
+      interval: duration(10, HOUR_MS).optional().describe('Time between probes. Default: 1s.'),
+      rise: integer(1, 100).optional().describe('Answers in a row that bring a server back. Default: 2.'),
+      fall: integer(1, 100).optional().describe('Misses in a row that take a server out. Default: 3.'),
+    }),
+  )
+    .optional()
+    .describe('Probes the servers. Default: true.'),
+  retry: retry.optional().describe('Answers Initials from unproven addresses with a Retry.'),
+});
+
+function readTableSize(value: unknown): number {
+  const size = read.readInteger(value, TABLE_SIZES[0], TABLE_SIZES[TABLE_SIZES.length - 1]);
+  if (TABLE_SIZES.includes(size)) return size;
+  throw new read.BadValue(
+    `${size} is not a power of two`,
+    `Write ${TABLE_SIZES.find((each) => each > size)}.`,
+  );
+}
+
+function readRoutingTable(value: unknown): number {
+  const table = read.readInteger(value, 1, 0xffffffff);
+  if (table < 253 || table > 255) return table;
+  throw new read.BadValue(`the host routes by table ${table}`, 'Use a table of its own, such as 100.');
+}
+
+export const confJson = object({
+  $schema: field({ type: 'string' }, read.readFileName).optional(),
+  services: list(service, 1, LIMITS.services),
+  table_size: field({ type: 'integer', enum: TABLE_SIZES }, readTableSize)
+    .optional()
+    .describe('Entries in each table of flows. Default: 262144.'),
+  nat_ports: field({ type: 'string', pattern: '^[0-9]+-[0-9]+$' }, read.readPortRange)
+    .optional()
+    .describe("Source ports for nat. Default: all from 1024 up outside the host's ephemeral range."),
+  announce: object({
+    table: field({ type: 'integer', minimum: 1 }, readRoutingTable).describe('The kernel routing table.'),
+    withdraw: duration(0, HOUR_MS)
+      .optional()
+      .describe('How long detach forwards after withdrawing. Default: 2s.'),
+  })
+    .optional()
+    .describe('Keeps a route to each service address, for a routing daemon to announce.'),
+}).meta({ title: 'quiclb-xdp configuration' });
+
+export type ConfInput = z.output<typeof confJson>;
+export type ServiceInput = z.output<typeof service>;
+export type ServerInput = z.output<typeof server>;
+export type CidConfigInput = z.output<typeof cidConfig>;
+export type RetryInput = z.output<typeof retry>;
