@@ -1,0 +1,63 @@
+#!/usr/bin/env bash
+# Installs the Debian packages that the named groups need, where they are missing. Starts no service.
+set -euo pipefail
+
+declare -A packages=(
+  [run]='libbpf1'
+  [build]='clang libbpf-dev libbpf1 libc6-dev'
+  [demo]='iproute2 ethtool openssl'
+  [test]='iproute2 ethtool openssl procps tcpdump nftables bpftool ngtcp2-client ngtcp2-server bird2 prometheus
+    systemd debootstrap debian-archive-keyring'
+  [vm]='qemu-system-x86 busybox-static cpio kmod xz-utils debian-archive-keyring iproute2 ethtool openssl
+    ngtcp2-client ngtcp2-server'
+)
+
+usage() {
+  echo "Usage: $0 GROUP...    (groups: ${!packages[*]})" >&2
+  exit 2
+}
+
+[ $# -gt 0 ] || usage
+wanted=()
+for group; do
+  [ -n "$group" ] && [ -n "${packages[$group]:-}" ] || usage
+  # shellcheck disable=SC2206 # a list of words
+  wanted+=(${packages[$group]})
+done
+
+if ! command -v dpkg-query >/dev/null; then
+  echo "This is not Debian, so nothing is installed. You need the equivalents of: ${wanted[*]}" >&2
+  exit 0
+fi
+
+mapfile -t missing < <(comm -23 <(printf '%s\n' "${wanted[@]}" | sort -u) \
+  <(dpkg-query -W -f '${db:Status-Status} ${Package}\n' | sed -n 's/^installed //p' | sort -u))
+[ ${#missing[@]} -gt 0 ] || exit 0
+
+if [ "$(id -u)" != 0 ]; then
+  command -v sudo >/dev/null || {
+    echo "Installing ${missing[*]} needs root, and there is no sudo. Run this as root." >&2
+    exit 1
+  }
+  exec sudo bash "$0" "$@"
+fi
+
+echo "Installing with apt-get: ${missing[*]}" >&2
+export DEBIAN_FRONTEND=noninteractive
+apt=(apt-get -qq -o DPkg::Lock::Timeout=300 -o Acquire::Retries=3 -o Dpkg::Use-Pty=0)
+# An unreachable third-party source must not stop an install that does not need it.
+"${apt[@]}" update || true
+
+# Debian starts a daemon when its package is installed, unless this policy file forbids it.
+policy=/usr/sbin/policy-rc.d
+if [ ! -e $policy ]; then
+  trap 'rm -f $policy' EXIT
+  printf '#!/bin/sh\nexit 101\n' >$policy
+  chmod +x $policy
+fi
+"${apt[@]}" install -y --no-install-recommends --no-remove "${missing[@]}" >/dev/null
+
+# Nor should the daemons that only the tests wanted start at the next boot.
+for package in "${missing[@]}"; do
+  case $package in bird2 | prometheus) systemctl --quiet disable "${package%2}.service" || true ;; esac
+done

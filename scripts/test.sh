@@ -1,0 +1,67 @@
+#!/usr/bin/env bash
+# Runs every check, from a fresh clone on Debian 12 with Node 20. Needs root or sudo.
+# Installs the missing Debian packages, and caches a Debian 13 root and a kernel in ~/.cache/quiclb-xdp.
+set -euo pipefail
+cd "$(dirname "$0")/.."
+export XDG_CACHE_HOME=${XDG_CACHE_HOME:-$HOME/.cache}
+export PATH=$PWD/node_modules/.bin:$PATH:/usr/sbin:/sbin
+
+as_root=()
+if [ "$(id -u)" != 0 ]; then
+  echo "The tests load BPF programs and make network namespaces, so they use sudo."
+  sudo -v
+  as_root=(sudo env "PATH=$PATH" "XDG_CACHE_HOME=$XDG_CACHE_HOME" "CI=${CI:-}")
+fi
+
+logs=$(mktemp -d)
+declare -A running=()
+failed=()
+# shellcheck disable=SC2046 # a list of process ids
+trap 'kill $(jobs -p) 2>/dev/null || true; rm -rf "$logs"' EXIT
+
+announce() { printf '\n== %s (at %d:%02d)\n' "$1" $((SECONDS / 60)) $((SECONDS % 60)); }
+
+# check NAME COMMAND...: a failure is remembered, so that one run reports them all.
+check() {
+  announce "$1"
+  "${@:2}" || failed+=("$1")
+}
+
+# start NAME COMMAND... runs in the background, until finish NAME shows its output.
+start() {
+  "${@:2}" >"$logs/$1" 2>&1 &
+  running[$1]=$!
+}
+
+finish() {
+  check "$1" wait "${running[$1]}"
+  cat "$logs/$1"
+}
+
+announce 'Debian packages'
+bash scripts/setup.sh build test vm
+start 'Debian 13 root' bash scripts/fetch-debian.sh trixie
+
+announce 'Install and build'
+if [ node_modules/.package-lock.json -nt package-lock.json ]; then
+  npm run --silent build
+else
+  npm ci --no-audit --no-fund
+fi
+
+start 'Linux 5.10 in QEMU' tsx scripts/vm/main.ts --kernel 5.10
+check ESLint eslint .
+check Prettier prettier --check --log-level warn .
+check 'Types outside src' tsc --project tsconfig.tools.json
+finish 'Debian 13 root'
+finish 'Linux 5.10 in QEMU'
+
+# These wait for the VM to end: real clients time out when they are starved of CPU.
+check Tests "${as_root[@]}" mocha --forbid-only --exit --ignore 'test/vm/**' test
+
+if [ ${#failed[@]} -gt 0 ]; then
+  announce Failed
+  printf '%s\n' "${failed[@]}"
+  exit 1
+fi
+announce 'Everything passed'
