@@ -1,7 +1,8 @@
 import assert from 'node:assert/strict';
-import { createCipheriv, randomBytes } from 'node:crypto';
+import { createCipheriv, createHash, randomBytes } from 'node:crypto';
 import fc from 'fast-check';
 import { TOKEN_FORMATS, Tokens } from '../../src/quic/token/index.js';
+import { shortSha1 } from '../../src/quic/token/short-sha1.js';
 import { flipped, hex, holds, octets, tokenConfig, vectors } from './retry-inputs.js';
 
 const NOW = 1_800_000_000;
@@ -165,5 +166,19 @@ describe('Tokens', () => {
       );
       assert.deepEqual(result.odcid, hex(made.odcid));
     }
+  });
+});
+
+describe('shortSha1', () => {
+  it("agrees with Node's SHA-1", function () {
+    holds(
+      this,
+      fc.property(octets(55), fc.nat(55), (input, length) => {
+        assert.deepEqual(
+          shortSha1(input, length).toBuffer(),
+          createHash('sha1').update(input.subarray(0, length)).digest(),
+        );
+      }),
+    );
   });
 });

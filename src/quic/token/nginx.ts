@@ -3,9 +3,9 @@
 //   body = SHA-1 of the address (20) ‖ expiry (8) ‖ is Retry (1) ‖ ODCID length ‖ ODCID
 // nginx writes integers in its host's order. This is the layout on 64-bit little-endian Linux.
 
-import { createHash, hkdfSync } from 'node:crypto';
+import { hkdfSync } from 'node:crypto';
 import { NONCE_LENGTH, TAG_LENGTH, type GcmMessage } from '../gcm.js';
-import { copyOctets, Span } from '../octets.js';
+import { copyOctets, type Span } from '../octets.js';
 import {
   EXPIRY_LENGTH,
   isOdcidLength,
@@ -16,6 +16,7 @@ import {
   type TokenLayout,
   type TokenType,
 } from './layout.js';
+import { shortSha1 } from './short-sha1.js';
 
 const HASH_START = NONCE_LENGTH;
 const EXPIRY_START = HASH_START + 20;
@@ -86,15 +87,11 @@ const sockaddr = Buffer.alloc(28);
 
 /** A Retry token covers the whole `sockaddr_in` or `sockaddr_in6`; a NEW_TOKEN token, the bare address. */
 function hashAddress(type: TokenType, { address, port }: Claims): Span {
-  if (type === 'new-token') return sha1(address.copyTo(sockaddr, 0));
+  if (type === 'new-token') return shortSha1(sockaddr, address.copyTo(sockaddr, 0));
   const ipv4 = address.length === 4;
   for (let i = 0; i < sockaddr.length; i++) sockaddr[i] = 0;
   sockaddr[0] = ipv4 ? AF_INET : AF_INET6;
   sockaddr.writeUInt16BE(port, 2);
   address.copyTo(sockaddr, ipv4 ? 4 : 8);
-  return sha1(ipv4 ? 16 : 28);
-}
-
-function sha1(length: number): Span {
-  return new Span(createHash('sha1').update(sockaddr.subarray(0, length)).digest());
+  return shortSha1(sockaddr, ipv4 ? 16 : 28);
 }

@@ -1,0 +1,60 @@
+import type { Retry, Server, Service } from '../../config/model.js';
+import { CONFIG_ID_BITS } from '../../quic/cid/config.js';
+import { MAX_CID_LENGTH } from '../../quic/header.js';
+import { RetryCids, type CidSource } from '../../quic/retry-cids.js';
+import { layoutFor } from '../../quic/token/formats.js';
+import { writeRandom, type TokenLayout } from '../../quic/token/layout.js';
+
+/** How one service's Initials are answered. */
+export class Rules {
+  readonly layout: TokenLayout;
+  readonly lifetimeSeconds: number;
+  /** Under `no-shared-state` only servers can read NEW_TOKEN tokens, so those prove nothing here. */
+  readonly readsNewTokens: boolean;
+  private readonly unroutable: CidSource;
+  private readonly cidSources = new Map<Server, CidSource>();
+
+  constructor(
+    private readonly service: Service,
+    { token }: Retry,
+    secret: Buffer,
+  ) {
+    this.layout = layoutFor(token, secret);
+    this.lifetimeSeconds = token.lifetimeSeconds;
+    this.readsNewTokens = token.format !== 'no-shared-state';
+    this.unroutable = unroutableCids(service);
+  }
+
+  /** Where the SCID of a Retry comes from, when the connection is to go to `server`. */
+  cidsFor(server: Server | undefined): CidSource {
+    if (server === undefined) return this.unroutable;
+    let source = this.cidSources.get(server);
+    if (source === undefined)
+      this.cidSources.set(server, (source = this.routableCids(server) ?? this.unroutable));
+    return source;
+  }
+
+  /** From the last config in which the server has an ID, which is also the library's choice. */
+  private routableCids(server: Server): CidSource | undefined {
+    for (const config of this.service.cidConfigs.toReversed()) {
+      const id = server.sids.find(({ configId }) => configId === config.id);
+      if (id !== undefined) return new RetryCids(config, id.sid);
+    }
+    return undefined;
+  }
+}
+
+/** Random CIDs that name no server, so that the flow tables and the hash choose one. */
+function unroutableCids({ cidFormat, cidConfigs, learnCids }: Service): CidSource {
+  const length = learnCids?.cidLength ?? MAX_CID_LENGTH;
+  const idBits = cidConfigs.length > 0 ? (0xff00 >> CONFIG_ID_BITS[cidFormat]) & 0xff : 0;
+  // mvfst has no version 0; the other formats reserve the id of all ones.
+  const reservedId = cidFormat === 'mvfst' ? 0 : idBits;
+  return {
+    writeNext(target) {
+      writeRandom(target, 0, length);
+      target[0] = (target[0] & ~idBits) | reservedId;
+      return length;
+    },
+  };
+}
