@@ -7,6 +7,7 @@ import { hideBin } from 'yargs/helpers';
 import { printable } from '../config/text.js';
 import { OperatorError, UsageError } from '../errors.js';
 import { checkCommand } from './check.js';
+import { cidCommand } from './cid.js';
 import { importCommand } from './import.js';
 import { initCommand } from './init.js';
 
@@ -18,6 +19,7 @@ const program = yargs(hideBin(process.argv))
   .command(checkCommand)
   .command(initCommand)
   .command(importCommand)
+  .command(cidCommand)
   .completion('completion', 'Print a completion script for bash or zsh')
   .demandCommand(1, 'no command was given')
   .recommendCommands()

@@ -1,13 +1,13 @@
 import assert from 'node:assert/strict';
 import { createHash } from 'node:crypto';
-import { existsSync, readFileSync } from 'node:fs';
 import { decodeCid, encodeCid } from '../../src/quic/cid/index.js';
 import { cidConfig, hex, ietfConfig, LENGTH_PAIRS } from './cid-configs.js';
+import { vectors } from './retry-inputs.js';
 
 function withVectors(file, check) {
-  const path = new URL(`../../../shared/vectors/${file}`, import.meta.url);
-  if (existsSync(path)) it(`agrees with ${file}`, () => check(JSON.parse(readFileSync(path, 'utf8'))));
-  else it.skip(`agrees with ${file} (the file is absent)`);
+  it(`agrees with ${file}`, function () {
+    check(vectors(this, file));
+  });
 }
 
 /** Checks one vector in both directions. */

@@ -1,0 +1,130 @@
+// Finds a service, a server and a server ID in a configuration by what a person calls them.
+
+import { canonicalAddress, splitEndpoint } from '../config/address.js';
+import type { Config, Endpoint, Server, Service } from '../config/model.js';
+import { quote } from '../config/text.js';
+import { BadValue, readHex } from '../config/values.js';
+import { UsageError } from '../errors.js';
+import type { CidConfig } from '../quic/cid/index.js';
+
+const MAX_CHOICES_SHOWN = 10;
+
+export interface Selection {
+  /** The server's name or address. May be left out when `sid` tells. */
+  readonly server?: string;
+  /** The service's name or listen address. Needed only when several services have the server. */
+  readonly service?: string;
+  /** Default: the first of `cid_configs` in which the server has a SID. */
+  readonly configId?: number;
+  /** In hex, for a server that has several. Default: its first. */
+  readonly sid?: string;
+}
+
+export interface Selected {
+  readonly service: Service;
+  readonly server: Server;
+  /** Absent in a service without `cid_configs`. */
+  readonly identity?: { readonly config: CidConfig; readonly sid: Buffer };
+}
+
+/** The services that answer to `name`; all of them without one. */
+export function selectServices({ services }: Config, name?: string): readonly Service[] {
+  if (name === undefined) return services;
+  const found = called(name, services, (service) => service.listen);
+  if (found.length === 0) throw new UsageError(`no service is called ${quote(name)}`, oneOf(services));
+  return found;
+}
+
+export function selectServer(config: Config, selection: Selection): Selected {
+  const sid = selection.sid === undefined ? undefined : parseHex(selection.sid, 'server ID');
+  if (selection.server === undefined && !sid) {
+    throw new UsageError('no server was named', 'Give its name, its address or one of its server IDs.');
+  }
+  const services = selectServices(config, selection.service);
+  const matches = services.flatMap((service) =>
+    serversCalled(service, selection.server)
+      .filter((server) => !sid || server.sids.some((id) => id.sid.equals(sid)))
+      .map((server) => ({ service, server })),
+  );
+
+  const wanted = [
+    ...(selection.server === undefined ? [] : [`is called ${quote(selection.server)}`]),
+    ...(sid ? [`has the server ID ${quote(sid.toString('hex'))}`] : []),
+  ].join(' and ');
+  if (matches.length === 0) {
+    throw new UsageError(`no server ${wanted}`, oneOf(services.flatMap((service) => service.servers)));
+  }
+  if (matches.length > 1) {
+    const candidates = matches.map(
+      ({ service, server }) => `${quote(server.name)} in ${quote(service.name)}`,
+    );
+    throw new UsageError(
+      `more than one server ${wanted}`,
+      `Name the server and its service: ${list(candidates)}.`,
+    );
+  }
+  const [{ service, server }] = matches;
+  return { service, server, identity: selectIdentity(service, server, selection.configId, sid) };
+}
+
+/** Accepts hex in every form that conf.json does. */
+export function parseHex(text: string, what: string): Buffer {
+  try {
+    return readHex(text);
+  } catch (error) {
+    if (error instanceof BadValue)
+      throw new UsageError(`cannot read the ${what}: ${error.cause}`, 'Write two hex digits for each octet.');
+    throw error;
+  }
+}
+
+function selectIdentity(
+  service: Service,
+  server: Server,
+  configId?: number,
+  sid?: Buffer,
+): Selected['identity'] {
+  if (service.cidConfigs.length === 0 && configId === undefined) return undefined;
+  for (const config of service.cidConfigs) {
+    if (configId !== undefined && config.id !== configId) continue;
+    const id = server.sids.find((id) => id.configId === config.id && (!sid || id.sid.equals(sid)));
+    if (id) return { config, sid: id.sid };
+  }
+  const where = configId === undefined ? '' : ` in CID config ${configId}`;
+  const owned = server.sids.map((id) => `${id.sid.toString('hex')} in config ${id.configId}`);
+  throw new UsageError(
+    `the server ${quote(server.name)} has no ${sid ? 'such ' : ''}server ID${where}`,
+    owned.length > 0 ? `It has ${list(owned)}.` : 'Give it a "sid" in the configuration.',
+  );
+}
+
+function serversCalled(service: Service, name?: string): readonly Server[] {
+  if (name === undefined) return service.servers;
+  return called(name, service.servers, ({ address, port }) =>
+    service.listen.map((listen) => ({ address, port: port ?? listen.port })),
+  );
+}
+
+/** A name wins over an address, which may come with its port or without. */
+function called<T extends { name: string }>(
+  name: string,
+  items: readonly T[],
+  endpointsOf: (item: T) => readonly Endpoint[],
+): T[] {
+  const named = items.filter((item) => item.name.normalize() === name.trim().normalize());
+  if (named.length > 0) return named;
+  const { host, port } = splitEndpoint(name.trim());
+  const address = canonicalAddress(host);
+  const matches = (endpoint: Endpoint): boolean =>
+    endpoint.address === address && (port === undefined || endpoint.port === Number(port));
+  return items.filter((item) => endpointsOf(item).some(matches));
+}
+
+function oneOf(items: readonly { name: string }[]): string {
+  return `Choose one of ${list([...new Set(items.map(({ name }) => quote(name)))])}.`;
+}
+
+function list(choices: readonly string[]): string {
+  const more = choices.length - MAX_CHOICES_SHOWN;
+  return choices.slice(0, MAX_CHOICES_SHOWN).join(', ') + (more > 0 ? ` and ${more} more` : '');
+}

@@ -1,0 +1,65 @@
+import { loadConfig } from '../config/index.js';
+import type { Server, Service } from '../config/model.js';
+import { type CidConfig, CidGenerator } from '../quic/cid/index.js';
+import type { Endpoint } from '../quic/proxy-header.js';
+import { Tokens } from '../quic/token/index.js';
+import { NonceFile } from './nonce-file.js';
+import { type Selection, selectServer } from './select.js';
+
+export interface ServerOptions extends Selection {
+  /** Where to keep count of nonces, so that restarts and other workers never repeat one. */
+  readonly nonceFile?: string;
+}
+
+/** What one server needs from the balancer's configuration. */
+export interface ServerSetup {
+  readonly name: string;
+  /** Absent in a service without `cid_configs`, where `cids` issues CIDs that are marked unroutable. */
+  readonly sid?: Buffer;
+  readonly cids: CidGenerator;
+  /** All of the service's configs, for decodeCid. They hold the keys. */
+  readonly cidConfigs: readonly CidConfig[];
+  /** Absent in a service without `retry`. */
+  readonly tokens?: Tokens;
+  /** Whether clients' datagrams start with a PROXY header. */
+  readonly proxyProtocol: boolean;
+  /** Where the balancer's datagrams are addressed when they reach this server. */
+  readonly listen: readonly Endpoint[];
+}
+
+/** What the QUIC-LB draft has a server issue while it has no config. */
+const UNROUTABLE: CidConfig = {
+  format: 'ietf',
+  id: 7,
+  encoding: 'clear',
+  sidLength: 0,
+  nonceLength: 15,
+  extraLength: 0,
+};
+
+/** Reads the balancer's own configuration file on behalf of one of its servers. */
+export async function loadServer(path: string, options: ServerOptions): Promise<ServerSetup> {
+  const { config } = await loadConfig(path);
+  const { service, server, identity } = selectServer(config, options ?? {});
+  const counter = options.nonceFile === undefined ? undefined : new NonceFile(options.nonceFile);
+  const setup: ServerSetup = {
+    name: server.name,
+    sid: identity?.sid,
+    cids: new CidGenerator(identity?.config ?? UNROUTABLE, identity?.sid ?? Buffer.alloc(0), counter),
+    cidConfigs: service.cidConfigs,
+    tokens: service.retry && new Tokens(service.retry.token),
+    proxyProtocol: service.proxyProtocol,
+    listen: endpointsOf(service, server),
+  };
+  // Logging the result must not print keys.
+  return Object.defineProperty(setup, 'cidConfigs', { enumerable: false });
+}
+
+/** Health checks go to the server's own address even where clients' datagrams keep the service's. */
+function endpointsOf({ forward, listen }: Service, { address, port }: Server): Endpoint[] {
+  const own = [...new Set(listen.map((endpoint) => port ?? endpoint.port))].map((port) => ({
+    address,
+    port,
+  }));
+  return forward === 'nat' || forward === 'dnat' ? own : [...listen, ...own];
+}
