@@ -83,6 +83,7 @@ class Download {
   private local: Host;
   /** The socket to move to, once it is bound. */
   private spare?: Socket;
+  private abandoned?: Socket;
   private stage: 'handshake' | 'content' | 'binding' | 'bound' | 'probing' | 'name' | 'done' = 'handshake';
   private timer?: NodeJS.Timeout;
   private startedAt = 0;
@@ -226,10 +227,13 @@ class Download {
     this.resume();
   }
 
-  /** Closes the socket, so that the rest can arrive only by the new path. */
+  /**
+   * Nothing more is sent from the old socket, so the window opens only if the new path reaches the same
+   * server. It still listens, because quiche 0.18 never resends all that was lost on an abandoned path.
+   */
   private leavePath(): void {
     this.notePath();
-    this.sockets.get(keyOf(this.local))?.close();
+    this.abandoned = this.sockets.get(keyOf(this.local));
     this.sockets.delete(keyOf(this.local));
   }
 
@@ -268,7 +272,7 @@ class Download {
     if (error) Object.assign(this.result, { ok: false, error: error.message });
     // Lets the last datagram leave first.
     setImmediate(() => {
-      for (const socket of new Set([...this.sockets.values(), this.spare])) socket?.close();
+      for (const socket of new Set([...this.sockets.values(), this.spare, this.abandoned])) socket?.close();
       this.resolve(this.result);
     });
   }
@@ -283,7 +287,7 @@ function clientConfig(options: DownloadOptions): Config {
   config.verifyPeer(options.caFile !== undefined);
   if (options.caFile !== undefined) config.loadVerifyLocationsFromFile(options.caFile);
   // A small window keeps the server from running ahead of a paced or moving reader.
-  const window = Math.min(Math.max(Math.floor(options.expected.size / 32), 4096), 1 << 17);
+  const window = Math.min(Math.max(Math.floor(options.expected.size / 32), 4096), 1 << 16);
   config.setInitialMaxStreamDataBidiLocal(window);
   config.setMaxStreamWindow(window);
   config.setInitialMaxData(1 << 24);
