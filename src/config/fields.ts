@@ -89,7 +89,7 @@ export function either<Value>(pick: (value: unknown) => Field<Value>, members: z
     );
     return reject(context, UNUSABLE);
   });
-  unionMembers.set(schema, members);
+  unionMembers.set(schema.def, members);
   return schema;
 }
 
@@ -100,6 +100,7 @@ function isSilent(issue: z.core.$ZodIssue): boolean {
   return issue.code === 'custom' && issue.message === UNUSABLE.cause;
 }
 
+/** Keyed by definition, which the copies made by `describe` share. */
 const unionMembers = new WeakMap<object, z.ZodType[]>();
 
 export function toJsonSchema(schema: z.ZodType): JsonSchema {
@@ -107,7 +108,7 @@ export function toJsonSchema(schema: z.ZodType): JsonSchema {
     io: 'input',
     target: 'draft-7',
     override({ zodSchema, jsonSchema }) {
-      const members = unionMembers.get(zodSchema);
+      const members = unionMembers.get(zodSchema._zod.def);
       if (members)
         jsonSchema.anyOf = members.map((member) => ({ ...toJsonSchema(member), $schema: undefined }));
     },
@@ -133,7 +134,12 @@ export function isObject(value: unknown): value is Record<string, unknown> {
  * Reports every malformed value and returns the rest, so that one run can also list the problems
  * between well-formed values. Use a part of the result only where its cursor says that it is sound.
  */
-export function validate<Value>(schema: Field<Value>, document: unknown, top: Cursor): Value {
+export function validate<Value>(
+  schema: Field<Value>,
+  document: unknown,
+  top: Cursor,
+  { tolerateStrayKeys = false } = {},
+): Value {
   let partial: Value | undefined;
   const keepPartial = z.refine<Value>((value) => ((partial = value), true), { when: () => true });
   const issues = schema.check(keepPartial).safeParse(document).error?.issues ?? [];
@@ -143,7 +149,7 @@ export function validate<Value>(schema: Field<Value>, document: unknown, top: Cu
     if (issue.code !== 'unrecognized_keys') continue;
     const holder = top.at(...(issue.path as Path));
     for (const key of issue.keys) {
-      const meant = reportUnknownKey(key, issue.message.split(' '), holder);
+      const meant = reportUnknownKey(key, issue.message.split(' '), holder, tolerateStrayKeys);
       if (meant) misspelt.add(holder.at(meant).path.join());
     }
   }
@@ -175,8 +181,14 @@ const SYNONYMS: Record<string, string> = {
   timeout: 'idle_timeout',
 };
 
-function reportUnknownKey(key: string, known: string[], holder: Cursor): string | undefined {
+function reportUnknownKey(
+  key: string,
+  known: string[],
+  holder: Cursor,
+  tolerateStray: boolean,
+): string | undefined {
   const meant = known.find((each) => each === SYNONYMS[key]) ?? suggest(key, known);
+  if (tolerateStray && !meant) return void holder.at(key).warn('ignored: this key has no meaning.');
   let remedy = meant ? `Did you mean "${meant}"?` : `Remove it. The keys here are ${listed(known, 'and')}.`;
   if (key === 'port' && (known.includes('address') || known.includes('listen'))) {
     remedy = 'Write the port after the address, as in "192.0.2.1:443".';

@@ -15,5 +15,6 @@ export const LIMITS = {
   nesting: 32,
   includeDepth: 16,
   includedFiles: 8192,
+  hostNames: 1024,
   problemsShown: 100,
 } as const;

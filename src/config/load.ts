@@ -28,12 +28,21 @@ export interface LoadedConfig extends ParsedConfig {
 export async function loadConfig(path: string = findDefaultConfig()): Promise<LoadedConfig> {
   const { bytes, isPublic } = readConfigFile(path);
   const source = new Source(path, decodeText(bytes));
-  return { ...readConfJson(source, isPublic), path: resolve(path) };
+  if (looksLikeJson(source.text)) return { ...readConfJson(source, isPublic), path: resolve(path) };
+  const { readNginxConf } = await import('./nginx/index.js');
+  const findings = new Findings();
+  return { config: await readNginxConf(source, findings), warnings: findings.warnings, path: resolve(path) };
 }
 
 /** Reads the text of a conf.json. `origin` names it in messages, and key files are relative to it. */
 export function parseConfig(text: string, origin = 'conf.json'): ParsedConfig {
   return readConfJson(new Source(origin, text), false);
+}
+
+/** Judges by the first line that is not a # comment. No nginx directive starts as JSON does. */
+function looksLikeJson(text: string): boolean {
+  const first = /^[^\S\r\n]*([^\s#])/m.exec(text)?.[1];
+  return first === undefined || '{["/'.includes(first);
 }
 
 function findDefaultConfig(): string {
