@@ -84,11 +84,11 @@ export const libc = {
   socket:
     libcFunction<(family: number, type: number, protocol: number) => number>('int socket(int, int, int)'),
   bind: libcFunction<(fd: number, address: Buffer, length: number) => number>(
-    'int bind(int, const void *, unsigned)',
+    'int bind(int, const void *, uint32_t)',
   ),
   setsockopt: libcFunction<
     (fd: number, level: number, name: number, value: Buffer, length: number) => number
-  >('int setsockopt(int, int, int, const void *, unsigned)'),
+  >('int setsockopt(int, int, int, const void *, uint32_t)'),
   send: libcFunction<(fd: number, data: Buffer, length: number, flags: number) => number>(
     'long send(int, const void *, size_t, int)',
   ),

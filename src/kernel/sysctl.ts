@@ -1,4 +1,4 @@
-import { constants, readFileSync, writeFileSync } from 'node:fs';
+import { readFileSync, writeFileSync } from 'node:fs';
 import { checkFs } from './libc.js';
 
 function fileOf(path: string): string {
@@ -15,7 +15,7 @@ export function readSysctl(path: string): string {
 export function writeSysctl(path: string, value: string | number): void {
   const file = fileOf(path);
   // Without the newline an empty value would be no write at all.
-  checkFs(`set ${file} to "${value}"`, () => writeFileSync(file, `${value}\n`, { flag: constants.O_WRONLY }));
+  checkFs(`set ${file} to "${value}"`, () => writeFileSync(file, `${value}\n`, { flag: 'r+' }));
 }
 
 /** The inclusive range from which the host picks ports for its own sockets, IPv6 ones too. */
