@@ -34,10 +34,12 @@ describe('CidGenerator', () => {
 
   it('uses every nonce once, and then throws', () => {
     // A SID of 18 octets leaves room for one octet of nonce.
-    const generator = new CidGenerator(cidConfig('nginx-quic-lb', 'clear', 18, 0), randomBytes(18));
+    const config = cidConfig('nginx-quic-lb', 'clear', 18, 0);
+    const generator = new CidGenerator(config, randomBytes(18));
     const cids = new Set(Array.from({ length: 256 }, () => generator.next().toString('hex')));
     assert.equal(cids.size, 256);
     for (let i = 0; i < 2; i++) assert.throws(() => generator.next(), NoncesExhaustedError);
+    assert.equal(new CidGenerator(config, randomBytes(18)).next().length, 20);
   });
 
   it('throws at the end of the server half of an encrypted nonce space', () => {

@@ -21,7 +21,7 @@ export class CidGenerator {
     checkLength('server ID', sid, config.sidLength);
     this.#config = withRoomForNonce(config);
     this.#sid = Buffer.from(sid);
-    this.#nonces = counter ? new NonceSequence(this.#config, counter) : sharedSequence(this.#config);
+    this.#nonces = counter ? new NonceSequence(this.#config, counter) : sharedSequence(this.#config, sid);
     this.length = 1 + config.sidLength + this.#config.nonceLength + config.extraLength;
   }
 

@@ -70,9 +70,9 @@ export class NonceSequence {
 
 const sequences = new Map<string, NonceSequence>();
 
-/** The one sequence that this thread has for a key, however often the configuration is read. */
-export function sharedSequence(config: CidConfig): NonceSequence {
-  const name = `${config.nonceLength} ${config.key?.toString('hex') ?? 'clear'}`;
+/** The one sequence that this thread has for a key or a clear SID, however often the file is read. */
+export function sharedSequence(config: CidConfig, sid: Buffer): NonceSequence {
+  const name = `${config.nonceLength} ${config.key?.toString('hex') ?? `clear ${sid.toString('hex')}`}`;
   let sequence = sequences.get(name);
   if (!sequence) {
     const everything = { seed: randomBytes(16), first: 0n, end: 1n << 160n };
