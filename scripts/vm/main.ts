@@ -1,6 +1,6 @@
 // npm run test:vm: runs tests under Debian's kernels in QEMU. See docs/kernels.md.
 import { execFileSync } from 'node:child_process';
-import { mkdtempSync, readdirSync, rmSync, statSync } from 'node:fs';
+import { existsSync, mkdtempSync, readdirSync, rmSync, statSync } from 'node:fs';
 import { constants, homedir, tmpdir } from 'node:os';
 import { join, resolve } from 'node:path';
 import { fileURLToPath } from 'node:url';
@@ -22,12 +22,19 @@ function script(name: string, ...args: string[]): string {
   }).trim();
 }
 
-function fetchKernel(version: string): Kernel {
-  const folder = script('fetch-debian.sh', `linux-${version}`);
+/** `choice` is one of Debian's versions, or a folder laid out like an unpacked kernel package. */
+function findKernel(choice: string): Kernel {
+  const folder = KERNELS.includes(choice) ? script('fetch-debian.sh', `linux-${choice}`) : resolve(choice);
+  if (!existsSync(join(folder, 'lib/modules'))) {
+    throw new Error(
+      `No kernel "${choice}". Give ${KERNELS.join(', ')} or a folder with boot/ and lib/modules/.`,
+    );
+  }
   return { folder, release: readdirSync(join(folder, 'lib/modules'))[0] };
 }
 
 function testFiles(path: string): string[] {
+  if (!existsSync(path)) throw new Error(`There is no test file or folder ${path}.`);
   if (!statSync(path).isDirectory()) return [path];
   const names = readdirSync(path, { recursive: true, encoding: 'utf8' }).sort();
   return names.filter((name) => name.endsWith('.test.ts')).map((name) => join(path, name));
@@ -56,9 +63,9 @@ function mochaJob({ folder, release }: Kernel, mochaArgs: string[]): string {
 
 async function main(scratch: string): Promise<boolean> {
   const options = yargs(process.argv.slice(2))
-    .usage('npm run test:vm -- [--kernel VERSION]... [--grep TEXT] [test files or folders]')
+    .usage('npm run test:vm -- [--kernel VERSION|FOLDER]... [--grep TEXT] [test files or folders]')
     .parserConfiguration({ 'greedy-arrays': false, 'parse-positional-numbers': false })
-    .option('kernel', { type: 'string', array: true, choices: KERNELS, default: KERNELS, requiresArg: true })
+    .option('kernel', { type: 'string', array: true, default: KERNELS, requiresArg: true })
     .option('grep', { type: 'string', requiresArg: true, describe: 'Run only the tests whose title matches' })
     .version(false)
     .strictOptions()
@@ -68,6 +75,7 @@ async function main(scratch: string): Promise<boolean> {
   const paths = options._.length > 0 ? options._.map(String) : ['test/packet', 'test/vm'];
   const files = paths.flatMap((path) => testFiles(resolve(project, path)));
   script('setup.sh', 'vm');
+  const kernels = options.kernel.map(findKernel);
   // The VM has no network, so what its tests need has to be in the cache already.
   if (files.some((file) => file.startsWith(join(project, 'test/vm/')))) script('fetch-debian.sh', 'trixie');
 
@@ -82,8 +90,7 @@ async function main(scratch: string): Promise<boolean> {
   mochaArgs.push(process.stdout.isTTY ? '--color' : '--no-color');
 
   const results = [];
-  for (const version of options.kernel) {
-    const kernel = fetchKernel(version);
+  for (const kernel of kernels) {
     console.log(`Booting Linux ${kernel.release} ${hasKvm() ? 'with KVM' : 'in emulation (no KVM)'}`);
     const passed = await runInVm(kernel, mochaJob(kernel, mochaArgs), mkdtempSync(join(scratch, 'vm-')));
     results.push({ kernel, passed });

@@ -15,7 +15,8 @@ function isPresent(need: string): boolean {
 }
 
 function skip(context: Mocha.Context, reason: string): never {
-  const subject = context.test?.type === 'hook' ? context.test.parent : context.test;
+  // In a before hook, the whole suite is skipped.
+  const subject = context.test?.title.startsWith('"before all"') ? context.test.parent : context.test;
   console.log(`    skipping "${subject?.fullTitle()}": ${reason}`);
   context.skip();
 }
@@ -30,6 +31,11 @@ export function needs(context: Mocha.Context, ...wanted: string[]): void {
   const reason = `needs ${missing.join(', ')} (scripts/test.sh provides everything)`;
   if (process.env.CI === 'true') throw new Error(`This test ${reason}`);
   skip(context, reason);
+}
+
+/** Skips unless `npm run test:vm` runs the test: it loads kernel modules, or takes over network cards. */
+export function needsVm(context: Mocha.Context): void {
+  if (process.env.QUICLB_TEST_VM !== '1') skip(context, 'needs the VM (npm run test:vm)');
 }
 
 /** The path of a file in the optional folder of vectors and samples beside the checkout. Skips without it. */

@@ -28,7 +28,10 @@ export interface LinkOptions {
   mtu?: number;
   /** Default true: senders fill checksums in, since XDP on a veth would forward them unfinished. */
   softwareChecksums?: boolean;
-  /** Default true: turns GRO on at the far end, without which a veth silently loses native XDP_TX frames. */
+  /**
+   * Default true: turns GRO on at the far end, without which a veth silently loses native XDP_TX frames.
+   * Before Linux 5.13 that is no cure; tests in the VM use `plugCard`.
+   */
   peerGro?: boolean;
 }
 

@@ -5,6 +5,7 @@ import { existsSync, mkdtempSync, readFileSync } from 'node:fs';
 import { isIPv6 } from 'node:net';
 import { dirname, join } from 'node:path';
 import { until, type Host, type Network, type Outcome, type Process } from './netns.js';
+import { SLOWNESS } from './process.js';
 
 /** What `needs` must find before a test uses this file. */
 export const PEER_TOOLS = ['root', 'ip', 'ss', 'ethtool', 'openssl', 'gtlsserver', 'gtlsclient'];
@@ -87,7 +88,8 @@ export async function download(host: Host, site: Site, options: PeerOptions): Pr
   const flags = [
     ...logOptions(verbose),
     '--exit-on-all-streams-close',
-    '--timeout=10s',
+    `--timeout=${10 * SLOWNESS}s`,
+    `--handshake-timeout=${10 * SLOWNESS}s`,
     `--download=${folder}`,
   ];
   const url = `https://example.com:${port}${site.path}`;

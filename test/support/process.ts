@@ -2,7 +2,9 @@
 import { spawn, type ChildProcessWithoutNullStreams } from 'node:child_process';
 import { setTimeout as sleep } from 'node:timers/promises';
 
-const PATIENCE_MS = 30_000;
+/** How many times longer to wait in the test VM, whose CPU may be emulated. */
+export const SLOWNESS = process.env.QUICLB_TEST_VM ? 6 : 1;
+const PATIENCE_MS = 30_000 * SLOWNESS;
 
 /** Polls until `probe` gives something truthy, and returns it. `what` completes "Timed out waiting for". */
 export async function until<T>(

@@ -2,7 +2,7 @@
 import { createSocket, type Socket } from 'node:dgram';
 import { isIPv6 } from 'node:net';
 import type { Host } from './host.js';
-import { until } from './process.js';
+import { SLOWNESS, until } from './process.js';
 
 export interface Datagram {
   data: Buffer;
@@ -28,7 +28,7 @@ export class UdpSocket {
   }
 
   /** Takes the oldest datagram, waiting for one if need be. */
-  receive(timeoutMs = 10_000): Promise<Datagram> {
+  receive(timeoutMs = 10_000 * SLOWNESS): Promise<Datagram> {
     return until(`a datagram on port ${this.port}`, () => this.inbox.shift(), timeoutMs);
   }
 }
