@@ -20,7 +20,7 @@ ln -s /proc/self/fd /new/dev/fd
 ln -s fd/0 /new/dev/stdin
 ln -s fd/1 /new/dev/stdout
 ln -s fd/2 /new/dev/stderr
-cp /job /bin/busybox /new/run/
+cp /job /bin/busybox /node /new/run/
 
 # A real change of root, not chroot, so that the kernel's own calls to modprobe find the modules too.
 exec switch_root /new /bin/sh -c '

@@ -1,4 +1,4 @@
-// Builds the small first file system of a VM: busybox, the drivers that reach the host's files, and the job.
+// Builds the first file system of a VM: busybox, Node, the drivers that reach the host's files, and the job.
 import { execFileSync } from 'node:child_process';
 import { copyFileSync, mkdirSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
@@ -24,6 +24,8 @@ export function buildInitramfs(kernel: Kernel, job: string, scratch: string): st
   const root = join(scratch, 'initramfs');
   for (const folder of ['bin', 'modules']) mkdirSync(join(root, folder), { recursive: true });
   copyFileSync('/bin/busybox', join(root, 'bin/busybox'));
+  // Older kernels would page it in over 9p, one page a request.
+  copyFileSync(process.execPath, join(root, 'node'));
   writeFileSync(join(root, 'init'), readFileSync(new URL('init.sh', import.meta.url)), { mode: 0o755 });
   writeFileSync(join(root, 'job'), job);
   driverFiles(kernel).forEach((file, order) => {

@@ -55,6 +55,7 @@ function mochaJob({ folder, release }: Kernel, mochaArgs: string[]): string {
     export XDG_CACHE_HOME=${quote(cacheHome)} HOME=/root QUICLB_TEST_VM=1
     mkdir -p /lib/modules/${release}
     mount --bind ${quote(folder)}/lib/modules/${release} /lib/modules/${release}
+    mount --bind /run/node ${quote(process.execPath)}
     modprobe virtio_net
     cd ${quote(project)}
     exec ${mocha.map(quote).join(' ')}
