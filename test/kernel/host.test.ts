@@ -5,7 +5,7 @@ import { ticksPerSecond } from '../../src/kernel/clock.js';
 import { driver, features, receiveQueues } from '../../src/kernel/ethtool.js';
 import { ephemeralPorts, readSysctl, writeSysctl } from '../../src/kernel/sysctl.js';
 import { projectRoot } from '../support/netns.js';
-import { hostPerTest } from './fixture.js';
+import { hostPerTest, script } from './fixture.js';
 
 describe('host settings', () => {
   const lab = hostPerTest();
@@ -15,9 +15,9 @@ describe('host settings', () => {
     'reads offloads',
     inHost(() => {
       for (const state of ['off', 'on']) {
-        lab.host.exec('ethtool', '-K', 'eth0', 'gro', state, 'tx', state, 'tx-udp-segmentation', state);
+        lab.host.exec('ethtool', '-K', 'eth0', 'gro', state, 'tx', state, 'rx', state);
         const found = features('eth0');
-        for (const name of ['rx-gro', 'tx-checksum-ip-generic', 'tx-udp-segmentation']) {
+        for (const name of ['rx-gro', 'tx-checksum-ip-generic', 'rx-checksum']) {
           assert.equal(found.get(name), state === 'on', name);
         }
       }
@@ -35,13 +35,19 @@ describe('host settings', () => {
   );
 
   it(
-    'counts the receive queues in use, not those allocated',
+    'counts the receive queues in use, not those allocated (veth has channels since Linux 5.15)',
     inHost(() => {
       lab.host.ip('link add many numrxqueues 4 numtxqueues 4 type veth');
       lab.host.exec('ethtool', '-L', 'many', 'rx', '3');
       assert.deepEqual([receiveQueues('many'), receiveQueues('lo')], [3, 1]);
     }),
   );
+
+  it('counts the queues of a driver without channels', async () => {
+    lab.host.ip('link add br0 numrxqueues 4 type bridge');
+    const source = `import { receiveQueues } from './src/kernel/ethtool.ts'; console.log(receiveQueues('br0'));`;
+    assert.equal((await script(lab.host, source).succeeded()).stdout, '4\n');
+  });
 
   it(
     'reads and writes sysctls',
