@@ -22,7 +22,11 @@ const targetOf = ({ address }) => ({
   port: 443,
 });
 
-const cidConfigs = [ietfConfig(2, 6), ietfConfig(3, 5, { id: 1, key: randomBytes(16) })];
+const cidConfigs = [
+  ietfConfig(1, 7, { id: 2 }),
+  ietfConfig(3, 5, { id: 1, key: randomBytes(16) }),
+  ietfConfig(2, 6),
+];
 const server = {
   sids: [
     { configId: 0, sid: hex('0001') },

@@ -34,9 +34,9 @@ export class Rules {
     return source;
   }
 
-  /** From the last config in which the server has an ID, which is also the library's choice. */
+  /** From the first config in which the server has an ID, which is also the library's choice. */
   private routableCids(server: Server): CidSource | undefined {
-    for (const config of this.service.cidConfigs.toReversed()) {
+    for (const config of this.service.cidConfigs) {
       const id = server.sids.find(({ configId }) => configId === config.id);
       if (id !== undefined) return new RetryCids(config, id.sid);
     }
