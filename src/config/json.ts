@@ -1,7 +1,7 @@
 // JSON as people write it: comments, trailing commas and keys in any letter case.
 // No message from here quotes the text, which may hold keys.
 
-import jsonc from 'jsonc-parser';
+import { printParseErrorCode, visit, type JSONVisitor, type ParseErrorCode } from 'jsonc-parser';
 import { LIMITS } from './limits.js';
 import { fail, formatPath, type Findings, type Path, type Place } from './problems.js';
 import { GARBLED, isGarbled, type Source } from './source.js';
@@ -56,7 +56,7 @@ export function parseJson(source: Source, findings: Findings): JsonDocument {
     openPath.pop();
   }
 
-  const visitor: jsonc.JSONVisitor = {
+  const visitor: JSONVisitor = {
     onObjectBegin: (offset) => begin(Object.create(null), offset),
     onArrayBegin: (offset) => begin([], offset),
     onObjectEnd: end,
@@ -76,9 +76,10 @@ export function parseJson(source: Source, findings: Findings): JsonDocument {
       if (typeof value === 'string' && isGarbled(value)) findings.error(placeOf(offset, step), ...GARBLED);
     },
     // What follows a syntax error cannot be trusted, so only the first is reported.
-    onError: (code, offset) => fail(source.placeAt(offset), ...explainSyntax(code, source.text[offset])),
+    onError: (code, offset, length) =>
+      fail(source.placeAt(offset), ...explainSyntax(code, source.text.slice(offset, offset + length))),
   };
-  jsonc.visit(source.text, visitor, { allowTrailingComma: true });
+  visit(source.text, visitor, { allowTrailingComma: true });
 
   function locate(path: Path): Place {
     let holder: unknown = top;
@@ -130,11 +131,11 @@ const SYNTAX_ERRORS: Record<string, [cause: string, remedy: string]> = {
   InvalidEscapeCharacter: ['a string holds an unknown escape', 'Write a backslash as \\\\.'],
 };
 
-function explainSyntax(
-  code: jsonc.ParseErrorCode,
-  found: string | undefined,
-): [cause: string, remedy: string] {
-  const name = jsonc.printParseErrorCode(code);
+function explainSyntax(code: ParseErrorCode, token: string): readonly [cause: string, remedy: string] {
+  // In Shift JIS and GBK, half of a character can look like a backslash.
+  if (isGarbled(token)) return GARBLED;
+  const found = token.at(0);
+  const name = printParseErrorCode(code);
   if (found === undefined && name === 'ValueExpected') {
     return [
       'the file ends where a value is expected',
@@ -143,6 +144,7 @@ function explainSyntax(
   }
   if (name === 'InvalidSymbol' && found !== undefined) {
     if (/['‘’“”„]/.test(found)) return ['JSON has no such quotation mark', 'Use straight double quotes (").'];
+    if (found === '`') return ['this is a Markdown fence', 'Remove the lines of backticks.'];
     if (found === '#') return ['JSON has no # comments', 'Start a comment with //.'];
     if (/[\s\p{C}]/u.test(found))
       return ['there is an invisible character here', 'Replace it with a plain space.'];

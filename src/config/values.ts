@@ -35,6 +35,11 @@ function readTrimmed(value: unknown, what: string, remedy: string): string {
   throw new BadValue(`expected ${what}, found ${kindOf(value)}`, remedy);
 }
 
+/** For text that is meant to be ASCII: East Asian keyboards give full-width letters, digits and colons. */
+function readWord(value: unknown, what: string, remedy: string): string {
+  return readTrimmed(value, what, remedy).normalize('NFKC');
+}
+
 export function readFileName(value: unknown): string {
   return readTrimmed(value, 'a file name', 'Write the path in double quotes.');
 }
@@ -69,7 +74,7 @@ export function readChoice<Choice extends string>(value: unknown, choices: reado
     choices.map((choice) => `"${choice}"`),
     'or',
   )}.`;
-  const text = readTrimmed(value, 'text', remedy);
+  const text = readWord(value, 'text', remedy);
   const found = choices.find((choice) => fold(choice) === fold(text));
   if (found) return found;
   const likely = suggest(text, choices);
@@ -89,7 +94,7 @@ export function readHexDigits(value: unknown): string {
     );
   }
   const remedy = 'Write hex digits (0-9, a-f) in double quotes, two for each octet.';
-  const groups = readTrimmed(value, 'hex', remedy)
+  const groups = readWord(value, 'hex', remedy)
     .split(/[\s:,-]+/, 2 * LIMITS.keyFileOctets)
     .map((group) => group.replace(/^0x/i, ''));
   if (!groups.every((group) => /^[0-9a-f]+$/i.test(group))) throw new BadValue('this is not hex', remedy);
@@ -129,7 +134,7 @@ const UNIT_MS: Record<string, number> = {
 /** Seconds, or text such as "500ms" or "1h 30m", as milliseconds. */
 export function readDuration(value: unknown, minMs: number, maxMs: number): number {
   const remedy = `Write a time from "${formatDuration(minMs)}" to "${formatDuration(maxMs)}"; a bare number is seconds.`;
-  const text = typeof value === 'number' ? String(value) : readTrimmed(value, 'a time', remedy);
+  const text = typeof value === 'number' ? String(value) : readWord(value, 'a time', remedy);
   let total = 0;
   const rest = text
     .slice(0, 64)
@@ -156,7 +161,7 @@ export function readPort(text: string): number {
 
 export function readPortRange(value: unknown): PortRange {
   const remedy = 'Write the lowest and highest port, as in "20000-29999".';
-  const ends = readTrimmed(value, 'a range of ports', remedy).split(/[-–]/, 3);
+  const ends = readWord(value, 'a range of ports', remedy).split(/[-–]/, 3);
   if (ends.length !== 2) throw new BadValue('this is not a range of ports', remedy);
   const [first, last] = ends.map((end) => readPort(end.trim()));
   if (first > last) throw new BadValue('the range runs backwards', remedy);
@@ -186,7 +191,7 @@ export interface ListenAddress {
 
 export function readListenAddress(value: unknown): ListenAddress {
   const remedy = 'Write "192.0.2.10:443", "[2001:db8::10]:443", or ":443" for every local address.';
-  const text = typeof value === 'number' ? String(value) : readTrimmed(value, 'an address and port', remedy);
+  const text = typeof value === 'number' ? String(value) : readWord(value, 'an address and port', remedy);
   const parts = splitEndpoint(/^\d+$/.test(text) ? `:${text}` : text);
   const addresses = ['', '*'].includes(parts.host) ? ['0.0.0.0', '::'] : [readAddress(parts.host)];
   if (parts.port === undefined) throw new BadValue(`${quote(text)} has no port`, remedy);
@@ -197,7 +202,7 @@ export function readListenAddress(value: unknown): ListenAddress {
 
 export function readServerAddress(value: unknown): { address: string; port?: number } {
   const remedy = 'Write the address of one host, as in "192.0.2.21" or "[2001:db8::21]:8443".';
-  const { host, port } = splitEndpoint(readTrimmed(value, 'an address', remedy));
+  const { host, port } = splitEndpoint(readWord(value, 'an address', remedy));
   const address = readAddress(host);
   if (isWildcard(address)) throw new BadValue(`${address} names no host`, remedy);
   return port === undefined ? { address } : { address, port: readPort(port) };
@@ -205,7 +210,7 @@ export function readServerAddress(value: unknown): { address: string; port?: num
 
 export function readPrefix(value: unknown): Prefix {
   const remedy = 'Write an address, or a prefix such as "198.51.100.0/24".';
-  const [host, length, ...rest] = readTrimmed(value, 'a prefix', remedy).split('/', 3);
+  const [host, length, ...rest] = readWord(value, 'a prefix', remedy).split('/', 3);
   if (rest.length > 0) throw new BadValue('this is not a prefix', remedy);
   const address = readAddress(host.trim());
   const bits = familyOf(address) === 4 ? 32 : 128;
