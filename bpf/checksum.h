@@ -1,0 +1,60 @@
+/* The Internet checksum (RFC 1071). Sums are kept wide, in memory order, and folded at the end. */
+#pragma once
+
+#include "frame.h"
+
+INLINE __u64 sum_word(__u64 word)
+{
+	return (word >> 32) + (__u32)word;
+}
+
+INLINE __u16 fold(__u64 sum)
+{
+	__u32 half = (sum + (sum << 32 | sum >> 32)) >> 32;
+
+	return (half + (half << 16 | half >> 16)) >> 16;
+}
+
+INLINE __u16 negate(__u64 sum)
+{
+	return ~fold(sum);
+}
+
+/* Zero on the wire would mean "no checksum". */
+INLINE __u16 udp_checksum(__u64 sum)
+{
+	return negate(sum) ?: 0xffff;
+}
+
+#define SUM_BLOCK 128
+
+GLOBAL __u64 sum_block(struct xdp_md *ctx, __u64 offset)
+{
+	const __u32 *words = frame_at(ctx, offset, SUM_BLOCK);
+	__u64 sum = 0;
+
+	if (!words)
+		return 0;
+#pragma unroll
+	for (int i = 0; i < SUM_BLOCK / 4; i++)
+		sum += words[i];
+	return sum;
+}
+
+GLOBAL __u64 sum_tail(struct xdp_md *ctx, __u64 offset, __u64 end)
+{
+	__u64 sum = 0;
+
+	for (int i = 0; i < SUM_BLOCK / 8 && offset < end; i++, offset += 8)
+		sum += sum_word(read_word(ctx, offset, end));
+	return sum;
+}
+
+GLOBAL __u64 sum_range(struct xdp_md *ctx, __u64 offset, __u64 end)
+{
+	__u64 sum = 0;
+
+	for (int i = 0; i < 0x10000 / SUM_BLOCK && offset + SUM_BLOCK <= end; i++, offset += SUM_BLOCK)
+		sum += sum_block(ctx, offset);
+	return sum + sum_tail(ctx, offset, end);
+}

@@ -1,0 +1,59 @@
+/* Sends the packet to p->server, the way its service says. */
+#pragma once
+
+#include "nat.h"
+#include "tunnel.h"
+
+INLINE bool forwards_by(const struct service *service, enum feature mode)
+{
+	return enabled(mode) && service->forward & mode;
+}
+
+INLINE int forward_by_mac(struct xdp_md *ctx, struct packet *p, const struct server *server)
+{
+	int action = check_size(ctx, p, server->mtu, 0, false);
+
+	if (action != CONTINUE)
+		return action;
+	return reframe(ctx, p->ip_offset, 0, p->in.ipv6) ? CONTINUE : drop(p, DROP_NO_HEADROOM);
+}
+
+GLOBAL int forward(struct xdp_md *ctx)
+{
+	struct packet *p = current_packet();
+
+	if (!p)
+		return XDP_DROP;
+
+	const struct service *service = element(&services, p->service);
+	const struct server *server = element(&servers, p->server);
+	int action;
+
+	if (unlikely(!service || !server || server->service != p->service))
+		return drop(p, DROP_NO_SERVER);
+	if (unlikely(!server->mtu))
+		return drop(p, DROP_NO_NEXT_HOP);
+
+	if (forwards_by(service, FEATURE_NAT))
+		action = forward_by_nat(ctx, p, service, server, false);
+	else if (forwards_by(service, FEATURE_DNAT))
+		action = forward_by_nat(ctx, p, service, server, true);
+	else if (forwards_by(service, FEATURE_IPIP))
+		action = forward_by_tunnel(ctx, p, service, server, false);
+	else if (forwards_by(service, FEATURE_GUE))
+		action = forward_by_tunnel(ctx, p, service, server, true);
+	else if (forwards_by(service, FEATURE_L2))
+		action = forward_by_mac(ctx, p, server);
+	else
+		action = drop(p, DROP_INTERNAL);
+	if (unlikely(action != CONTINUE))
+		return action;
+
+	struct server_counters *counters = element(&server_counts, p->server);
+
+	if (counters && p->outcome != FORWARD_PROBE) {
+		counters->packets++;
+		counters->octets += p->ip_length;
+	}
+	return transmit(ctx, p, hop_word(&server->hop));
+}

@@ -1,0 +1,100 @@
+/* `nat` and `dnat`: new headers on the way in, and the old ones back on the way out. */
+#pragma once
+
+#include "icmp_write.h"
+#include "learn.h"
+#include "proxy.h"
+#include "translation.h"
+
+/* Completes p->out, whose tuple is set, as p->in one hop later. */
+INLINE void carry_headers(struct packet *p, bool ipv6, __u32 prefix_length)
+{
+	p->out.ipv6 = ipv6;
+	p->out.label = ipv6 == p->in.ipv6 ? p->in.label : plain_label(ipv6);
+	p->out.traffic_class = p->in.traffic_class;
+	p->out.ttl = p->in.ttl - 1;
+	p->out.payload_length = p->in.payload_length + prefix_length;
+}
+
+/* The checksum of p->out where the old one cannot simply be adjusted. Any prefix is in place. */
+GLOBAL int rebuild_checksum(struct xdp_md *ctx, __u32 prefix_length)
+{
+	const struct packet *p = current_packet();
+
+	if (!p || (!p->in.checksum && !p->in.ipv6 && !p->out.ipv6))
+		return 0;
+	if (p->checksum_unfinished && !prefix_length)
+		return fold(sum_pseudo_header(&p->out));
+
+	__u64 start = p->payload_offset + prefix_length;
+	__u16 payload = p->in.checksum && !p->checksum_unfinished ?
+				sum_payload(&p->in) :
+				fold(sum_range(ctx, start, start + p->in.payload_length));
+
+	/* After a prefix of odd length, every octet falls in the other half of its word. */
+	if (prefix_length % 2)
+		payload = __builtin_bswap16(payload);
+	return udp_checksum(sum_headers(&p->out) + sum_tail(ctx, p->payload_offset, start) + payload);
+}
+
+INLINE bool replace_headers(struct xdp_md *ctx, const struct packet *p, const bool ipv6)
+{
+	void *at = reframe(ctx, p->payload_offset, ip_header_length(ipv6) + sizeof(struct udphdr), ipv6);
+
+	if (at)
+		write_datagram_headers(at, &p->out, ipv6);
+	return at;
+}
+
+/* Gives the datagram the tuple of p->out. Returns CONTINUE if it is ready to transmit. */
+INLINE int rewrite(struct xdp_md *ctx, struct packet *p, bool ipv6, __u32 mtu, bool proxy)
+{
+	if (unlikely(p->in.ttl <= 1))
+		return drop(p, DROP_TTL_EXPIRED);
+
+	__u32 prefix_length = proxy ? format_proxy_header() : 0;
+
+	carry_headers(p, ipv6, prefix_length);
+
+	int action = check_size(ctx, p, mtu, datagram_length(&p->out) - p->ip_length, proxy);
+
+	if (action != CONTINUE)
+		return action;
+	if (proxy && !insert_proxy_header(ctx, prefix_length))
+		return drop(p, DROP_NO_HEADROOM);
+
+	if (likely(p->in.checksum && !p->checksum_unfinished && !proxy))
+		p->out.checksum = udp_checksum(sum_headers(&p->out) + sum_payload(&p->in));
+	else
+		p->out.checksum = rebuild_checksum(ctx, prefix_length);
+
+	bool written = p->out.ipv6 ? replace_headers(ctx, p, true) : replace_headers(ctx, p, false);
+
+	return written ? CONTINUE : drop(p, DROP_NO_HEADROOM);
+}
+
+INLINE void refresh_translation(struct translation *entry, const struct packet *p, const struct service *service,
+				const struct server *server, const bool dnat)
+{
+	/* With dnat, a client can reach one server through a second address of the service. */
+	if (unlikely(entry->server != server->id || (dnat && (entry->service_port != p->in.tuple.destination_port ||
+							      !same_address(&entry->service, &p->in.tuple.destination)))))
+		fill_translation(entry, p, server->id);
+	if (unlikely(hop_word(&entry->last_hop) != hop_word(&p->last_hop)))
+		entry->last_hop = p->last_hop;
+	if (unlikely(!(entry->lease.expiry & LEASE_CONFIRMED) || ticks_left(&entry->lease) <= service->fresh_ticks))
+		renew(&entry->lease, service->idle_ticks);
+}
+
+INLINE int forward_by_nat(struct xdp_md *ctx, struct packet *p, const struct service *service,
+			  const struct server *server, const bool dnat)
+{
+	struct translation *entry = find_translation(p, server, dnat);
+
+	if (likely(entry))
+		refresh_translation(entry, p, service, server, dnat);
+	else if (!(dnat ? create_dnat_entry(server->id, service->idle_ticks) : create_nat_entry(ctx, service->idle_ticks)))
+		return drop(p, DROP_NAT_EXHAUSTED);
+
+	return rewrite(ctx, p, server->ipv6, server->mtu, !dnat && enabled(FEATURE_PROXY) && service->proxy_protocol);
+}

@@ -1,0 +1,45 @@
+/* What a sender's offloads leave undone when a packet reaches us without crossing a wire. */
+#pragma once
+
+#include "headers.h"
+
+INLINE int finish_checksum(struct xdp_md *ctx, struct packet *p, __u16 checksum)
+{
+	__u16 *field = frame_at(ctx, p->payload_offset - sizeof(*field), sizeof(*field));
+
+	if (field)
+		*field = checksum;
+	p->in.checksum = checksum;
+	p->checksum_unfinished = false;
+	return 0;
+}
+
+INLINE __u16 full_checksum(struct xdp_md *ctx, const struct packet *p)
+{
+	return udp_checksum(sum_range(ctx, p->payload_offset, payload_end(p)) + sum_headers(&p->in));
+}
+
+/*
+ * A checksum left to the device holds the sum of the pseudo-header. Native XDP loses the note that
+ * says so, and must finish the job. Generic XDP keeps the note, and must keep the field to match.
+ */
+GLOBAL int notice_unfinished_checksum(struct xdp_md *ctx)
+{
+	struct packet *p = current_packet();
+
+	if (!p || p->injected || p->in.checksum != fold(sum_pseudo_header(&p->in)))
+		return 0;
+
+	if (settings.link.native)
+		return finish_checksum(ctx, p, full_checksum(ctx, p));
+
+	/* One finished checksum in 65,536 has that value too. Loopback finishes none. */
+	p->checksum_unfinished = settings.link.loopback || p->in.checksum != full_checksum(ctx, p);
+	return 0;
+}
+
+/* Generic XDP sees a UDP_SEGMENT sender's datagrams as one, which the kernel cuts up later. */
+INLINE bool may_be_unsegmented(const struct packet *p)
+{
+	return !settings.link.native && (settings.link.loopback || p->ip_length > settings.link.mtu);
+}

@@ -1,0 +1,124 @@
+/* Ethernet, IP and UDP. Whatever is not plainly a datagram is left to its own stage. */
+#pragma once
+
+#include "headers.h"
+#include "relay.h"
+
+enum shape {
+	SHAPE_OTHER,
+	SHAPE_DATAGRAM,
+	SHAPE_IRREGULAR, /* options, extension headers, fragments, bad lengths */
+	SHAPE_ICMP,
+	SHAPE_UNKNOWN_VLAN,
+	SHAPE_FORGED_RELAY,
+};
+
+struct vlan_tag {
+	__be16 control;
+	__be16 protocol;
+};
+
+#define VLAN_ID 0xfff
+#define MAC_BITS 0xffffffffffff
+
+/* A switch floods frames that it cannot place, and another balancer's are not ours to forward. */
+INLINE bool is_for_this_host(const struct ethhdr *eth)
+{
+	__u64 destination = *(__u64 *)eth->h_dest & MAC_BITS;
+
+	if (likely(destination == settings.macs[0]))
+		return true;
+#pragma unroll
+	for (int i = 1; i < MAX_MACS; i++)
+		if (settings.macs[i] && destination == settings.macs[i])
+			return true;
+	return false;
+}
+
+INLINE enum shape parse_udp(struct packet *p, const void *ip, const __u32 header_length, const void *end)
+{
+	const struct udphdr *udp = ip + header_length;
+
+	if ((void *)(udp + 1) > end)
+		return SHAPE_OTHER;
+	read_udp(&p->in, udp);
+	p->payload_offset = p->ip_offset + header_length + sizeof(*udp);
+
+	/* The UDP length, not the frame's, bounds every later read: padding is never taken for a CID. */
+	if (p->ip_length > end - ip || header_length + sizeof(*udp) + p->in.payload_length > p->ip_length)
+		return SHAPE_IRREGULAR;
+	return SHAPE_DATAGRAM;
+}
+
+INLINE enum shape parse_ipv4(struct packet *p, const struct iphdr *ip, const void *end)
+{
+	if ((void *)(ip + 1) > end || (ip->protocol != IPPROTO_UDP && ip->protocol != IPPROTO_ICMP))
+		return SHAPE_OTHER;
+	read_ipv4(&p->in, ip);
+	p->ip_length = bpf_ntohs(ip->tot_len);
+
+	bool plain = *(__u8 *)ip == 0x45 && !(ip->frag_off & bpf_htons(IP_MORE_FRAGMENTS | IP_FRAGMENT_OFFSET));
+
+	if (unlikely(ip->protocol == IPPROTO_ICMP))
+		return plain ? SHAPE_ICMP : SHAPE_OTHER;
+	return likely(plain) ? parse_udp(p, ip, sizeof(*ip), end) : SHAPE_IRREGULAR;
+}
+
+INLINE bool is_extension_header(__u8 protocol)
+{
+	return protocol == IPPROTO_HOPOPTS || protocol == IPPROTO_ROUTING || protocol == IPPROTO_FRAGMENT ||
+	       protocol == IPPROTO_DSTOPTS;
+}
+
+INLINE enum shape parse_ipv6(struct packet *p, const struct ipv6hdr *ip, const void *end)
+{
+	if ((void *)(ip + 1) > end || ip->nexthdr == IPPROTO_TCP || ip->version != 6)
+		return SHAPE_OTHER;
+	read_ipv6(&p->in, ip);
+	p->ip_length = sizeof(*ip) + bpf_ntohs(ip->payload_len);
+
+	/* These would pass for IPv4 in our tables, and have no place on a wire. */
+	if (unlikely(is_ipv4(&p->in.tuple.destination) || is_ipv4(&p->in.tuple.source)))
+		return SHAPE_OTHER;
+	if (likely(ip->nexthdr == IPPROTO_UDP))
+		return parse_udp(p, ip, sizeof(*ip), end);
+	if (ip->nexthdr == IPPROTO_ICMPV6)
+		return SHAPE_ICMP;
+	return is_extension_header(ip->nexthdr) ? SHAPE_IRREGULAR : SHAPE_OTHER;
+}
+
+INLINE enum shape parse(const struct xdp_md *ctx, struct packet *p)
+{
+	const struct ethhdr *eth = frame_start(ctx);
+	const struct vlan_tag *tag = (void *)(eth + 1);
+	const void *end = frame_end(ctx), *ip = tag;
+
+	if ((void *)(tag + 1) > end)
+		return SHAPE_OTHER;
+	if (enabled(FEATURE_RELAY) && has_relay_mark(eth))
+		return SHAPE_FORGED_RELAY;
+	if (!is_for_this_host(eth))
+		return SHAPE_OTHER;
+
+	__be16 protocol = eth->h_proto;
+	__u64 via = settings.link_slot << 12;
+
+	p->ip_offset = ETH_HLEN;
+	if (unlikely(protocol == bpf_htons(ETH_P_8021Q))) {
+		__u64 vlan = bpf_ntohs(tag->control) & VLAN_ID;
+
+		if (!enabled(FEATURE_VLAN) || !(settings.vlans[vlan / 8] >> vlan % 8 & 1))
+			return SHAPE_UNKNOWN_VLAN;
+		via |= vlan;
+		protocol = tag->protocol;
+		ip = tag + 1;
+		p->ip_offset += sizeof(*tag);
+	}
+	*(__u64 *)&p->last_hop = (*(__u64 *)eth->h_source & MAC_BITS) | via << 48;
+
+	if (protocol == bpf_htons(ETH_P_IP))
+		return parse_ipv4(p, ip, end);
+	if (protocol == bpf_htons(ETH_P_IPV6))
+		return parse_ipv6(p, ip, end);
+	return SHAPE_OTHER;
+}

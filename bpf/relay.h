@@ -1,0 +1,23 @@
+/* The mark by which XDP asks relay.bpf.c to transmit a frame: a source MAC that no wire carries. */
+#pragma once
+
+#include "base.h"
+
+/* The first four octets, with the group bit set. The last two hold the link's slot. */
+#define RELAY_MARK 0x424c5103
+
+INLINE bool has_relay_mark(const struct ethhdr *eth)
+{
+	return *(__u32 *)eth->h_source == RELAY_MARK;
+}
+
+INLINE __u16 *relay_slot(struct ethhdr *eth)
+{
+	return (__u16 *)&eth->h_source[4];
+}
+
+INLINE void copy_mac(__u8 *to, const volatile __u8 *from)
+{
+	*(__u32 *)to = *(const volatile __u32 *)from;
+	*(__u16 *)(to + 4) = *(const volatile __u16 *)(from + 4);
+}

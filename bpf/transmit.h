@@ -1,0 +1,59 @@
+/* The last step of every path out: the Ethernet header, and the way off this link. */
+#pragma once
+
+#include "parse.h"
+
+INLINE bool push_vlan_tag(struct xdp_md *ctx, __u16 vlan)
+{
+	if (bpf_xdp_adjust_head(ctx, -(int)sizeof(struct vlan_tag)))
+		return false;
+
+	struct ethhdr *eth = frame_start(ctx);
+	struct vlan_tag *tag = (void *)(eth + 1);
+
+	if ((void *)(tag + 1) > frame_end(ctx))
+		return false;
+	eth->h_proto = bpf_htons(ETH_P_8021Q);
+	tag->control = bpf_htons(vlan);
+	return true;
+}
+
+INLINE __u64 hop_word(const struct hop *hop)
+{
+	return READ_ONCE(*(__u64 *)hop);
+}
+
+INLINE const volatile struct link *link_of(__u64 hop)
+{
+	return &settings.links[hop >> 60];
+}
+
+/* Sends the untagged frame that reframe() left. `hop` is a struct hop, read as one word. */
+INLINE int transmit(struct xdp_md *ctx, struct packet *p, __u64 hop)
+{
+	const volatile struct link *link = link_of(hop);
+	__u16 vlan = hop >> 48 & VLAN_ID, slot = hop >> 60;
+
+	if (enabled(FEATURE_VLAN) && vlan && !push_vlan_tag(ctx, vlan))
+		return drop(p, DROP_NO_HEADROOM);
+
+	struct ethhdr *eth = frame_start(ctx);
+
+	if ((void *)(eth + 1) > frame_end(ctx))
+		return drop(p, DROP_INTERNAL);
+	*(__u64 *)eth->h_dest = hop;
+	copy_mac(eth->h_source, link->mac);
+
+	/* The agent's tap runs generic XDP, which can redirect to any device. */
+	if (unlikely(p->injected))
+		return bpf_redirect(link->ifindex, 0);
+
+	bool same_link = slot == settings.link_slot;
+
+	if (enabled(FEATURE_RELAY) && (link->relays || !(same_link || (settings.link.native && link->native)))) {
+		*(__u32 *)eth->h_source = RELAY_MARK;
+		*relay_slot(eth) = slot;
+		return XDP_PASS;
+	}
+	return likely(same_link) ? XDP_TX : bpf_redirect(link->ifindex, 0);
+}
