@@ -1,0 +1,30 @@
+// The constants that describe the attached interfaces.
+
+import type { TopologyLink } from './topology.js';
+
+export const MAX_MACS = 8;
+
+function linkRecord(link: TopologyLink): object {
+  const { mac, native, loopback, ifindex, mtu, relays, unfinishedChecksums } = link;
+  return { mac, native, loopback, ifindex, mtu, relays, unfinished_checksums: unfinishedChecksums };
+}
+
+/** An array of `struct link`, by slot. */
+export function linkTable(links: readonly TopologyLink[]): object[] {
+  const table: object[] = [];
+  for (const link of links) table[link.slot] = linkRecord(link);
+  return table;
+}
+
+/** Whether some frames must leave through tc: XDP redirects only between native links. */
+export function needsRelay(links: readonly TopologyLink[]): boolean {
+  return links.some(({ relays, native }) => relays || (links.length > 1 && !native));
+}
+
+/** The part of `struct settings` that differs from one link's program to the next. */
+export function linkSettings(link: TopologyLink): object {
+  const vlans = Buffer.alloc(4096 / 8);
+  for (const vlan of [0, ...link.vlans]) vlans[vlan >> 3] |= 1 << (vlan & 7);
+  const macs = new Set([link.mac, ...link.upperMacs].map((mac) => mac.readUIntLE(0, 6)));
+  return { link_slot: link.slot, link: linkRecord(link), macs: [...macs].slice(0, MAX_MACS), vlans };
+}

@@ -1,0 +1,37 @@
+// Each server's record: where its packets go, and from which of our addresses.
+
+import { addressBytes, familyOf } from '../config/address.js';
+import type { Server, Service } from '../config/model.js';
+import { contentsOf, type MapContents } from './contents.js';
+import type { PlacedService } from './slots.js';
+import { encodeHop, type Path } from './topology.js';
+
+export function compileServers(
+  services: readonly PlacedService[],
+  paths: ReadonlyMap<string, Path>,
+): MapContents {
+  const entries = new Map<number, object>();
+  for (const { service, slot: serviceSlot, servers } of services) {
+    for (const { server, slot, id } of servers) {
+      const path = paths.get(server.address);
+      entries.set(slot, {
+        id,
+        service: serviceSlot,
+        address: addressBytes(server.address),
+        port: server.port,
+        ipv6: familyOf(server.address) === 6,
+        ...(path && { hop: encodeHop(path), mtu: path.mtu, ...sourceOf(service, server, path) }),
+      });
+    }
+  }
+  return contentsOf('server', entries);
+}
+
+function sourceOf(service: Service, server: Server, path: Path): { source: Buffer; source_spread?: number } {
+  const family = familyOf(server.address);
+  const tunnels = service.forward === 'ipip' || service.forward === 'gue';
+  const prefix = tunnels && service.tunnel.sources.find(({ address }) => familyOf(address) === family);
+  if (!prefix) return { source: addressBytes(path.source) };
+  const hostBits = Math.min(32, (family === 4 ? 32 : 128) - prefix.length);
+  return { source: addressBytes(prefix.address), source_spread: 2 ** hostBits - 1 };
+}
