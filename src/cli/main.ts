@@ -6,16 +6,24 @@ import yargs from 'yargs';
 import { hideBin } from 'yargs/helpers';
 import { printable } from '../config/text.js';
 import { OperatorError, UsageError } from '../errors.js';
+import { attachCommand } from './attach.js';
 import { checkCommand } from './check.js';
 import { cidCommand } from './cid.js';
+import { detachCommand } from './detach.js';
 import { importCommand } from './import.js';
 import { initCommand } from './init.js';
+import { reloadCommand } from './reload.js';
+import { retryCommand } from './retry.js';
 
 const { version } = JSON.parse(readFileSync(new URL('../../package.json', import.meta.url), 'utf8'));
 
 const program = yargs(hideBin(process.argv))
   .scriptName('quiclb-xdp')
   .usage('$0 <command>\n\nA QUIC load balancer that routes by connection ID in XDP.')
+  .command(attachCommand)
+  .command(reloadCommand)
+  .command(detachCommand)
+  .command(retryCommand)
   .command(checkCommand)
   .command(initCommand)
   .command(importCommand)

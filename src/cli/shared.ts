@@ -11,6 +11,13 @@ export const configOption = {
   defaultDescription: './conf.json, then /etc/quiclb-xdp/conf.json',
 } as const;
 
+/** `.positional('iface', ifacePositional)` */
+export const ifacePositional = {
+  type: 'string',
+  demandOption: true,
+  describe: 'Any interface of the balancer',
+} as const;
+
 export function warn(message: string): void {
   console.error(`warning: ${message}`);
 }

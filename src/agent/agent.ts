@@ -1,0 +1,98 @@
+// The long-running part of `attach`. The data plane forwards without it.
+
+import { randomBytes } from 'node:crypto';
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { Balancer } from '../balancer/balancer.js';
+import { changeBalancer } from '../balancer/change.js';
+import { findBalancer } from '../balancer/find.js';
+import { reload } from '../balancer/reload.js';
+import { log } from './log.js';
+import type { AgentPart } from './part.js';
+
+const TICK_MS = 100;
+
+// How long the kernel waits for a silent agent before it treats it as dead.
+const HEARTBEAT_NS = 2_000_000_000n;
+
+export type AgentEnd = 'stopped' | 'replaced' | 'detached';
+
+/** Owns the balancer that it is given, and follows it through reloads. */
+export class Agent {
+  private readonly id = randomBytes(8).readBigUInt64LE();
+  private stopping = false;
+
+  constructor(
+    private balancer: Balancer,
+    private readonly parts: readonly AgentPart[],
+  ) {}
+
+  /** Calls `onReady` once every part has started, and returns why it ended. */
+  async run(onReady: () => void): Promise<AgentEnd> {
+    // Any earlier agent sees this, and leaves.
+    this.balancer.runtime.set('agent_id', this.id);
+    this.beat();
+    const heartbeat = setInterval(() => this.beat(), TICK_MS);
+    try {
+      for (const part of this.parts) await part.reconfigure(this.balancer);
+      onReady();
+      return await this.watch();
+    } finally {
+      clearInterval(heartbeat);
+      if (this.isInCharge) this.balancer.runtime.set('agent_deadline', 0);
+      for (const part of this.parts.toReversed()) await part.stop();
+      this.balancer.close();
+    }
+  }
+
+  stop(): void {
+    this.stopping = true;
+  }
+
+  /** Reads the configuration file again. If it is bad, says so and keeps the running one. */
+  async reload(): Promise<void> {
+    try {
+      const warnings = await changeBalancer(this.balancer.manifest.id, (balancer) => reload(balancer));
+      warnings?.forEach(log.warning);
+    } catch (error) {
+      log.failure('reload', error);
+    }
+  }
+
+  private get isInCharge(): boolean {
+    return this.balancer.runtime.getBig('agent_id') === this.id;
+  }
+
+  private beat(): void {
+    if (this.isInCharge) this.balancer.runtime.set('agent_deadline', process.hrtime.bigint() + HEARTBEAT_NS);
+  }
+
+  private async watch(): Promise<AgentEnd> {
+    for (; !this.stopping; await sleep(TICK_MS)) {
+      if (!this.isInCharge) return 'replaced';
+      if (this.balancer.isCurrent()) continue;
+
+      // Under the lock, so that a swap is seen whole.
+      const { id } = this.balancer.manifest;
+      const next = await changeBalancer(id, () => findBalancer(({ manifest }) => manifest.id === id));
+      if (!next) return 'detached';
+      await this.adopt(next);
+    }
+    return 'stopped';
+  }
+
+  private async adopt(next: Balancer): Promise<void> {
+    const previous = this.balancer;
+    this.balancer = next;
+    if (this.isInCharge) {
+      log.info(`reloaded: generation ${next.manifest.generation} is live on ${next.name}`);
+      for (const part of this.parts) {
+        try {
+          await part.reconfigure(next);
+        } catch (error) {
+          log.failure('take up the new configuration', error);
+        }
+      }
+    }
+    previous.close();
+  }
+}

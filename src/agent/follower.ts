@@ -1,0 +1,82 @@
+// Follows changes of routes, neighbours, addresses and links.
+
+import type { Balancer } from '../balancer/balancer.js';
+import { changeBalancer } from '../balancer/change.js';
+import { followHost } from '../balancer/follow.js';
+import { solicit, type NextHop } from '../balancer/next-hops.js';
+import { listDefaultRoutes } from '../kernel/routes.js';
+import { watchNetwork, type NetworkWatch } from '../kernel/watch.js';
+import { log } from './log.js';
+import { MovedHops } from './moved-hops.js';
+import type { AgentPart } from './part.js';
+
+const TICK_MS = 50;
+const SOLICIT_MS = 2000;
+
+// With thousands of servers or a busy routing table, surveys take at most this share of the agent's time.
+const MAX_DUTY = 0.1;
+
+export class Follower implements AgentPart {
+  private balancer?: Balancer;
+  private watch?: NetworkWatch;
+  private timer?: NodeJS.Timeout;
+  private running?: Promise<void>;
+  private changed = true;
+  private restUntil = 0;
+  private solicitAt = 0;
+  private nextHops: readonly NextHop[] = [];
+  private warnings?: ReadonlySet<string>;
+  private readonly movedHops = new MovedHops();
+
+  reconfigure(balancer: Balancer): void {
+    this.balancer = balancer;
+    this.changed = true;
+    this.watch ??= watchNetwork(() => (this.changed = true));
+    this.timer ??= setInterval(() => {
+      this.running ??= this.tick().finally(() => (this.running = undefined));
+    }, TICK_MS);
+  }
+
+  async stop(): Promise<void> {
+    clearInterval(this.timer);
+    this.watch?.close();
+    await this.running;
+  }
+
+  private async tick(): Promise<void> {
+    const start = performance.now();
+    const solicits = start >= this.solicitAt;
+    if (start < this.restUntil || !(this.changed || solicits)) return;
+    const cpuBefore = process.cpuUsage();
+    try {
+      if (this.changed) await this.follow();
+      if (this.balancer) this.movedHops.update(this.balancer);
+      if (solicits) this.solicitNeighbours();
+      const { user, system } = process.cpuUsage(cpuBefore);
+      this.restUntil = start + (user + system) / 1000 / MAX_DUTY;
+    } catch (error) {
+      log.failure('follow a change of the network', error);
+      this.changed = true;
+      this.restUntil = start + SOLICIT_MS;
+    }
+  }
+
+  private async follow(): Promise<void> {
+    this.changed = false;
+    const followed = this.balancer && (await changeBalancer(this.balancer.manifest.id, followHost));
+    if (!followed) return;
+    if (followed.reloaded) log.info("the host's links or addresses changed");
+    if (followed.serversChanged > 0)
+      log.info(`the path to ${followed.serversChanged} of the servers changed`);
+    // `attach` has printed the first lot.
+    followed.warnings.filter((warning) => this.warnings && !this.warnings.has(warning)).forEach(log.warning);
+    this.warnings = new Set(followed.warnings);
+    this.nextHops = followed.nextHops;
+  }
+
+  private solicitNeighbours(): void {
+    this.solicitAt = performance.now() + SOLICIT_MS;
+    const gateways = listDefaultRoutes().map(({ ifindex, gateway }) => ({ ifindex, address: gateway }));
+    solicit([...gateways, ...this.nextHops]);
+  }
+}

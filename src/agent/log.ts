@@ -1,0 +1,23 @@
+// One line for each event, on standard error. The journal adds the time, and reads a level from the prefix.
+
+import { printable } from '../config/text.js';
+import { OperatorError } from '../errors.js';
+
+const LEVELS = { error: 3, warning: 4, info: 6 };
+
+function write(level: keyof typeof LEVELS, message: string): void {
+  const label = level === 'info' ? '' : `${level}: `;
+  const prefix = process.env.JOURNAL_STREAM ? `<${LEVELS[level]}>` : label;
+  for (const line of message.split('\n')) console.error(prefix + printable(line));
+}
+
+export const log = {
+  info: (message: string): void => write('info', message),
+  warning: (message: string): void => write('warning', message),
+  /** For a failure that the agent survives. `action` completes "cannot ...". */
+  failure(action: string, error: unknown): void {
+    const known = error instanceof OperatorError;
+    const cause = known ? [error.message, error.remedy].filter(Boolean).join('\n') : (error as Error).stack;
+    write('error', `cannot ${action}: ${cause}`);
+  },
+};

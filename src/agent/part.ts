@@ -1,0 +1,12 @@
+import type { Balancer } from '../balancer/balancer.js';
+
+/** One job of the agent. The agent never calls a part while an earlier call is still under way. */
+export interface AgentPart {
+  /**
+   * Called at the start and after every reload. The agent closes the previous balancer once all parts have
+   * returned, so keep nothing that came from it. A reload may have changed the links, too.
+   */
+  reconfigure(balancer: Balancer): void | Promise<void>;
+  /** Lets go of everything. Forwarding goes on. */
+  stop(): void | Promise<void>;
+}

@@ -1,0 +1,71 @@
+// What a balancer changes on the host besides XDP: the tc relay, and two settings of loopback.
+
+import { linkTable, needsRelay } from '../compile/links.js';
+import type { TopologyLink } from '../compile/topology.js';
+import { attachTc, detachTc, hasClsact, removeClsactIfEmpty } from '../kernel/attach.js';
+import { hasCode } from '../kernel/libc.js';
+import { listLinks } from '../kernel/links.js';
+import { readSysctl, writeSysctl } from '../kernel/sysctl.js';
+import { setConstants } from './fill.js';
+import type { Restore } from './manifest.js';
+import { openObject } from './objects.js';
+
+// Early, so that no other filter acts on a frame that is only passing through.
+const RELAY_SLOT = { handle: 0x716c62, priority: 7 };
+
+export const NOTHING_TO_RESTORE: Restore = { sysctls: {}, qdiscs: [] };
+
+/**
+ * Packets that we put on loopback are routed afresh, and would be refused for their local addresses.
+ * Set on loopback alone, these admit nothing from the network.
+ */
+function wantedSysctls(links: readonly (TopologyLink & { name: string })[]): string[] {
+  const name = links.find(({ loopback }) => loopback)?.name;
+  return name ? ['route_localnet', 'accept_local'].map((setting) => `net/ipv4/conf/${name}/${setting}`) : [];
+}
+
+/** What must be recorded before `applyHostSettings`, given what is already recorded. */
+export function planRestore(links: readonly (TopologyLink & { name: string })[], recorded: Restore): Restore {
+  const relayed = needsRelay(links) ? links.map(({ ifindex }) => ifindex) : [];
+  return {
+    sysctls: Object.fromEntries(
+      wantedSysctls(links).map((path) => [path, recorded.sysctls[path] ?? readSysctl(path)]),
+    ),
+    qdiscs: relayed.filter((ifindex) => recorded.qdiscs.includes(ifindex) || !hasClsact(ifindex)),
+  };
+}
+
+export function applyHostSettings(links: readonly (TopologyLink & { name: string })[]): void {
+  for (const path of wantedSysctls(links)) if (readSysctl(path) !== '1') writeSysctl(path, 1);
+  if (!needsRelay(links)) return;
+
+  const object = openObject('relay');
+  try {
+    setConstants(object, { links: linkTable(links) });
+    object.load();
+    const program = object.program('quiclb_relay');
+    try {
+      for (const { ifindex } of links) attachTc(ifindex, program, RELAY_SLOT);
+    } finally {
+      program.close();
+    }
+  } finally {
+    object.close();
+  }
+}
+
+/** Takes the relay off `unrelayed`, and puts back all that `recorded` has and `kept` does not. */
+export function undoHostSettings(unrelayed: readonly number[], recorded: Restore, kept: Restore): void {
+  const existing = new Set(listLinks().map(({ index }) => index));
+  for (const ifindex of unrelayed.filter((each) => existing.has(each))) {
+    detachTc(ifindex, RELAY_SLOT);
+    if (recorded.qdiscs.includes(ifindex) && !kept.qdiscs.includes(ifindex)) removeClsactIfEmpty(ifindex);
+  }
+  for (const [path, value] of Object.entries(recorded.sysctls)) {
+    try {
+      if (!(path in kept.sysctls) && readSysctl(path) !== value) writeSysctl(path, value);
+    } catch (error) {
+      if (!hasCode(error, 'ENOENT')) throw error;
+    }
+  }
+}

@@ -1,0 +1,86 @@
+// What a balancer records about itself. It lives in a map of the program, so it can never be stale.
+
+import type { Slots } from '../compile/slots.js';
+import { OperatorError } from '../errors.js';
+
+/** Covers the manifest and every layout under "State" in bpf/shared.h. */
+export const STATE_VERSION = 1;
+
+export type AttachMode = 'native' | 'generic';
+
+export interface Manifest {
+  readonly stateVersion: number;
+  /** Names the balancer, which may span several interfaces, from its first `attach` to `detach`. */
+  readonly id: string;
+  /** Counts reloads. */
+  readonly generation: number;
+  /** Hex. Keys the state tables' hash, and tokens where the configuration gives no key. */
+  readonly secret: string;
+  readonly tableSize: number;
+  readonly source: ConfigSource;
+  /** In the form of conf.json, keys included. */
+  readonly config: object;
+  readonly slots: Slots;
+  readonly links: readonly ManifestLink[];
+  /** What wildcard listen addresses stood for. */
+  readonly localAddresses: readonly string[];
+  /** A digest of all that the programs took from the host, but for the servers' next hops. */
+  readonly hostDigest: string;
+  /** Whether the links carry the tc relay. */
+  readonly relays: boolean;
+  readonly restore: Restore;
+}
+
+export interface ConfigSource {
+  readonly path: string;
+  /** nginx-quic-lb's files name others relative to the working directory. */
+  readonly workingDirectory: string;
+}
+
+export interface ManifestLink {
+  readonly slot: number;
+  readonly ifindex: number;
+  readonly mode: AttachMode;
+  /** Loopback, attached for the sake of a server on this host rather than by request. */
+  readonly implicit: boolean;
+}
+
+/** What `detach` must put back. It is recorded before it is changed. */
+export interface Restore {
+  /** Former values, by path under /proc/sys. */
+  readonly sysctls: Readonly<Record<string, string>>;
+  /** Interfaces that had no clsact qdisc. */
+  readonly qdiscs: readonly number[];
+}
+
+const PAGE_SIZE = 4096;
+
+/** JSON, padded with spaces to whole pages. */
+export function encodeManifest(manifest: Manifest): { pages: number; contents: Buffer } {
+  const text = Buffer.from(JSON.stringify(manifest));
+  const pages = Math.ceil(text.length / PAGE_SIZE);
+  const contents = Buffer.alloc(pages * PAGE_SIZE, ' ');
+  text.copy(contents);
+  return { pages, contents };
+}
+
+export function decodeManifest(contents: Buffer): Manifest {
+  let manifest: Manifest;
+  try {
+    manifest = JSON.parse(contents.toString());
+  } catch {
+    // The parser's own message would quote the text, which holds keys.
+    throw new OperatorError(
+      "the attached balancer's record of itself is damaged",
+      'Remove the program with: ip link set dev <interface> xdp off',
+    );
+  }
+  // A release that raises STATE_VERSION migrates the earlier ones here.
+  if (manifest.stateVersion !== STATE_VERSION) {
+    throw new OperatorError(
+      `the attached balancer keeps state of version ${manifest.stateVersion}, and this release knows version ${STATE_VERSION}`,
+      'Manage it with the release that attached it, or detach it with that release first.',
+    );
+  }
+  return manifest;
+}

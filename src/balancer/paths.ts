@@ -1,0 +1,131 @@
+// How packets get from this host to each server.
+
+import { decodeHop, type Path } from '../compile/topology.js';
+import { addressText } from '../config/address.js';
+import type { Config } from '../config/index.js';
+import { OperatorError } from '../errors.js';
+import type { Link } from '../kernel/links.js';
+import { routeTo, type Route } from '../kernel/routes.js';
+import type { Balancer } from './balancer.js';
+import type { Carrier } from './carriers.js';
+import { keyOf, resolveMacs, type NextHop } from './next-hops.js';
+
+export type Routes = ReadonlyMap<string, Route | undefined>;
+
+export interface PathSurvey {
+  readonly paths: Map<string, Path>;
+  readonly nextHops: NextHop[];
+  /** Servers that cannot be reached as the host is set up, whatever the network does. */
+  readonly problems: OperatorError[];
+  /** Why each server without a path has none. */
+  readonly unreachable: Map<string, string>;
+}
+
+export interface PathContext {
+  readonly config: Config;
+  readonly routes: Routes;
+  readonly devices: readonly Link[];
+  readonly carriers: ReadonlyMap<number, Carrier>;
+  readonly links: readonly { slot: number; ifindex: number; name: string; implicit: boolean }[];
+  readonly patienceMs: number;
+  readonly previous?: Balancer;
+}
+
+export function routesToServers({ services }: Config): Routes {
+  const addresses = new Set(services.flatMap(({ servers }) => servers.map(({ address }) => address)));
+  return new Map([...addresses].map((address) => [address, routeTo(address)]));
+}
+
+export async function surveyPaths(context: PathContext): Promise<PathSurvey> {
+  const { routes, devices, carriers, links } = context;
+  const problems = findProblems(context);
+  const nextHopOf = (address: string, route: Route): NextHop => ({
+    ifindex: route.ifindex,
+    address: route.gateway ?? address,
+  });
+  const remote = [...routes].flatMap(([address, route]) =>
+    route?.type === 'unicast' && carriers.has(route.ifindex) ? nextHopOf(address, route) : [],
+  );
+  const nextHops = [...new Map(remote.map((hop) => [keyOf(hop), hop])).values()];
+  const macs = await resolveMacs(nextHops, problems.length > 0 ? 0 : context.patienceMs);
+
+  // The neighbour table forgets and links flap. A path that last worked is a better guess than none.
+  const paths = lastKnownPaths(context);
+  const unreachable = new Map<string, string>();
+  const mtus = new Map(devices.map(({ index, mtu }) => [index, mtu]));
+  for (const [address, route] of routes) {
+    const carrier = route && carriers.get(route.ifindex);
+    const link = links.find(({ ifindex }) => ifindex === carrier?.ifindex);
+    const isLocal = route?.type === 'local';
+    const mac = isLocal ? Buffer.alloc(6) : route && macs.get(keyOf(nextHopOf(address, route)));
+    // A local server answers from the address that it is sent from, so that must be its own.
+    const source = isLocal ? address : route?.source;
+    if (route && carrier && link && mac && source) {
+      const mtu = Math.min(route.mtu ?? Infinity, mtus.get(route.ifindex) ?? 0);
+      paths.set(address, { linkSlot: link.slot, vlan: carrier.vlan, mac, source, mtu });
+    } else if (!paths.has(address)) {
+      const neighbour = route?.gateway ? `its gateway ${route.gateway}` : 'it';
+      unreachable.set(
+        address,
+        link && source ? `${neighbour} does not answer on ${link.name}` : 'there is no usable route to it',
+      );
+    }
+  }
+  return { paths, nextHops, problems, unreachable };
+}
+
+function lastKnownPaths({ previous, routes, links }: PathContext): Map<string, Path> {
+  const paths = new Map<string, Path>();
+  if (!previous) return paths;
+  for (const { service, servers } of previous.services) {
+    // Such a record holds the tunnel's source, not the host's.
+    const sourceIsOurs = service.tunnel.sources.length === 0;
+    for (const { server, slot } of servers) {
+      const record = previous.serverRecord(slot);
+      const hop = decodeHop(record.octets('hop'));
+      const source = sourceIsOurs
+        ? addressText(record.octets('source').subarray(0, 16))
+        : routes.get(server.address)?.source;
+      if (source && record.get('mtu') > 0 && links.some((link) => link.slot === hop.linkSlot)) {
+        paths.set(server.address, { ...hop, source, mtu: record.get('mtu') });
+      }
+    }
+  }
+  return paths;
+}
+
+/** One problem of each kind for each service: the servers of a service tend to share their fault. */
+function findProblems({ config, routes, devices, carriers, links }: PathContext): OperatorError[] {
+  const named = links.filter(({ implicit }) => !implicit).map(({ name }) => name);
+  return config.services.flatMap(({ name, forward, servers }) => {
+    const problems = new Map<string, OperatorError>();
+    for (const { address } of servers) {
+      const route = routes.get(address);
+      const report = (kind: string, cause: string, remedy: string): void => {
+        if (!problems.has(kind))
+          problems.set(kind, new OperatorError(`server ${address} of service ${name} ${cause}`, remedy));
+      };
+      if (route?.type === 'local' && forward !== 'nat') {
+        report(
+          'local',
+          `is on this host, which "forward": "${forward}" cannot reach`,
+          'Use "forward": "nat".',
+        );
+      } else if (route?.gateway && forward === 'l2') {
+        report(
+          'routed',
+          `is behind the router ${route.gateway}, and "forward": "l2" reaches only the same link`,
+          'Use "ipip" or "gue", or give this host an address on the server\'s link.',
+        );
+      } else if (route && !carriers.has(route.ifindex)) {
+        const device = devices.find(({ index }) => index === route.ifindex)?.name;
+        report(
+          `through ${device}`,
+          `is reached through ${device}, which is not attached`,
+          `Attach to it as well: quiclb-xdp attach ${[...named, device].join(' ')}`,
+        );
+      }
+    }
+    return [...problems.values()];
+  });
+}

@@ -1,0 +1,33 @@
+// `reload`: a new configuration on the same interfaces.
+
+import { loadConfig, type LoadedConfig } from '../config/index.js';
+import type { Balancer } from './balancer.js';
+import { install, modesOf } from './install.js';
+import type { ConfigSource } from './manifest.js';
+
+export function sourceOf({ path }: LoadedConfig): ConfigSource {
+  return { path, workingDirectory: process.cwd() };
+}
+
+/** Holding the lock. With no `path`, reads the file that the balancer came from. Returns the warnings. */
+export async function reload(previous: Balancer, path?: string): Promise<string[]> {
+  const { source } = previous.manifest;
+  if (path === undefined) enterIfPossible(source.workingDirectory);
+  const loaded = await loadConfig(path ?? source.path);
+  const { balancer, warnings } = await install({
+    config: loaded.config,
+    source: sourceOf(loaded),
+    modes: modesOf(previous),
+    previous,
+  });
+  balancer.close();
+  return [...loaded.warnings, ...warnings];
+}
+
+function enterIfPossible(folder: string): void {
+  try {
+    process.chdir(folder);
+  } catch {
+    // Only nginx-quic-lb's relative paths need it, and their own error will say so.
+  }
+}

@@ -1,0 +1,89 @@
+// Puts a loaded generation on its interfaces: on all of them, or on none.
+
+import { attachXdp, detachXdp } from '../kernel/attach.js';
+import { hasCode, SystemError } from '../kernel/libc.js';
+import type { Balancer, BalancerLink } from './balancer.js';
+import { openAttachedProgram, PROGRAM_NAME } from './find.js';
+import { applyHostSettings, NOTHING_TO_RESTORE, undoHostSettings } from './host-settings.js';
+import type { Blueprint } from './load.js';
+import { carryRetryModes } from './retry-mode.js';
+
+/** An interface would not take the program. */
+export class AttachRefused extends Error {
+  constructor(
+    readonly link: BalancerLink,
+    readonly reason: SystemError,
+  ) {
+    super(reason.message);
+  }
+}
+
+/** Atomic, unless the mode changes: the kernel then wants the old program off first. */
+function replace(old: BalancerLink | undefined, next: BalancerLink | undefined): void {
+  if (old && next && old.mode === next.mode)
+    return attachXdp(next.ifindex, next.program, next.mode, old.program);
+  if (old) detachXdp(old.ifindex, old.mode, old.program);
+  try {
+    if (next) attachXdp(next.ifindex, next.program, next.mode);
+  } catch (error) {
+    if (old) attachXdp(old.ifindex, old.program, old.mode);
+    throw error;
+  }
+}
+
+/** The order is such that, killed at any point, it leaves a balancer that forwards and that records all it changed. */
+export function swap(next: Balancer, { links }: Blueprint['topology'], previous?: Balancer): void {
+  const before = previous?.manifest.restore ?? NOTHING_TO_RESTORE;
+  const after = next.manifest.restore;
+  const linkOf = (balancer: Balancer | undefined, ifindex: number): BalancerLink | undefined =>
+    balancer?.links.find((link) => link.ifindex === ifindex);
+  const oldLinks = previous?.links ?? [];
+  const released = oldLinks.filter(({ ifindex }) => !linkOf(next, ifindex));
+
+  if (!previous) carryRetryModes(next);
+  const replaced: BalancerLink[] = [];
+  try {
+    for (const link of next.links) {
+      try {
+        replace(linkOf(previous, link.ifindex), link);
+      } catch (error) {
+        throw error instanceof SystemError ? new AttachRefused(link, error) : error;
+      }
+      replaced.push(link);
+    }
+    applyHostSettings(links);
+  } catch (error) {
+    const newlyRelayed = replaced.filter(
+      ({ ifindex }) => !linkOf(previous, ifindex) || !previous?.manifest.relays,
+    );
+    undoHostSettings(ifindexesOf(newlyRelayed), after, before);
+    for (const link of replaced) replace(link, linkOf(previous, link.ifindex));
+    throw error;
+  }
+
+  if (!previous) return;
+  carryRetryModes(next, previous);
+  next.links.forEach((link) => replaceOnTap(next, link));
+  undoHostSettings(ifindexesOf(next.manifest.relays ? released : oldLinks), before, after);
+  for (const link of released) replace(link, undefined);
+}
+
+export function ifindexesOf(links: readonly BalancerLink[]): number[] {
+  return links.map(({ ifindex }) => ifindex);
+}
+
+/** What the agent injects must see the new configuration too, by the time a reload returns. */
+function replaceOnTap(balancer: Balancer, link: BalancerLink): void {
+  const tap = balancer.runtime.get(`taps[${link.slot}]`);
+  const old = tap ? openAttachedProgram(tap) : undefined;
+  try {
+    if (old?.name === PROGRAM_NAME && !ifindexesOf(balancer.links).includes(tap)) {
+      attachXdp(tap, link.program, 'generic', old);
+    }
+  } catch (error) {
+    // The agent has just closed the tap, or replaced the program itself.
+    if (!hasCode(error, 'ENODEV', 'EEXIST')) throw error;
+  } finally {
+    old?.close();
+  }
+}

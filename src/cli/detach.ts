@@ -1,0 +1,17 @@
+import type { CommandModule } from 'yargs';
+import { ifacePositional } from './shared.js';
+
+export const detachCommand: CommandModule<object, { iface: string }> = {
+  command: 'detach <iface>',
+  describe: 'Remove everything that attach added',
+  builder: (yargs) =>
+    yargs
+      .positional('iface', ifacePositional)
+      .epilogue(
+        'Takes the balancer off all of its interfaces and ends its agent. Its flows and counters are lost.',
+      ),
+  async handler({ iface }) {
+    const { detach } = await import('../balancer/detach.js');
+    console.log(`detached from ${(await detach(iface)).join(', ')}`);
+  },
+};
