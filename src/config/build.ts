@@ -5,7 +5,7 @@ import { DEFAULTS } from './defaults.js';
 import { validate } from './fields.js';
 import type { KeyReader } from './keys.js';
 import { LIMITS } from './limits.js';
-import type { Config, Endpoint, Service } from './model.js';
+import type { Config, Endpoint } from './model.js';
 import type { Cursor } from './problems.js';
 import { confJson, type ServiceInput } from './schema.js';
 import { buildService } from './service.js';
@@ -14,17 +14,26 @@ import { grouped, quote } from './text.js';
 /** Where each address and port is first listened on. */
 type Listeners = Map<string, Map<number, Cursor>>;
 
+const UNUSABLE: Config = { services: [], tableSize: DEFAULTS.tableSize };
+
 /** The result has meaning only if nothing was reported. */
 export function buildConfig(document: unknown, keys: KeyReader, top: Cursor): Config {
   const input = validate(confJson, document, top);
-  if (!top.isReadable || !top.at('services').isReadable)
-    return { services: [], tableSize: DEFAULTS.tableSize };
+  if (!top.isReadable || !top.at('services').isReadable) return UNUSABLE;
 
   const listeners: Listeners = new Map();
   const entries = input.services
     .map((service, index) => ({ service, cursor: top.at('services', index) }))
     .filter(({ cursor }) => cursor.isReadable)
     .map((entry) => ({ ...entry, listen: claimListen(entry.service, listeners, entry.cursor.at('listen')) }));
+
+  const serverCounts = entries.map(({ service, cursor }) =>
+    cursor.at('servers').isReadable ? service.servers.length : 0,
+  );
+  const listenCounts = entries.map(({ listen }) => listen.length);
+  const serversFit = checkTotal(serverCounts, LIMITS.servers, 'servers', top);
+  if (!checkTotal(listenCounts, LIMITS.listenAddresses, 'listen addresses', top) || !serversFit)
+    return UNUSABLE;
 
   const names = new Map<string, Cursor>();
   const services = entries.map(({ service: serviceInput, listen, cursor }) => {
@@ -41,8 +50,6 @@ export function buildConfig(document: unknown, keys: KeyReader, top: Cursor): Co
     }
     return service;
   });
-  checkTotal(services, 'servers', LIMITS.servers, 'servers', top);
-  checkTotal(services, 'listen', LIMITS.listenAddresses, 'listen addresses', top);
 
   const { announce, nat_ports: natPorts } = input;
   return {
@@ -73,15 +80,11 @@ function claimListen(service: ServiceInput, listeners: Listeners, list: Cursor):
   });
 }
 
-function checkTotal(
-  services: Service[],
-  part: 'servers' | 'listen',
-  limit: number,
-  noun: string,
-  top: Cursor,
-): void {
-  const total = services.reduce((sum, service) => sum + service[part].length, 0);
-  if (total <= limit) return;
-  const cause = `there are ${grouped(total)} ${noun} in all, and the limit is ${grouped(limit)}`;
-  top.at('services').error(cause, 'Split the services among several balancers.');
+function checkTotal(counts: number[], limit: number, noun: string, top: Cursor): boolean {
+  const total = counts.reduce((sum, count) => sum + count, 0);
+  if (total > limit) {
+    const cause = `there are ${grouped(total)} ${noun} in all, and the limit is ${grouped(limit)}`;
+    top.at('services').error(cause, 'Split the services among several balancers.');
+  }
+  return total <= limit;
 }

@@ -41,7 +41,7 @@ export function parseConfig(text: string, origin = 'conf.json'): ParsedConfig {
 
 /** Judges by the first line that is not a # comment. No nginx directive starts as JSON does. */
 function looksLikeJson(text: string): boolean {
-  const first = /^[^\S\r\n]*([^\s#])/m.exec(text)?.[1];
+  const first = /^[ \t]*([^\s#])/m.exec(text.trimStart())?.[1];
   return first === undefined || '{["/`'.includes(first);
 }
 

@@ -37,7 +37,9 @@ function readTrimmed(value: unknown, what: string, remedy: string): string {
 
 /** For text that is meant to be ASCII: East Asian keyboards give full-width letters, digits and colons. */
 function readWord(value: unknown, what: string, remedy: string): string {
-  return readTrimmed(value, what, remedy).normalize('NFKC');
+  const text = readTrimmed(value, what, remedy);
+  // Normalising can make text 18 times as long.
+  return text.length > LIMITS.nameLength ? text : text.normalize('NFKC');
 }
 
 export function readFileName(value: unknown): string {
@@ -95,7 +97,7 @@ export function readHexDigits(value: unknown): string {
   }
   const remedy = 'Write hex digits (0-9, a-f) in double quotes, two for each octet.';
   const groups = readWord(value, 'hex', remedy)
-    .split(/[\s:,-]+/, 2 * LIMITS.keyFileOctets)
+    .split(/[\s:,-]+/)
     .map((group) => group.replace(/^0x/i, ''));
   if (!groups.every((group) => /^[0-9a-f]+$/i.test(group))) throw new BadValue('this is not hex', remedy);
   if (groups.length > 1 && groups.some((group) => group.length % 2 !== 0)) {

@@ -33,7 +33,7 @@ export class Stream {
     { directive: Directive; peers?: Promise<Peer[] | undefined> }
   >();
   private readonly inherited: Map<string, Directive | undefined>;
-  private readonly totals = { services: 0, servers: 0, listenAddresses: 0 };
+  private readonly totals = { services: 0, servers: 0, listenAddresses: 0, values: 0 };
 
   constructor(
     private readonly block: readonly Directive[],
@@ -110,6 +110,8 @@ export class Stream {
     }
     if (!peers || listen.length === 0) return undefined;
     this.count('servers', peers.length, 'servers', place);
+    const sidCount = peers.reduce((sum, peer) => sum + peer.sids.length, 0);
+    this.count('values', sidCount, 'server IDs', place);
 
     const { cidConfigs, sids } = translateRouting(entries ?? [], peers, origins, reviewer.findings);
     const service = {
@@ -153,7 +155,7 @@ export class Stream {
     const upstream = this.upstreams.get(target.toLowerCase());
     if (upstream) return (upstream.peers ??= readUpstream(upstream.directive, hosts, reviewer));
     if (target.includes(':')) return readPeers([target], place, hosts, reviewer);
-    const likely = suggest(target, [...this.upstreams.keys()].slice(0, LIMITS.services));
+    const likely = this.upstreams.size > 100 ? undefined : suggest(target, [...this.upstreams.keys()]);
     const remedy = likely ? `Did you mean ${quote(likely)}?` : 'Name an upstream of this stream block.';
     throw new BadValue(`there is no upstream ${quote(target)}`, remedy);
   }

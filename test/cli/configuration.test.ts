@@ -1,0 +1,100 @@
+import assert from 'node:assert/strict';
+import { spawn, spawnSync } from 'node:child_process';
+import { once } from 'node:events';
+import { existsSync, readFileSync, statSync, symlinkSync } from 'node:fs';
+import { text } from 'node:stream/consumers';
+import { fileURLToPath } from 'node:url';
+import { loadConfig } from '../../src/config/index.js';
+import { FULL, inScratchFolder, IV, KEY, parse, save, withService } from '../config/helpers.js';
+import { nginxConf } from '../config/nginx-helpers.js';
+
+const main = fileURLToPath(new URL('../../dist/cli/main.js', import.meta.url));
+const run = (...args) => spawnSync(process.execPath, [main, ...args], { encoding: 'utf8' });
+
+describe('the command line', () => {
+  inScratchFolder();
+
+  it('prints its version and a completion script', () => {
+    const { version } = JSON.parse(readFileSync(new URL('../../package.json', import.meta.url), 'utf8'));
+    assert.equal(run('--version').stdout, `${version}\n`);
+    assert.match(run('completion').stdout, /complete .* quiclb-xdp/);
+  });
+
+  for (const [args, pattern] of [
+    [[], /no command/],
+    [['chek'], /Did you mean check/],
+    [['check', '--bogus'], /Unknown argument: bogus/],
+    [['check', '-c'], /Not enough arguments/],
+    [['check', '-c', 'a', '-c', 'b'], /--config is given more than once/],
+  ]) {
+    it(`exits with 2 for "${args.join(' ')}"`, () => {
+      const { status, stdout, stderr } = run(...args);
+      assert.deepEqual([status, stdout], [2, '']);
+      assert.match(stderr, pattern);
+    });
+  }
+
+  it('ends quietly when its reader has gone', async () => {
+    const child = spawn(process.execPath, [main, 'check', '-c', save('conf.json', FULL)]);
+    child.stdout.destroy();
+    const [stderr, [status]] = await Promise.all([text(child.stderr), once(child, 'exit')]);
+    assert.deepEqual([status, stderr], [0, '']);
+  });
+
+  describe('check', () => {
+    it('summarises without keys or control characters', () => {
+      save('conf.json', JSON.stringify(FULL).replace('spare', '\\u001b[2J'));
+      const { status, stdout, stderr } = run('check');
+      assert.deepEqual([status, stderr], [0, '']);
+      assert.match(stdout, /config 1 +ietf, encrypted \(four-pass\), sid_len 3, nonce_len 4\n/);
+      assert.match(stdout, /\[2001:db8::22\]:8443 \(\\u001b\[2J\), sid 0:0002 0:00ff, weight 2, backup\n/);
+      assert.match(stdout, /valid: 2 services, 4 servers/);
+      assert.doesNotMatch(stdout, new RegExp(`${KEY}|${IV}`));
+    });
+
+    it('puts problems on standard error and exits with 2', () => {
+      const { status, stdout, stderr } = run(
+        'check',
+        '-c',
+        save('bad.json', withService({ forward: 'nta', listen: 0 })),
+      );
+      assert.deepEqual([status, stdout], [2, '']);
+      assert.match(
+        stderr,
+        /^quiclb-xdp: 2 problems in the configuration\nbad.json:1:15: services\[0\].listen: /,
+      );
+    });
+  });
+
+  describe('init', () => {
+    it('writes a private, valid file with a fresh key and the schema', async () => {
+      assert.deepEqual([run('init').status, run('init', '-c', 'other.json').status], [0, 0]);
+      assert.equal(statSync('conf.json').mode & 0o777, 0o600);
+      const [first, second] = await Promise.all([loadConfig(), loadConfig('other.json')]);
+      assert.deepEqual(first.warnings, []);
+      assert.notDeepEqual(
+        first.config.services[0].cidConfigs[0].key,
+        second.config.services[0].cidConfigs[0].key,
+      );
+      assert.ok(existsSync(new URL(JSON.parse(readFileSync('conf.json', 'utf8')).$schema)));
+    });
+
+    it('neither overwrites a file nor follows a link', () => {
+      save('conf.json', 'mine');
+      symlinkSync('target', 'link');
+      assert.deepEqual([run('init').status, run('init', '-c', 'link').status], [2, 2]);
+      assert.deepEqual([readFileSync('conf.json', 'utf8'), existsSync('target')], ['mine', false]);
+    });
+  });
+
+  describe('import', () => {
+    it('prints an equal conf.json, and says that it holds keys', async () => {
+      const route_ctx = { sid_len: 2, nonce_len: 4, enc_key: KEY, use_hex: true };
+      save('lb.json', [{ conf_id: 0, route_mode: 'stream_cipher', route_ctx }]);
+      const { status, stdout, stderr } = run('import', save('nginx.conf', nginxConf()));
+      assert.equal(status, 0);
+      assert.deepEqual(parse(stdout).config, (await loadConfig('nginx.conf')).config);
+      assert.match(stderr, /^warning: the output holds keys[^\n]*\n$/);
+    });
+  });
+});
