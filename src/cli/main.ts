@@ -14,6 +14,7 @@ import { importCommand } from './import.js';
 import { initCommand } from './init.js';
 import { reloadCommand } from './reload.js';
 import { retryCommand } from './retry.js';
+import { statusCommand } from './status.js';
 
 const { version } = JSON.parse(readFileSync(new URL('../../package.json', import.meta.url), 'utf8'));
 
@@ -23,6 +24,7 @@ const program = yargs(hideBin(process.argv))
   .command(attachCommand)
   .command(reloadCommand)
   .command(detachCommand)
+  .command(statusCommand)
   .command(retryCommand)
   .command(checkCommand)
   .command(initCommand)
