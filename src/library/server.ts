@@ -47,12 +47,17 @@ export async function loadServer(path: string, options: ServerOptions): Promise<
     sid: identity?.sid,
     cids: new CidGenerator(identity?.config ?? UNROUTABLE, identity?.sid ?? Buffer.alloc(0), counter),
     cidConfigs: service.cidConfigs,
-    tokens: service.retry && new Tokens(service.retry.token),
+    tokens: service.retry && hide(new Tokens(service.retry.token)),
     proxyProtocol: service.proxyProtocol,
     listen: endpointsOf(service, server),
   };
-  // Logging the result must not print keys.
-  return Object.defineProperty(setup, 'cidConfigs', { enumerable: false });
+  return hide(setup, ['cidConfigs']);
+}
+
+/** Keeps the properties that hold keys out of console.log and JSON.stringify. */
+function hide<T extends object>(holder: T, names: string[] = Object.keys(holder)): T {
+  for (const name of names) Object.defineProperty(holder, name, { enumerable: false });
+  return holder;
 }
 
 /** Health checks go to the server's own address even where clients' datagrams keep the service's. */
