@@ -1,0 +1,52 @@
+import assert from 'node:assert/strict';
+import { layouts } from '../../src/balancer/objects.js';
+import { BpfMap } from '../../src/kernel/bpf-map.js';
+import { encodeCid } from '../../src/quic/cid/index.js';
+import { shortHeader } from '../support/frames.js';
+import { balancers, fromClient, serverAddress, service, VIP } from './setup.js';
+
+describe('the program with every feature on', function () {
+  const load = balancers();
+
+  it('loads for native, generic and loopback links, and forwards in every mode', () => {
+    const key = '0f'.repeat(16);
+    const cid_configs = [6, 14].map((nonce_len, conf_id) => ({ conf_id, sid_len: 2, nonce_len, key }));
+    const retry = { mode: 'active', token_format: 'no-shared-state' };
+    const modes = ['nat', 'dnat', 'l2', 'ipip', 'gue'];
+    const virtual = { unfinishedChecksums: true, vlans: [5] };
+    const lb = load(
+      modes.map((forward, index) =>
+        service({
+          listen: `${VIP[4]}:${index + 1}`,
+          forward,
+          cid_configs,
+          retry,
+          proxy_protocol: forward === 'nat',
+        }),
+      ),
+      {
+        links: [
+          virtual,
+          { ...virtual, native: false },
+          { ...virtual, native: false, loopback: true, relays: true },
+        ],
+      },
+    );
+
+    const constants = lb.balancer.links[0].program.mapIds.map((id) => BpfMap.open(id));
+    const rodata = constants.find(({ name }) => name.endsWith('.rodata')).lookup(0);
+    constants.forEach((map) => map.close());
+    const settings = layouts().variable('settings');
+    assert.equal(settings.decode(rodata, settings.offset).features, 2 ** layouts().enum('feature').size - 1);
+
+    lb.balancer.config.services.forEach(({ cidConfigs, servers }, index) => {
+      for (const config of cidConfigs) {
+        const cid = encodeCid(config, servers[2].sids[0].sid, Buffer.alloc(config.nonceLength, index));
+        assert.equal(
+          lb.serverOf(lb.send(fromClient(shortHeader(cid), { destinationPort: index + 1 }))),
+          serverAddress(4, 3),
+        );
+      }
+    });
+  }).timeout(600_000);
+});
