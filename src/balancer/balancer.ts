@@ -84,6 +84,11 @@ export class Balancer {
     return process.hrtime.bigint() < this.runtime.getBig('agent_deadline');
   }
 
+  /** A command was killed between two links, and some still run an earlier generation. */
+  get isTorn(): boolean {
+    return this.links.some(({ program }) => !program.mapIds.includes(this.map('manifest').id));
+  }
+
   /** False once a reload or `detach` has replaced any of its programs, or an interface has gone. */
   isCurrent(): boolean {
     return this.links.every(({ ifindex, program }) => attachedProgramId(ifindex) === program.id);

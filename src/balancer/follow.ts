@@ -29,7 +29,7 @@ export async function followHost(previous: Balancer): Promise<Followed> {
     warnings: surveyWarnings(found),
   };
   if (modes.size === 0) return result;
-  if (digestOf(found.topology) === manifest.hostDigest) {
+  if (digestOf(found.topology) === manifest.hostDigest && !previous.isTorn) {
     return { ...result, serversChanged: patchServers(previous, found.topology.paths) };
   }
   (await install({ config, source: manifest.source, modes, previous, following: true })).balancer.close();

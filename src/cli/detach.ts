@@ -8,7 +8,8 @@ export const detachCommand: CommandModule<object, { iface: string }> = {
     yargs
       .positional('iface', ifacePositional)
       .epilogue(
-        'Takes the balancer off all of its interfaces and ends its agent. Its flows and counters are lost.',
+        'Takes the balancer off all of its interfaces and ends its agent. Its flows and counters are lost. ' +
+          'With "announce", it first withdraws the routes and forwards for "announce.withdraw" more.',
       ),
   async handler({ iface }) {
     const { detach } = await import('../balancer/detach.js');
