@@ -1,0 +1,44 @@
+// The addresses between which a probe travels when it poses as a client's packet.
+
+import { familyOf, isWildcard } from '../../config/address.js';
+import type { Config, Endpoint, Service } from '../../config/model.js';
+
+export interface ProbeEnds {
+  /** This host's. */
+  readonly source: string;
+  readonly service: Endpoint;
+}
+
+export class Sources {
+  private readonly serviceAddresses: ReadonlySet<string>;
+  private readonly chosen = new Map<string, ProbeEnds | undefined>();
+
+  /** `local` has this host's addresses, the likeliest to get an answer first. */
+  constructor(
+    { services }: Config,
+    private readonly local: readonly string[],
+  ) {
+    this.serviceAddresses = new Set(services.flatMap(({ listen }) => listen.map(({ address }) => address)));
+  }
+
+  /** `preferred` is the address from which this host reaches the server. */
+  choose({ name, listen }: Service, preferred: string): ProbeEnds | undefined {
+    const key = `${preferred} ${name}`;
+    if (!this.chosen.has(key)) this.chosen.set(key, this.search(listen, preferred));
+    return this.chosen.get(key);
+  }
+
+  private search(listen: readonly Endpoint[], preferred: string): ProbeEnds | undefined {
+    // A server keeps an answer to an address that it serves, and a fleet may get one to another service's.
+    const candidates = this.local.filter((address) => !listen.some((each) => each.address === address));
+    const rank = (address: string): number =>
+      this.serviceAddresses.has(address) ? 2 : Number(address !== preferred);
+    for (const source of candidates.sort((a, b) => rank(a) - rank(b))) {
+      const service = listen.find(
+        ({ address }) => !isWildcard(address) && familyOf(address) === familyOf(source),
+      );
+      if (service) return { source, service };
+    }
+    return undefined;
+  }
+}
