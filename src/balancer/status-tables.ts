@@ -17,8 +17,7 @@ export interface TableStatus {
 
 const TABLES = ['flows', 'translations', 'learned_cids', 'admissions'];
 
-// A keyed hash places the entries, so the start of a table is a fair sample of it.
-const SAMPLE_ENTRIES = 65_536;
+const SAMPLE_ENTRIES = 262_144;
 
 /** Leaves out the tables that no service has needed. */
 export function tableStatuses(balancer: Balancer): TableStatus[] {
@@ -35,22 +34,24 @@ function jiffies(): number {
 }
 
 function countLeases(map: BpfMap, now: number): Omit<TableStatus, 'name'> {
-  const stride = Math.ceil(map.valueSize / 8) * 8;
-  const sampled = Math.min(map.maxEntries, SAMPLE_ENTRIES);
-  // Not `map.mmap()`, which would keep the whole table in the agent's resident memory.
-  const { buffer, unmap } = mmap(map.fd, sampled * stride);
+  const capacity = map.maxEntries;
+  const entrySize = Math.ceil(map.valueSize / 8) * 8;
+  // The sample spans the whole table, as the entries of `nat` lie in one window for each server.
+  const step = Math.ceil(capacity / SAMPLE_ENTRIES);
+  // Not `map.mmap()`, which would keep the table in the agent's resident memory.
+  const { buffer, unmap } = mmap(map.fd, capacity * entrySize);
   let used = 0;
   let confirmed = 0;
   try {
-    const words = new Uint32Array(buffer.buffer, buffer.byteOffset, (sampled * stride) / 4);
-    for (let at = layouts().struct('lease').offsetOf('expiry') / 4; at < words.length; at += stride / 4) {
+    const words = new Uint32Array(buffer.buffer, buffer.byteOffset, buffer.length / 4);
+    const first = layouts().struct('lease').offsetOf('expiry') / 4;
+    for (let at = first; at < words.length; at += (step * entrySize) / 4) {
       if (words[at + 1] * 2 ** 31 + (words[at] >>> 1) <= now) continue;
-      used++;
-      confirmed += words[at] & 1;
+      used += step;
+      confirmed += step * (words[at] & 1);
     }
   } finally {
     unmap();
   }
-  const scale = map.maxEntries / sampled;
-  return { capacity: map.maxEntries, used: used * scale, confirmed: confirmed * scale };
+  return { capacity, used, confirmed };
 }

@@ -76,7 +76,7 @@ export interface ServerStatus {
 }
 
 /** Needs no lock. Counters go on running while it reads, so their sums may differ by a few packets. */
-export function snapshot(balancer: Balancer): BalancerStatus {
+export function snapshot(balancer: Balancer, services = balancer.services): BalancerStatus {
   const { id, generation, source } = balancer.manifest;
   return {
     id,
@@ -86,7 +86,7 @@ export function snapshot(balancer: Balancer): BalancerStatus {
     config_file: source.path,
     agent_running: balancer.agentRuns,
     tables: tableStatuses(balancer),
-    services: balancer.services.map((placed) => serviceStatus(balancer, placed)),
+    services: services.map((placed) => serviceStatus(balancer, placed)),
     other: verdictsOf(serviceCounts(balancer, NO_SERVICE).outcomes),
   };
 }

@@ -1,5 +1,7 @@
 import type { CommandModule } from 'yargs';
+import type { AgentPart } from '../agent/part.js';
 import type { Balancer } from '../balancer/balancer.js';
+import { UsageError } from '../errors.js';
 import { configOption, loadAndWarn, warn } from './shared.js';
 
 interface AttachArguments {
@@ -7,6 +9,7 @@ interface AttachArguments {
   config?: string;
   mode: 'auto' | 'native' | 'generic';
   oneshot: boolean;
+  metrics?: string;
 }
 
 const ENDINGS = {
@@ -37,14 +40,23 @@ export const attachCommand: CommandModule<object, AttachArguments> = {
         default: false,
         describe: 'Exit once attached, and run no agent',
       })
+      .option('metrics', {
+        type: 'string',
+        requiresArg: true,
+        describe: 'Serve /metrics and /health over HTTP on HOST:PORT',
+      })
       .example('$0 attach eth0', 'Balance by ./conf.json')
       .example('$0 attach eth0 eth1 -c conf/quic_lb.conf', "Two interfaces, by nginx-quic-lb's files")
       .epilogue(
         'The agent runs Retry, health checks and metrics, and follows changes of the network. SIGINT or SIGTERM ' +
           'stops it and leaves forwarding on; SIGHUP reloads the file.',
       ),
-  async handler({ iface, config: path, mode, oneshot }) {
+  async handler({ iface, config: path, mode, oneshot, metrics: address }) {
+    if (oneshot && address !== undefined) {
+      throw new UsageError('--metrics needs the agent, and --oneshot runs none', 'Leave one of the two out.');
+    }
     const loaded = await loadAndWarn(path);
+    const metrics = address === undefined ? [] : [await reserveMetrics(address, iface)];
     const { attach } = await import('../balancer/attach.js');
     const { sourceOf } = await import('../balancer/reload.js');
     const { balancer, warnings } = await attach({
@@ -52,9 +64,10 @@ export const attachCommand: CommandModule<object, AttachArguments> = {
       mode,
       config: loaded.config,
       source: sourceOf(loaded),
+      oneshot,
     });
     warnings.forEach(warn);
-    if (!oneshot) return runAgent(balancer);
+    if (!oneshot) return runAgent(balancer, metrics);
 
     if (
       !balancer.agentRuns &&
@@ -74,13 +87,23 @@ function announcement({ links }: Balancer): string {
   return `attached to ${each.join(', ')}`;
 }
 
-async function runAgent(balancer: Balancer): Promise<void> {
+async function reserveMetrics(address: string, interfaces: readonly string[]): Promise<AgentPart> {
+  const { Metrics } = await import('../agent/metrics.js');
+  return Metrics.reserve(address, interfaces);
+}
+
+async function runAgent(balancer: Balancer, extraParts: readonly AgentPart[]): Promise<void> {
   const { Agent } = await import('../agent/agent.js');
   const { agentParts } = await import('../agent/parts.js');
   const { log } = await import('../agent/log.js');
-  const agent = new Agent(balancer, agentParts());
+  const { notifyReady } = await import('../agent/notify.js');
+  const agent = new Agent(balancer, [...agentParts(), ...extraParts]);
   process.on('SIGINT', () => agent.stop());
   process.on('SIGTERM', () => agent.stop());
   process.on('SIGHUP', () => void agent.reload());
-  log.info(ENDINGS[await agent.run(() => console.log(announcement(balancer)))]);
+  const ending = await agent.run(() => {
+    console.log(announcement(balancer));
+    notifyReady(announcement(balancer));
+  });
+  log.info(ENDINGS[ending]);
 }

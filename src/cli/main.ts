@@ -10,11 +10,13 @@ import { attachCommand } from './attach.js';
 import { checkCommand } from './check.js';
 import { cidCommand } from './cid.js';
 import { detachCommand } from './detach.js';
+import { drainCommand, undrainCommand } from './drain.js';
 import { importCommand } from './import.js';
 import { initCommand } from './init.js';
 import { reloadCommand } from './reload.js';
 import { retryCommand } from './retry.js';
 import { statusCommand } from './status.js';
+import { traceCommand } from './trace.js';
 
 const { version } = JSON.parse(readFileSync(new URL('../../package.json', import.meta.url), 'utf8'));
 
@@ -24,7 +26,10 @@ const program = yargs(hideBin(process.argv))
   .command(attachCommand)
   .command(reloadCommand)
   .command(detachCommand)
+  .command(drainCommand)
+  .command(undrainCommand)
   .command(statusCommand)
+  .command(traceCommand)
   .command(retryCommand)
   .command(checkCommand)
   .command(initCommand)

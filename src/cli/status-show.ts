@@ -5,40 +5,93 @@ import type { Balancer } from '../balancer/balancer.js';
 import { balancerOn, findBalancers } from '../balancer/find.js';
 import { requirePrivilege } from '../balancer/host-checks.js';
 import { snapshot, type BalancerStatus } from '../balancer/status.js';
+import { counted } from '../config/text.js';
+import { selectServices } from '../library/select.js';
+import { interruption } from './interruption.js';
 import { statusText } from './status-text.js';
+import type { StatusArguments } from './status.js';
 
 const WATCH_MS = 1000;
+const NOTHING_ATTACHED = 'No balancer is attached. Attach one with: quiclb-xdp attach <iface>';
+const CLEAR_SCREEN = '\x1b[H\x1b[J';
 
-export async function showStatus({
-  iface,
-  json,
-  watch,
-}: {
-  iface?: string;
-  json: boolean;
-  watch: boolean;
-}): Promise<void> {
+export async function showStatus(args: StatusArguments): Promise<void> {
   requirePrivilege();
-  const read = (): BalancerStatus[] => {
-    const balancers: Balancer[] = iface === undefined ? findBalancers() : [balancerOn(iface)];
-    try {
-      return balancers.map(snapshot);
-    } finally {
-      balancers.forEach((balancer) => balancer.close());
-    }
-  };
+  const reader = new Reader(args);
+  try {
+    if (args.watch) return await watch(reader, args.json);
+    const balancers = reader.read();
+    console.log(
+      args.json ? JSON.stringify({ balancers }, null, 2) : page(balancers.map((each) => statusText(each))),
+    );
+  } finally {
+    reader.close();
+  }
+}
+
+function page(texts: readonly string[]): string {
+  return texts.join('\n\n') || NOTHING_ATTACHED;
+}
+
+async function watch(reader: Reader, json: boolean): Promise<void> {
+  const stop = interruption();
   let before: BalancerStatus[] = [];
-  for (let then = 0; ; await sleep(WATCH_MS)) {
-    const balancers = read();
+  for (let then = 0; !stop.aborted; await sleep(WATCH_MS, null, { signal: stop }).catch(() => {})) {
+    const balancers = reader.read();
     const now = performance.now();
-    const text = balancers.map((status) => {
+    const rates = (status: BalancerStatus): string => {
       const earlier = before.find(({ id }) => id === status.id);
       return statusText(status, earlier && { status: earlier, secondsAgo: (now - then) / 1000 });
-    });
-    if (json) console.log(JSON.stringify({ balancers }, null, watch ? 0 : 2));
-    else
-      console.log(text.join('\n\n') || 'No balancer is attached. Attach one with: quiclb-xdp attach <iface>');
-    if (!watch) return;
+    };
+    if (json) console.log(JSON.stringify({ balancers }));
+    else if (process.stdout.isTTY) console.log(CLEAR_SCREEN + fitted(page(balancers.map(rates))));
+    else console.log(`${page(balancers.map(rates))}\n`);
     [before, then] = [balancers, now];
   }
+}
+
+/** What does not fit would scroll the top of the page away. */
+function fitted(text: string): string {
+  const { rows, columns } = process.stdout;
+  if (!rows || !columns) return text;
+  const lines = text.split('\n');
+  let room = rows - 2;
+  const shown = lines.filter((line) => (room -= Math.ceil(line.length / columns) || 1) >= 0);
+  const hidden = lines.length - shown.length;
+  return hidden > 0 ? [...shown, `(${counted(hidden, 'more line')}: choose a --service)`].join('\n') : text;
+}
+
+/** Keeps each balancer until it is reloaded, because a large configuration is slow to parse. */
+class Reader {
+  private balancers: Balancer[] = [];
+
+  constructor(private readonly selection: Pick<StatusArguments, 'iface' | 'service'>) {}
+
+  read(): BalancerStatus[] {
+    const { iface, service: name } = this.selection;
+    const found = iface === undefined ? findBalancers() : [balancerOn(iface)];
+    const known = this.balancers;
+    this.balancers = found.map((balancer) => known.find((each) => areSame(each, balancer)) ?? balancer);
+    for (const balancer of [...known, ...found]) if (!this.balancers.includes(balancer)) balancer.close();
+    if (this.balancers.length === 0) return [];
+
+    const services = this.balancers.flatMap(({ config }) => config.services);
+    const chosen = new Set(selectServices({ ...this.balancers[0].config, services }, name));
+    return this.balancers.map((balancer) =>
+      snapshot(
+        balancer,
+        balancer.services.filter(({ service }) => chosen.has(service)),
+      ),
+    );
+  }
+
+  close(): void {
+    for (const balancer of this.balancers) balancer.close();
+  }
+}
+
+function areSame(a: Balancer, b: Balancer): boolean {
+  const identity = ({ links }: Balancer): string =>
+    links.map(({ name, program }) => `${name} ${program.id}`).join();
+  return identity(a) === identity(b);
 }

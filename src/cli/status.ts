@@ -1,8 +1,9 @@
 import type { CommandModule } from 'yargs';
 import { ifacePositional } from './shared.js';
 
-interface StatusArguments {
+export interface StatusArguments {
   iface?: string;
+  service?: string;
   json: boolean;
   watch: boolean;
 }
@@ -13,6 +14,11 @@ export const statusCommand: CommandModule<object, StatusArguments> = {
   builder: (yargs) =>
     yargs
       .positional('iface', { ...ifacePositional, demandOption: false, defaultDescription: 'every balancer' })
+      .option('service', {
+        type: 'string',
+        requiresArg: true,
+        describe: 'Only this one, by name or listen address',
+      })
       .option('json', { type: 'boolean', default: false, describe: 'Print JSON, with every counter' })
       .option('watch', {
         type: 'boolean',

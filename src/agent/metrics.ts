@@ -1,0 +1,143 @@
+// The agent's part that serves /metrics and /health.
+
+import { request } from 'node:http';
+import { setTimeout as sleep } from 'node:timers/promises';
+import type { Balancer } from '../balancer/balancer.js';
+import { findBalancer } from '../balancer/find.js';
+import { requirePrivilege } from '../balancer/host-checks.js';
+import { snapshot, type BalancerStatus } from '../balancer/status.js';
+import { printable } from '../config/text.js';
+import { log } from './log.js';
+import { Listener, parseListenAddress, type Answer, type ListenAddress } from './metrics-listener.js';
+import { METRICS_TYPE, metricsText } from './metrics-text.js';
+import type { AgentPart } from './part.js';
+
+/** Tells a new agent that the port will be free once it has taken over. */
+const BALANCER_HEADER = 'quiclb-balancer';
+const TAKEOVER_MS = 5000;
+const TAKEOVER_STEP_MS = 25;
+const RELISTEN_MS = 1000;
+
+// However often clients ask, each path takes at most this share of the agent's time.
+const MAX_DUTY = 0.2;
+
+const STARTING: Answer = { status: 503, body: 'The agent is not ready.\n' };
+
+export class Metrics implements AgentPart {
+  private balancer?: Balancer;
+  private relisten?: NodeJS.Timeout;
+  private readonly listener: Listener;
+  private readonly pages = new Map([
+    ['/metrics', paced(() => this.page(metricsPage))],
+    ['/health', paced(() => this.page(healthPage))],
+  ]);
+
+  /** Before anything is attached: takes the port, or makes sure that the agent to be replaced has it. */
+  static async reserve(address: string, interfaces: readonly string[]): Promise<Metrics> {
+    const metrics = new Metrics(parseListenAddress(address));
+    const { listener } = metrics;
+    // The second try is for an agent that was just leaving.
+    if (
+      (await listener.listen()) ||
+      (await isPredecessor(listener.address, interfaces)) ||
+      (await listener.listen())
+    )
+      return metrics;
+    throw portTaken(listener);
+  }
+
+  private constructor(address: ListenAddress) {
+    this.listener = new Listener(address, (path) => this.answer(path));
+  }
+
+  async reconfigure(balancer: Balancer): Promise<void> {
+    const starting = !this.balancer;
+    this.balancer = balancer;
+    if (!starting) return;
+    const deadline = performance.now() + TAKEOVER_MS;
+    while (!(await this.listener.listen())) {
+      if (performance.now() > deadline) return this.keepTrying();
+      await sleep(TAKEOVER_STEP_MS);
+    }
+  }
+
+  stop(): void {
+    clearInterval(this.relisten);
+    this.listener.close();
+    this.balancer = undefined;
+  }
+
+  /** The balancer is taken over by now, so Retry and health checks matter more than a failure would. */
+  private keepTrying(): void {
+    log.failure('take the port over, and will keep trying', portTaken(this.listener));
+    this.relisten = setInterval(async () => {
+      if (!(await this.listener.listen().catch(() => false))) return;
+      clearInterval(this.relisten);
+      log.info(`metrics are served on ${this.listener.name}`);
+    }, RELISTEN_MS);
+  }
+
+  private async answer(path: string): Promise<Answer> {
+    const page = this.pages.get(path);
+    if (page) return page();
+    const headers = this.balancer && { [BALANCER_HEADER]: this.balancer.manifest.id };
+    return { status: path === '/' ? 200 : 404, body: 'quiclb-xdp serves /metrics and /health.\n', headers };
+  }
+
+  private async page(render: (status: BalancerStatus) => Answer | Promise<Answer>): Promise<Answer> {
+    return this.balancer ? render(snapshot(this.balancer)) : STARTING;
+  }
+}
+
+async function metricsPage(status: BalancerStatus): Promise<Answer> {
+  return { status: 200, body: await metricsText(status), headers: { 'Content-Type': METRICS_TYPE } };
+}
+
+function healthPage({ services }: BalancerStatus): Answer {
+  const faults = services
+    .filter(
+      ({ servers }) =>
+        !servers.some((server) => server.accepting && !server.no_next_hop && !server.unhealthy),
+    )
+    .map(({ name }) => `${printable(name)}: no healthy server takes new connections\n`);
+  return faults.length > 0 ? { status: 503, body: faults.join('') } : { status: 200, body: 'ok\n' };
+}
+
+/** Runs `work` once for all who are waiting, and rests in between. Nobody gets a result older than the request. */
+function paced<T>(work: () => Promise<T>): () => Promise<T> {
+  let rested: Promise<unknown> = Promise.resolve();
+  let next: Promise<T> | undefined;
+  const run = (): Promise<T> => {
+    next = undefined;
+    const start = performance.now();
+    const rest = (): Promise<void> =>
+      sleep((performance.now() - start) * (1 / MAX_DUTY - 1), undefined, { ref: false });
+    const result = work();
+    rested = result.then(rest, rest);
+    return result;
+  };
+  return () => (next ??= rested.then(run));
+}
+
+function portTaken(listener: Listener): Error {
+  return listener.refusal(
+    'the port is taken',
+    `Choose another, or stop the program that \`ss -ltnp sport = :${listener.address.port}\` shows.`,
+  );
+}
+
+/** Whether the agent of the balancer on these interfaces answers there. One that hangs would keep the port. */
+async function isPredecessor(address: ListenAddress, interfaces: readonly string[]): Promise<boolean> {
+  requirePrivilege();
+  const balancer = findBalancer(({ links }) => links.some(({ name }) => interfaces.includes(name)));
+  const id = balancer?.agentRuns ? balancer.manifest.id : undefined;
+  balancer?.close();
+  if (id === undefined) return false;
+
+  return new Promise((resolve) => {
+    request({ ...address, method: 'HEAD', agent: false, signal: AbortSignal.timeout(TAKEOVER_MS) })
+      .on('response', (response) => resolve(response.destroy().headers[BALANCER_HEADER] === id))
+      .on('error', () => resolve(false))
+      .end();
+  });
+}

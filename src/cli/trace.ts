@@ -1,0 +1,86 @@
+import type { CommandModule } from 'yargs';
+import type { Decision } from '../balancer/trace-records.js';
+import { printable } from '../config/text.js';
+import { UsageError } from '../errors.js';
+import { interruption } from './interruption.js';
+import { ifacePositional } from './shared.js';
+
+// The kernel's queue holds a burst of this many.
+const MAX_RATE = 1000;
+
+interface TraceArguments {
+  iface: string;
+  service?: string;
+  server?: string;
+  client?: string;
+  outcome?: string;
+  count?: number;
+  rate: number;
+  json: boolean;
+}
+
+const text = { type: 'string', requiresArg: true } as const;
+const number = { type: 'number', requiresArg: true } as const;
+
+export const traceCommand: CommandModule<object, TraceArguments> = {
+  command: 'trace <iface>',
+  describe: 'Print a sample of live routing decisions',
+  builder: (yargs) =>
+    yargs
+      .positional('iface', ifacePositional)
+      .options({
+        service: { ...text, describe: 'Only this service, by name or listen address' },
+        server: { ...text, describe: 'Only this server, by name or address' },
+        client: { ...text, describe: 'Only this address or prefix' },
+        outcome: {
+          ...text,
+          describe: 'Only these, with commas between, such as drop or forward_hash',
+          defaultDescription: 'all but health probes',
+        },
+        count: { ...number, describe: 'Exit after this many' },
+        rate: { ...number, default: 20, describe: `At most this many a second, up to ${MAX_RATE}` },
+        json: { type: 'boolean', default: false, describe: 'Print one line of JSON for each' },
+      })
+      .example('$0 trace eth0 --client 198.51.100.0/24', 'Where do these clients go, and why?')
+      .example('$0 trace eth0 --outcome drop --count 10', 'Ten packets that were dropped')
+      .epilogue('The kernel applies the filters before it samples, so a rare packet is not missed.'),
+  async handler({ iface, service, server, client, outcome, count, rate, json }) {
+    requireWhole('count', count, Number.MAX_SAFE_INTEGER);
+    requireWhole('rate', rate, MAX_RATE);
+    const { Tracer } = await import('../balancer/trace.js');
+    const outcomes = outcome?.split(',').map((word) => word.trim().toLowerCase());
+    const tracer = new Tracer(iface, { service, server, client, outcomes });
+    try {
+      await tracer.start(rate);
+      const stop = interruption();
+      console.error(`tracing ${printable(iface)}, at most ${rate} packets a second`);
+      let printed = 0;
+      for await (const decision of tracer.decisions(rate, stop)) {
+        console.log(json ? JSON.stringify(decision) : printable(describe(decision)));
+        if (++printed === count) break;
+      }
+    } finally {
+      tracer.close();
+    }
+  },
+};
+
+function requireWhole(option: string, value: number | undefined, most: number): void {
+  if (value === undefined || (Number.isInteger(value) && value >= 1 && value <= most)) return;
+  const range = most === Number.MAX_SAFE_INTEGER ? 'of 1 or more' : `from 1 to ${most}`;
+  throw new UsageError(`--${option} is out of range`, `Give a whole number ${range}.`);
+}
+
+function describe(decision: Decision): string {
+  const { time, client, service, header, cid, sid, server, outcome, unroutable } = decision;
+  return [
+    time.slice(11),
+    `${client} ${outcome === 'forward_reply' ? '<' : '>'} ${service ?? decision.destination}`,
+    cid && `${header} cid ${decision.cid_exact ? cid : `${cid.slice(0, 16)}...`}`,
+    sid && `sid ${sid}`,
+    server && `server ${server}`,
+    unroutable ? `${outcome} (${unroutable})` : outcome,
+  ]
+    .filter(Boolean)
+    .join('  ');
+}

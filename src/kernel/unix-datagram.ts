@@ -1,0 +1,27 @@
+// Node has no Unix datagram sockets.
+
+import { constants } from 'node:os';
+import { check, close, libcFunction, socket, SystemError } from './libc.js';
+
+const AF_UNIX = 1;
+const SOCK_DGRAM = 2;
+const MSG_DONTWAIT = 0x40;
+const MAX_PATH_OCTETS = 108;
+
+const sendto = libcFunction<
+  (fd: number, data: Buffer, length: number, flags: number, address: Buffer, addressLength: number) => number
+>('long sendto(int, const void *, size_t, int, const void *, uint32_t)');
+
+/** A leading @ in `path` names an abstract socket. Never blocks. */
+export function sendUnixDatagram(path: string, data: Buffer): void {
+  const action = `send to ${path}`;
+  const name = Buffer.from(path.replace(/^@/, '\0'));
+  if (name.length > MAX_PATH_OCTETS) throw new SystemError(action, constants.errno.ENAMETOOLONG);
+  const address = Buffer.concat([Buffer.of(AF_UNIX, 0), name]); // struct sockaddr_un
+  const fd = socket(AF_UNIX, SOCK_DGRAM, 0);
+  try {
+    check(sendto(fd, data, data.length, MSG_DONTWAIT, address, address.length), action);
+  } finally {
+    close(fd);
+  }
+}
