@@ -121,9 +121,10 @@ GLOBAL int gate_initial(struct xdp_md *ctx, int active, int automatic)
 		admit(handshake, true);
 		return admit(tag, true);
 	}
+	/* Admitted ones count too, or a flood from one address and port would never turn `auto` on. */
+	count_event(p, EVENT_INITIALS);
 	if (is_admitted(tag))
 		return CONTINUE;
-	count_event(p, EVENT_INITIALS);
 
 	const struct retry_policy *policy = &service->retry;
 	__u32 socket = settings.link_slot * MAX_QUEUES + ctx->rx_queue_index % MAX_QUEUES;

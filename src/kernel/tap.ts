@@ -27,7 +27,7 @@ const write = libcFunction<(fd: number, data: Buffer, length: number) => number>
 /** A tap device with no addresses and no ARP, which goes when it is closed or this process ends. */
 export class Tap {
   /** `pattern` holds `%d`, for which the kernel finds a free number. The device starts down. */
-  static create(pattern: string, mac: Buffer): Tap {
+  static create(pattern: string, mac?: Buffer): Tap {
     const fd = checkFs(
       'open /dev/net/tun',
       () => openSync('/dev/net/tun', 'r+'),
@@ -45,7 +45,7 @@ export class Tap {
       deviceIoctl(SIOCGIFINDEX, request, `find ${name}`);
       const index = request.readInt32LE(IFNAMSIZ);
       withholdLinkLocalAddress(index, name);
-      if (mac.some((octet) => octet !== 0))
+      if (mac?.some((octet) => octet !== 0))
         setLinkAttribute(index, attribute(IFLA_ADDRESS, mac), `set the address of ${name}`);
       return new Tap(fd, name, index);
     });

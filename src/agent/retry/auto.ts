@@ -1,4 +1,8 @@
+import type { Balancer } from '../../balancer/balancer.js';
+import { enumerator, layouts } from '../../balancer/objects.js';
+import { retryModeOf } from '../../balancer/retry-mode.js';
 import type { Retry } from '../../config/model.js';
+import { log } from '../log.js';
 
 /** A flood that comes in bursts should not meet an open door each time. */
 const CALM_MS = 5000;
@@ -21,4 +25,45 @@ export class AutoSwitch {
     if (this.rate >= offRate) this.busyAtMs = timeMs;
     return active ? timeMs - this.busyAtMs < CALM_MS : this.rate > onRate;
   }
+}
+
+/** Runs the switches of all services in `auto` mode. */
+export class AutoMode {
+  /** By service slot. */
+  private switches = new Map<number, AutoSwitch>();
+
+  update(balancer: Balancer): void {
+    const previous = this.switches;
+    const initialsOf = initialsReader(balancer);
+    this.switches = new Map();
+    for (const placed of balancer.services) {
+      const { service, slot } = placed;
+      if (!service.retry || retryModeOf(balancer, placed) !== 'auto') continue;
+      const auto = previous.get(slot) ?? new AutoSwitch();
+      this.switches.set(slot, auto);
+
+      const state = balancer.serviceState(slot);
+      const wasActive = state.get('retry_active') !== 0;
+      const active = auto.sample(service.retry.auto, wasActive, initialsOf(slot), performance.now());
+      if (active === wasActive) continue;
+      state.set('retry_active', active);
+      // If `quiclb-xdp retry` has chosen a mode this very moment, that choice stands.
+      const mode = retryModeOf(balancer, placed);
+      if (mode !== 'auto') state.set('retry_active', mode === 'active');
+      else
+        log.info(
+          `${service.name}: Retry is ${active ? 'on' : 'off'}, at ${Math.round(auto.rate)} Initials a second`,
+        );
+    }
+  }
+}
+
+/** Reads the one counter that matters, since a thousand services may be in `auto` mode. */
+function initialsReader(balancer: Balancer): (slot: number) => number {
+  const offset = layouts()
+    .struct('service_counters')
+    .offsetOf(`events[${enumerator('event', 'EVENT_INITIALS')}]`);
+  const counts = balancer.map('service_counts');
+  return (slot) =>
+    counts.lookupPerCpu(slot).reduce((sum, cpu) => sum + Number(cpu.readBigUInt64LE(offset)), 0);
 }

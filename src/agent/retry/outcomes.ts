@@ -13,6 +13,7 @@ export const OUTCOMES = [
   'drop_queue_full',
   'drop_send_failed',
   'drop_admit_failed',
+  'drop_reloading',
 ] as const;
 
 export type Outcome = (typeof OUTCOMES)[number];

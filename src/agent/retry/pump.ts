@@ -6,26 +6,25 @@ const TURN_MS = 2;
 const GATHER_MS = 1;
 
 /** Serves a socket from the event loop: asleep in poll while idle, by the clock while busy. */
-export class Queue {
+export class Pump {
   private timer?: NodeJS.Timeout;
-  private closed = false;
+  private stopped = false;
 
   /** `serveBatch` takes one batch from the socket and returns how many frames were in it. */
   constructor(
-    readonly socket: XdpSocket,
+    private readonly socket: XdpSocket,
     private readonly serveBatch: () => number,
   ) {
     socket.whenReadable(this.turn);
   }
 
-  close(): void {
-    this.closed = true;
+  stop(): void {
+    this.stopped = true;
     clearTimeout(this.timer);
-    this.socket.close();
   }
 
   private readonly turn = (): void => {
-    if (this.closed) return;
+    if (this.stopped) return;
     const deadline = performance.now() + TURN_MS;
     let served = 0;
     let unsent = this.socket.flush();
