@@ -1,5 +1,5 @@
 #!/bin/sh
-# Compiles each bpf/*.bpf.c, or only the files named, into dist/bpf/.
+# Compiles each bpf/*.bpf.c, or only the files named, into dist/bpf/ or $OUTPUT.
 set -eu
 cd "$(dirname "$0")/.."
 
@@ -10,9 +10,10 @@ if ! command -v "$clang" >/dev/null; then
 fi
 
 [ $# -gt 0 ] || set -- bpf/*.bpf.c
-mkdir -p dist/bpf
+output=${OUTPUT:-dist/bpf}
+mkdir -p "$output"
 for source; do
-  object=dist/bpf/$(basename "$source" .c).o
+  object=$output/$(basename "$source" .c).o
   # -g emits the BTF that the loader reads layouts from; v3 instructions date from Linux 5.1.
   "$clang" -target bpfel -mcpu=v3 -O2 -g -Wall -Wextra -Werror -fno-strict-aliasing \
     -ffile-prefix-map="$PWD"=. -Ibpf -idirafter "/usr/include/$(uname -m)-linux-gnu" \

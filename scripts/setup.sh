@@ -10,6 +10,11 @@ declare -A packages=(
     systemd debootstrap debian-archive-keyring'
   [vm]='qemu-system-x86 busybox-static cpio kmod xz-utils debian-archive-keyring iproute2 ethtool openssl
     ngtcp2-client ngtcp2-server'
+  [bench]='iproute2 ethtool procps tcpdump nftables bpftool nginx libnginx-mod-stream'
+  # The machines of the Vagrantfile, which run Debian 13.
+  [lab-balancer]='iproute2 nodejs npm'
+  [lab-server]='iproute2 nginx openssl'
+  [lab-client]='iproute2 curl'
 )
 
 usage() {
@@ -20,7 +25,7 @@ usage() {
 [ $# -gt 0 ] || usage
 wanted=()
 for group; do
-  [ -n "$group" ] && [ -n "${packages[$group]:-}" ] || usage
+  [ -n "${packages[${group:-?}]:-}" ] || usage
   # shellcheck disable=SC2206 # a list of words
   wanted+=(${packages[$group]})
 done
@@ -59,5 +64,5 @@ fi
 
 # Nor should the daemons that only the tests wanted start at the next boot.
 for package in "${missing[@]}"; do
-  case $package in bird2 | prometheus) systemctl --quiet disable "${package%2}.service" || true ;; esac
+  case $package in bird2 | prometheus | nginx) systemctl --quiet disable "${package%2}.service" || true ;; esac
 done
