@@ -5,7 +5,7 @@ set -e
 /bin/busybox --install -s /bin
 mkdir -p /dev /host /changes /new
 mount -t devtmpfs devtmpfs /dev
-for module in /modules/*; do insmod "$module"; done
+for module in $(find /modules -type f | sort); do insmod "$module"; done
 
 # The host's root is read-only. What the tests write stays in the VM's memory.
 mount -t 9p -o ro,trans=virtio,version=9p2000.L,msize=512000,cache=loose host /host

@@ -56,7 +56,7 @@ function mochaJob({ folder, release }: Kernel, mochaArgs: string[]): string {
     mkdir -p /lib/modules/${release}
     mount --bind ${quote(folder)}/lib/modules/${release} /lib/modules/${release}
     mount --bind /run/node ${quote(process.execPath)}
-    modprobe virtio_net
+    modprobe --all virtio_net tun
     cd ${quote(project)}
     exec ${mocha.map(quote).join(' ')}
   `;
