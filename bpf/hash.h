@@ -14,15 +14,18 @@ INLINE __u64 hash_words(__u64 seed, __u64 first, __u64 second, __u64 third)
 	return stir(stir(stir(seed ^ first) ^ second) ^ third);
 }
 
-/* A table built by the compiler holds each key in one of two places. */
+/*
+ * A table built by the compiler holds each key in one of two places. Without one more stir, keys
+ * that differ only in their last octet would share both.
+ */
 INLINE __u32 first_place(__u64 hash)
 {
-	return hash;
+	return stir(hash);
 }
 
 INLINE __u32 second_place(__u64 hash)
 {
-	return hash >> 40;
+	return stir(hash) >> 40;
 }
 
 /* Maps 32 bits of hash onto [0, count) without a division. */

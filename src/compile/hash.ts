@@ -13,5 +13,6 @@ export function hashWords(seed: bigint, [first, second, third]: Words): bigint {
 
 /** The two places that a key may have in a table of `mask + 1` entries. */
 export function placesOf(hash: bigint, mask: number): [number, number] {
-  return [Number(hash & 0xffffffffn) & mask, Number(hash >> 40n) & mask];
+  const stirred = stir(hash);
+  return [Number(stirred & 0xffffffffn) & mask, Number(stirred >> 40n) & mask];
 }
