@@ -31,6 +31,7 @@ if [ $# = 0 ]; then
 fi
 
 # The demo's namespaces and files live on mounts that only it can see, so they end with it however it ends.
+# shellcheck disable=SC2016 # the inner shell expands $0
 exec "${as_root[@]}" env "PATH=$PATH:/usr/sbin:/sbin" TMPDIR=/dev/shm unshare --mount --net sh -ec '
   mkdir -p /run/netns
   mount -t tmpfs demo /run/netns
