@@ -103,7 +103,8 @@ export const LAST_CONSTANTS: Record<string, number> = {
   IFLA_XDP_: 8,
   MAP_TYPE_: LAST_MAP_TYPE,
   NDA_: 12,
-  NETLINK_: 12,
+  NETDEV_: -1, // the whole family is newer
+  NETLINK_: 22,
   NLMSGERR_ATTR_: 3,
   NTF_: 0x80,
   RTA_: 30,
