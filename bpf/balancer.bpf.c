@@ -47,8 +47,11 @@ INLINE int handle_datagram(struct xdp_md *ctx, struct packet *p, const struct ru
 	int action = CONTINUE;
 
 	p->service = find_service(&p->in.tuple.destination, p->in.tuple.destination_port);
-	if (p->service)
+	if (p->service) {
+		if (enabled(FEATURE_NAT | FEATURE_DNAT) && unlikely(live->hops_moved))
+			cancel_move(p);
 		return balance(ctx, p);
+	}
 
 	if (enabled(FEATURE_NAT))
 		action = return_to_client(ctx, p, live, false);
@@ -89,6 +92,8 @@ int quiclb_xdp(struct xdp_md *ctx)
 
 	p->service = p->server = p->cid_length = 0;
 	p->checksum_unfinished = false;
+	if (enabled(FEATURE_RELAY))
+		p->displacement = 0;
 	p->injected = enabled(FEATURE_RETRY | FEATURE_PROBES) &&
 		      ctx->ingress_ifindex == live->taps[settings.link_slot % MAX_LINKS];
 

@@ -23,7 +23,7 @@ GLOBAL int rebuild_checksum(struct xdp_md *ctx, __u32 prefix_length)
 
 	if (!p || (!p->in.checksum && !p->in.ipv6 && !p->out.ipv6))
 		return 0;
-	if (p->checksum_unfinished && !prefix_length)
+	if (p->checksum_unfinished && (!prefix_length || settings.link.relays))
 		return fold(sum_pseudo_header(&p->out));
 
 	__u64 start = p->payload_offset + prefix_length;
@@ -62,6 +62,8 @@ INLINE int rewrite(struct xdp_md *ctx, struct packet *p, bool ipv6, __u32 mtu, b
 		return action;
 	if (proxy && !insert_proxy_header(ctx, prefix_length))
 		return drop(p, DROP_NO_HEADROOM);
+	if (proxy && p->checksum_unfinished)
+		p->displacement = prefix_length;
 
 	if (likely(p->in.checksum && !p->checksum_unfinished && !proxy))
 		p->out.checksum = udp_checksum(sum_headers(&p->out) + sum_payload(&p->in));

@@ -21,7 +21,8 @@ INLINE __u16 full_checksum(struct xdp_md *ctx, const struct packet *p)
 
 /*
  * A checksum left to the device holds the sum of the pseudo-header. Native XDP loses the note that
- * says so, and must finish the job. Generic XDP keeps the note, and must keep the field to match.
+ * says so, and must finish the job. Generic XDP and the relay keep the note, and must keep the field
+ * to match.
  */
 GLOBAL int notice_unfinished_checksum(struct xdp_md *ctx)
 {
@@ -30,7 +31,7 @@ GLOBAL int notice_unfinished_checksum(struct xdp_md *ctx)
 	if (!p || p->injected || p->in.checksum != fold(sum_pseudo_header(&p->in)))
 		return 0;
 
-	if (settings.link.native)
+	if (settings.link.native && !settings.link.relays)
 		return finish_checksum(ctx, p, full_checksum(ctx, p));
 
 	/* One finished checksum in 65,536 has that value too. Loopback finishes none. */

@@ -38,6 +38,7 @@ struct packet {
 	__u8 long_header;
 	__u8 injected; /* by the agent, rather than received */
 	__u8 checksum_unfinished;
+	__u8 displacement; /* see struct relay_order */
 	__u64 next_icmp_time;
 	char proxy_text[PROXY_TEXT_MAX + 8];
 } __attribute__((aligned(8)));

@@ -10,6 +10,45 @@
 
 CONSTANT struct link links[MAX_LINKS] = {};
 
+#define CHUNK 128 /* no less than the longest PROXY header */
+
+/* Moves the last CHUNK of the octets from `start` to `end`, or all if they are fewer, `distance` further on. */
+GLOBAL int move_chunk(struct __sk_buff *skb, __u32 start, __u32 end, __u32 distance)
+{
+	__u64 length = end - start;
+	__u8 chunk[CHUNK];
+
+	if (length > CHUNK)
+		length = CHUNK;
+	/* In this form an old verifier sees that it is not zero. */
+	length--;
+	pin(length);
+	length = length % CHUNK + 1;
+	return bpf_skb_load_bytes(skb, end - length, chunk, length) ?:
+		       bpf_skb_store_bytes(skb, end - length + distance, chunk, length, 0);
+}
+
+/*
+ * The kernel remembers where in the buffer an unfinished checksum belongs, and after a prefix that is
+ * the prefix's last two octets. So slide the packet along its buffer until the UDP header is back there.
+ */
+INLINE bool restore_checksum_place(struct __sk_buff *skb, __u64 distance)
+{
+	__u32 length = skb->len;
+	__u8 first[CHUNK];
+
+	distance--;
+	pin(distance);
+	distance = distance % CHUNK + 1;
+	if (bpf_skb_load_bytes(skb, ETH_HLEN, first, distance) ||
+	    bpf_skb_adjust_room(skb, -distance, BPF_ADJ_ROOM_MAC, 0) || bpf_skb_change_tail(skb, length, 0))
+		return false;
+	for (int i = 0, end = length - distance; i < 0x10000 / CHUNK && end > ETH_HLEN; i++, end -= CHUNK)
+		if (move_chunk(skb, ETH_HLEN, end, distance))
+			return false;
+	return !bpf_skb_store_bytes(skb, ETH_HLEN, first, distance, 0);
+}
+
 SEC("tc")
 int quiclb_relay(struct __sk_buff *skb)
 {
@@ -18,11 +57,16 @@ int quiclb_relay(struct __sk_buff *skb)
 	if ((void *)(eth + 1) > (void *)(long)skb->data_end || !has_relay_mark(eth))
 		return TC_ACT_UNSPEC;
 
-	const volatile struct link *link = &links[*relay_slot(eth) % MAX_LINKS];
+	const struct relay_order order = *relay_order(eth);
+	const volatile struct link *link = &links[order.slot % MAX_LINKS];
 
 	copy_mac(eth->h_source, link->mac);
-	if (!link->loopback)
+	if (!link->loopback) {
+		/* If GRO has merged such frames, it has also marked the checksum's place anew. */
+		if (order.displacement && skb->gso_segs <= 1 && !restore_checksum_place(skb, order.displacement))
+			return TC_ACT_SHOT;
 		return bpf_redirect(link->ifindex, 0);
+	}
 
 	/* Entering as if received drops the route that a looped-back packet still carries. */
 	copy_mac(eth->h_dest, link->mac);

@@ -3,7 +3,7 @@
 
 #include "base.h"
 
-/* The first four octets, with the group bit set. The last two hold the link's slot. */
+/* The first four octets, with the group bit set. The last two are a struct relay_order. */
 #define RELAY_MARK 0x424c5103
 
 INLINE bool has_relay_mark(const struct ethhdr *eth)
@@ -11,9 +11,14 @@ INLINE bool has_relay_mark(const struct ethhdr *eth)
 	return *(__u32 *)eth->h_source == RELAY_MARK;
 }
 
-INLINE __u16 *relay_slot(struct ethhdr *eth)
+struct relay_order {
+	__u8 slot; /* of the link to send on */
+	__u8 displacement; /* how far a prefix has pushed the UDP header of an unfinished checksum */
+};
+
+INLINE struct relay_order *relay_order(struct ethhdr *eth)
 {
-	return (__u16 *)&eth->h_source[4];
+	return (struct relay_order *)&eth->h_source[4];
 }
 
 INLINE void copy_mac(__u8 *to, const volatile __u8 *from)

@@ -35,6 +35,15 @@ INLINE __u64 hop_to_client(const struct translation *entry, const struct runtime
 	return moved && bpf_ktime_get_ns() < moved->deadline ? hop_word(&moved->to) : hop;
 }
 
+/* A neighbour that still brings clients' packets has not gone, whichever of its addresses has. */
+INLINE void cancel_move(const struct packet *p)
+{
+	__u64 key = hop_word(&p->last_hop);
+
+	if (!p->injected && bpf_map_lookup_elem(&moved_hops, &key))
+		bpf_map_delete_elem(&moved_hops, &key);
+}
+
 GLOBAL int send_reply(struct xdp_md *ctx, __u64 hop)
 {
 	struct packet *p = current_packet();

@@ -62,7 +62,7 @@ struct link {
 	__u8 loopback;
 	__u32 ifindex;
 	__u32 mtu;
-	__u8 relays; /* XDP cannot transmit on it, so frames leave through relay.bpf.c */
+	__u8 relays; /* frames to and from it go through relay.bpf.c, as XDP cannot send them */
 	__u8 unfinished_checksums; /* senders can leave the UDP checksum to an offload that never ran */
 } __attribute__((aligned(8)));
 

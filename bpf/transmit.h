@@ -49,10 +49,11 @@ INLINE int transmit(struct xdp_md *ctx, struct packet *p, __u64 hop)
 		return bpf_redirect(link->ifindex, 0);
 
 	bool same_link = slot == settings.link_slot;
+	bool redirects = settings.link.native && link->native && !link->relays;
 
-	if (enabled(FEATURE_RELAY) && (link->relays || !(same_link || (settings.link.native && link->native)))) {
+	if (enabled(FEATURE_RELAY) && (settings.link.relays || !(same_link || redirects))) {
 		*(__u32 *)eth->h_source = RELAY_MARK;
-		*relay_slot(eth) = slot;
+		*relay_order(eth) = (struct relay_order){ slot, p->displacement };
 		return XDP_PASS;
 	}
 	return likely(same_link) ? XDP_TX : bpf_redirect(link->ifindex, 0);
