@@ -3,8 +3,12 @@
 import { existsSync } from 'node:fs';
 import { OperatorError } from '../errors.js';
 import { effectiveCapabilities } from '../kernel/capabilities.js';
-import type { Link } from '../kernel/links.js';
+import { features } from '../kernel/ethtool.js';
+import type { SystemError } from '../kernel/libc.js';
+import { listLinks, type Link } from '../kernel/links.js';
+import { attachPoints } from './carriers.js';
 import { openAttachedProgram, PROGRAM_NAME } from './find.js';
+import { namesOf } from './findings.js';
 import type { Blueprint } from './load.js';
 import type { AttachRefused } from './swap.js';
 
@@ -48,12 +52,79 @@ export function requireUsable({
 
 /** Undefined where the driver simply has no native XDP. */
 export function explainRefusal({ link, reason }: AttachRefused): OperatorError | undefined {
-  if (link.mode === 'native' && /does not support XDP in native mode/.test(reason.detail ?? ''))
-    return undefined;
+  const devices = listLinks();
+  const device = devices.find(({ index }) => index === link.ifindex);
+  if (link.mode === 'native' && device) {
+    return explainNativeRefusal(device, devices, features(device.name).get('rx-lro') === true, reason);
+  }
   return new OperatorError(
     `${link.name} refused ${link.mode} XDP: ${reason.detail ?? reason.code}`,
-    reason.remedy ?? 'Try --mode generic.',
+    reason.remedy,
   );
+}
+
+const ETHERNET_MTU = 1500;
+
+const STACKED_DEVICES: Record<string, string | undefined> = {
+  vlan: 'a VLAN device',
+  macvlan: 'a macvlan device',
+  ipvlan: 'an ipvlan device',
+  bond: 'a bond',
+  team: 'a team',
+  bridge: 'a bridge',
+};
+
+/** Drivers word their refusals freely, and some give only an errno. So the link's state has a say too. */
+export function explainNativeRefusal(
+  device: Link,
+  devices: readonly Link[],
+  hasLro: boolean,
+  { detail = '', code, remedy }: Pick<SystemError, 'detail' | 'code' | 'remedy'>,
+): OperatorError | undefined {
+  const { name, kind = '', mtu } = device;
+  const refusal = (cause: string, advice: string): OperatorError =>
+    new OperatorError(`${name} refused native XDP${cause}${detail ? ` (${detail})` : ''}`, advice);
+  const isUnsupported = /does not support XDP in native mode/.test(detail);
+
+  if (STACKED_DEVICES[kind] && (isUnsupported || code === 'EOPNOTSUPP')) {
+    const lower = attachPoints(device, devices).filter(({ index }) => index !== device.index);
+    return new OperatorError(
+      `${name} is ${STACKED_DEVICES[kind]} without native XDP`,
+      lower.length > 0
+        ? `Attach beneath it, with: quiclb-xdp attach ${namesOf(lower)}`
+        : `Accept that with: quiclb-xdp attach ${name} --mode generic`,
+    );
+  }
+  if (isUnsupported) return undefined;
+  if (remedy) return refusal(`: ${code}`, remedy);
+  if (/host is implementing/.test(detail)) {
+    return refusal(
+      ' because the hypervisor merges packets for it',
+      "Turn the card's guest offloads off; in QEMU: guest_csum=off,guest_tso4=off,guest_tso6=off,guest_ecn=off,guest_ufo=off",
+    );
+  }
+  if (/GRO[_ ]HW|HW[_ -]GRO/i.test(detail) && !hasLro) {
+    return refusal(' because hardware GRO is on', `Run: ethtool -K ${name} rx-gro-hw off`);
+  }
+  if (/LRO/.test(detail) || (hasLro && !/MTU/i.test(detail))) {
+    return refusal(' because LRO is on', `Run: ethtool -K ${name} lro off`);
+  }
+  if (/MTU/i.test(detail) || (mtu > ETHERNET_MTU && !/queue|ring/i.test(detail))) {
+    const where = kind === 'veth' ? ', and the same for its peer' : '';
+    return refusal(
+      kind === 'veth' ? ` at the MTU of its peer (its own is ${mtu})` : ` at MTU ${mtu}`,
+      `Run: ip link set dev ${name} mtu ${ETHERNET_MTU}${where}`,
+    );
+  }
+  if (/queue|ring/i.test(detail)) {
+    return refusal(
+      ' for lack of queues',
+      kind === 'veth'
+        ? `Give it a receive queue for each transmit queue of its peer: ethtool -L ${name} rx <count>`
+        : `Leave half of them to XDP: ethtool -L ${name} combined <half of what ethtool -l shows>`,
+    );
+  }
+  return refusal(`: ${code}`, 'The driver may say why in dmesg. --mode generic does without it.');
 }
 
 export function hostWarnings({ manifest, config }: Blueprint): string[] {

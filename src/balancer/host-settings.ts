@@ -2,13 +2,17 @@
 
 import { linkTable, needsRelay } from '../compile/links.js';
 import type { TopologyLink } from '../compile/topology.js';
+import { OperatorError } from '../errors.js';
 import { attachTc, detachTc, hasClsact, removeClsactIfEmpty } from '../kernel/attach.js';
+import type { BpfProgram } from '../kernel/bpf-program.js';
 import { hasCode } from '../kernel/libc.js';
 import { listLinks } from '../kernel/links.js';
 import { readSysctl, writeSysctl } from '../kernel/sysctl.js';
 import { setConstants } from './fill.js';
 import type { Restore } from './manifest.js';
 import { openObject } from './objects.js';
+
+type NamedLink = TopologyLink & { readonly name: string };
 
 // Early, so that no other filter acts on a frame that is only passing through.
 const RELAY_SLOT = { handle: 0x716c62, priority: 7 };
@@ -19,13 +23,13 @@ export const NOTHING_TO_RESTORE: Restore = { sysctls: {}, qdiscs: [] };
  * Packets that we put on loopback are routed afresh, and would be refused for their local addresses.
  * Set on loopback alone, these admit nothing from the network.
  */
-function wantedSysctls(links: readonly (TopologyLink & { name: string })[]): string[] {
+function wantedSysctls(links: readonly NamedLink[]): string[] {
   const name = links.find(({ loopback }) => loopback)?.name;
   return name ? ['route_localnet', 'accept_local'].map((setting) => `net/ipv4/conf/${name}/${setting}`) : [];
 }
 
 /** What must be recorded before `applyHostSettings`, given what is already recorded. */
-export function planRestore(links: readonly (TopologyLink & { name: string })[], recorded: Restore): Restore {
+export function planRestore(links: readonly NamedLink[], recorded: Restore): Restore {
   const relayed = needsRelay(links) ? links.map(({ ifindex }) => ifindex) : [];
   return {
     sysctls: Object.fromEntries(
@@ -35,8 +39,8 @@ export function planRestore(links: readonly (TopologyLink & { name: string })[],
   };
 }
 
-export function applyHostSettings(links: readonly (TopologyLink & { name: string })[]): void {
-  for (const path of wantedSysctls(links)) if (readSysctl(path) !== '1') writeSysctl(path, 1);
+export function applyHostSettings(links: readonly NamedLink[]): void {
+  enableSysctls(wantedSysctls(links));
   if (!needsRelay(links)) return;
 
   const object = openObject('relay');
@@ -45,12 +49,39 @@ export function applyHostSettings(links: readonly (TopologyLink & { name: string
     object.load();
     const program = object.program('quiclb_relay');
     try {
-      for (const { ifindex } of links) attachTc(ifindex, program, RELAY_SLOT);
+      for (const link of links) attachRelay(link, program);
     } finally {
       program.close();
     }
   } finally {
     object.close();
+  }
+}
+
+function enableSysctls(paths: readonly string[]): void {
+  try {
+    for (const path of paths) if (readSysctl(path) !== '1') writeSysctl(path, 1);
+  } catch (error) {
+    if (!hasCode(error, 'EROFS', 'EACCES', 'EPERM')) throw error;
+    const settings = paths.map((path) => `${path.replaceAll('/', '.')}=1`).join(' ');
+    throw new OperatorError(
+      error.message,
+      `Balancing over loopback needs it. From outside the container or sandbox, run in this network namespace: sysctl -w ${settings}`,
+    );
+  }
+}
+
+function attachRelay({ ifindex, name }: NamedLink, program: BpfProgram): void {
+  try {
+    attachTc(ifindex, program, RELAY_SLOT);
+  } catch (error) {
+    if (!hasCode(error, 'EINVAL', 'ENOENT', 'EOPNOTSUPP')) throw error;
+    throw new OperatorError(
+      `${name} refused our tc filter at priority ${RELAY_SLOT.priority}: ${error.detail ?? error.code}`,
+      error.code === 'EINVAL'
+        ? `Give another priority to the filter that has it; see: tc filter show dev ${name} ingress`
+        : 'Load the modules that it needs: modprobe -a sch_ingress cls_bpf',
+    );
   }
 }
 

@@ -2,7 +2,9 @@
 
 import type { Config } from '../config/index.js';
 import { OperatorError } from '../errors.js';
+import { updateRoutesAndWarn, withdrawRoutes } from './announce.js';
 import type { Balancer } from './balancer.js';
+import { forgetStaleHealth } from './drain.js';
 import { explainRefusal, hostWarnings, requireUsable } from './host-checks.js';
 import { NOTHING_TO_RESTORE, planRestore } from './host-settings.js';
 import { loadBalancer } from './load.js';
@@ -20,6 +22,8 @@ export interface Installation {
   readonly previous?: Balancer;
   /** The host changed under a running balancer: serve what can be served, rather than refuse. */
   readonly following?: boolean;
+  /** No agent runs, and none is about to. */
+  readonly unattended?: boolean;
 }
 
 export interface Installed {
@@ -58,10 +62,19 @@ export async function install(installation: Installation): Promise<Installed> {
     const blueprint = plan(config, source, topology, restore, previous);
     const balancer = loadBalancer(blueprint, previous);
     try {
+      if (previous) withdrawRoutes(previous.config, config);
       swap(balancer, topology, previous);
-      return { balancer, warnings: [...fallbacks, ...hostWarnings(blueprint), ...surveyWarnings(found)] };
+      const settled = [
+        ...forgetStaleHealth(balancer, !!installation.unattended),
+        ...updateRoutesAndWarn(balancer),
+      ];
+      return {
+        balancer,
+        warnings: [...fallbacks, ...hostWarnings(blueprint), ...surveyWarnings(found), ...settled],
+      };
     } catch (error) {
       balancer.close();
+      if (previous?.isCurrent()) updateRoutesAndWarn(previous);
       if (!(error instanceof AttachRefused)) throw error;
 
       const { ifindex, name, mode } = error.link;
@@ -103,13 +116,14 @@ function requireFreeLoopback(
   );
 }
 
-export function surveyWarnings({ problems, unreachable }: Survey): string[] {
+export function surveyWarnings({ problems, notes, unreachable }: Survey): string[] {
   const servers = [...unreachable].map(
     ([address, why]) => `packets for server ${address} are dropped for now: ${why}`,
   );
   const more = servers.length - MAX_LISTED_SERVERS;
   return [
     ...problems.map(({ message, remedy }) => `${message}. ${remedy}`),
+    ...notes,
     ...servers.slice(0, MAX_LISTED_SERVERS),
     ...(more > 0 ? [`${more} more servers cannot be reached`] : []),
   ];

@@ -1,32 +1,28 @@
 // How packets get from this host to each server.
 
 import { decodeHop, type Path } from '../compile/topology.js';
-import { addressText } from '../config/address.js';
+import { addressText, familyOf } from '../config/address.js';
 import type { Config } from '../config/index.js';
-import { OperatorError } from '../errors.js';
 import type { Link } from '../kernel/links.js';
 import { routeTo, type Route } from '../kernel/routes.js';
 import type { Balancer } from './balancer.js';
 import type { Carrier } from './carriers.js';
-import { keyOf, resolveMacs, type NextHop } from './next-hops.js';
+import { distinct, keyOf, resolveMacs, type NextHop } from './next-hops.js';
 
 export type Routes = ReadonlyMap<string, Route | undefined>;
 
 export interface PathSurvey {
   readonly paths: Map<string, Path>;
   readonly nextHops: NextHop[];
-  /** Servers that cannot be reached as the host is set up, whatever the network does. */
-  readonly problems: OperatorError[];
   /** Why each server without a path has none. */
   readonly unreachable: Map<string, string>;
 }
 
 export interface PathContext {
-  readonly config: Config;
   readonly routes: Routes;
   readonly devices: readonly Link[];
   readonly carriers: ReadonlyMap<number, Carrier>;
-  readonly links: readonly { slot: number; ifindex: number; name: string; implicit: boolean }[];
+  readonly links: readonly { slot: number; ifindex: number; name: string }[];
   readonly patienceMs: number;
   readonly previous?: Balancer;
 }
@@ -38,16 +34,16 @@ export function routesToServers({ services }: Config): Routes {
 
 export async function surveyPaths(context: PathContext): Promise<PathSurvey> {
   const { routes, devices, carriers, links } = context;
-  const problems = findProblems(context);
   const nextHopOf = (address: string, route: Route): NextHop => ({
     ifindex: route.ifindex,
     address: route.gateway ?? address,
+    isGateway: route.gateway !== undefined,
   });
   const remote = [...routes].flatMap(([address, route]) =>
     route?.type === 'unicast' && carriers.has(route.ifindex) ? nextHopOf(address, route) : [],
   );
-  const nextHops = [...new Map(remote.map((hop) => [keyOf(hop), hop])).values()];
-  const macs = await resolveMacs(nextHops, problems.length > 0 ? 0 : context.patienceMs);
+  const nextHops = distinct(remote);
+  const { macs, tableIsFull } = await resolveMacs(nextHops, context.patienceMs);
 
   // The neighbour table forgets and links flap. A path that last worked is a better guess than none.
   const paths = lastKnownPaths(context);
@@ -65,13 +61,16 @@ export async function surveyPaths(context: PathContext): Promise<PathSurvey> {
       paths.set(address, { linkSlot: link.slot, vlan: carrier.vlan, mac, source, mtu });
     } else if (!paths.has(address)) {
       const neighbour = route?.gateway ? `its gateway ${route.gateway}` : 'it';
+      const silence = tableIsFull
+        ? `the neighbour table is full; raise it with: sysctl -w net.ipv${familyOf(route?.gateway ?? address)}.neigh.default.gc_thresh3=${4 * Math.max(1024, nextHops.length)}`
+        : `${neighbour} does not answer on ${link?.name}`;
       unreachable.set(
         address,
-        link && source ? `${neighbour} does not answer on ${link.name}` : 'there is no usable route to it',
+        link && source ? silence : `there is no usable route to it; see: ip route get ${address}`,
       );
     }
   }
-  return { paths, nextHops, problems, unreachable };
+  return { paths, nextHops, unreachable };
 }
 
 function lastKnownPaths({ previous, routes, links }: PathContext): Map<string, Path> {
@@ -92,40 +91,4 @@ function lastKnownPaths({ previous, routes, links }: PathContext): Map<string, P
     }
   }
   return paths;
-}
-
-/** One problem of each kind for each service: the servers of a service tend to share their fault. */
-function findProblems({ config, routes, devices, carriers, links }: PathContext): OperatorError[] {
-  const named = links.filter(({ implicit }) => !implicit).map(({ name }) => name);
-  return config.services.flatMap(({ name, forward, servers }) => {
-    const problems = new Map<string, OperatorError>();
-    for (const { address } of servers) {
-      const route = routes.get(address);
-      const report = (kind: string, cause: string, remedy: string): void => {
-        if (!problems.has(kind))
-          problems.set(kind, new OperatorError(`server ${address} of service ${name} ${cause}`, remedy));
-      };
-      if (route?.type === 'local' && forward !== 'nat') {
-        report(
-          'local',
-          `is on this host, which "forward": "${forward}" cannot reach`,
-          'Use "forward": "nat".',
-        );
-      } else if (route?.gateway && forward === 'l2') {
-        report(
-          'routed',
-          `is behind the router ${route.gateway}, and "forward": "l2" reaches only the same link`,
-          'Use "ipip" or "gue", or give this host an address on the server\'s link.',
-        );
-      } else if (route && !carriers.has(route.ifindex)) {
-        const device = devices.find(({ index }) => index === route.ifindex)?.name;
-        report(
-          `through ${device}`,
-          `is reached through ${device}, which is not attached`,
-          `Attach to it as well: quiclb-xdp attach ${[...named, device].join(' ')}`,
-        );
-      }
-    }
-    return [...problems.values()];
-  });
 }

@@ -7,14 +7,19 @@ import type { Config } from '../config/index.js';
 import { OperatorError } from '../errors.js';
 import { listAddresses } from '../kernel/addresses.js';
 import { ticksPerSecond } from '../kernel/clock.js';
+import { features } from '../kernel/ethtool.js';
 import { listLinks, type Link } from '../kernel/links.js';
 import { ephemeralPorts, readSysctl } from '../kernel/sysctl.js';
 import type { Balancer } from './balancer.js';
-import { findCarriers, type Carrier } from './carriers.js';
+import { devicesAbove, findCarriers } from './carriers.js';
+import type { Attached, HostView } from './findings.js';
+import { checkLinks } from './link-checks.js';
 import type { Blueprint } from './load.js';
 import type { AttachMode } from './manifest.js';
 import { enumerator } from './objects.js';
 import { routesToServers, surveyPaths, type PathSurvey } from './paths.js';
+import { findRelays } from './relays.js';
+import { checkServices } from './service-checks.js';
 
 export interface SurveyedLink extends TopologyLink {
   readonly name: string;
@@ -23,6 +28,10 @@ export interface SurveyedLink extends TopologyLink {
 
 export interface Survey extends Omit<PathSurvey, 'paths'> {
   readonly topology: Blueprint['topology'];
+  /** Why a service cannot work as the host is set up, whatever the network does. */
+  readonly problems: readonly OperatorError[];
+  /** What else the operator should know, each with its remedy. */
+  readonly notes: readonly string[];
 }
 
 export interface SurveyRequest {
@@ -35,34 +44,55 @@ export interface SurveyRequest {
 }
 
 export async function survey({ config, modes, patienceMs, previous }: SurveyRequest): Promise<Survey> {
+  const host = viewHost(config, modes);
+  const { attached, devices } = host;
+  const findings = [...checkLinks(host), ...checkServices(host)];
+  const problems = findings.filter(({ fatal }) => fatal);
+  const relays = findRelays(
+    attached.filter(({ native }) => native),
+    attached.filter(({ native }) => !native),
+  );
+  // Only the relay can put a prefix on a packet whose checksum is unfinished (see bpf/relay.bpf.c).
+  const prefixes = config.services.some(({ proxyProtocol }) => proxyProtocol);
+  const slots = linkSlots(attached, previous);
+  const links = attached.map((link, index) =>
+    describeLink(link, slots[index], devices, relays.has(link.index) || (prefixes && !link.native)),
+  );
+
+  const { paths, ...rest } = await surveyPaths({
+    ...host,
+    links,
+    patienceMs: problems.length > 0 ? 0 : patienceMs,
+    previous,
+  });
+  const localAddresses = addressesForWildcards(host);
+  const notes = findings.filter(({ fatal }) => !fatal).map(({ message, remedy }) => `${message}. ${remedy}`);
+  return {
+    ...rest,
+    problems,
+    notes: [...new Set(notes), ...relays.values()],
+    topology: { links, localAddresses, paths, natPorts: natPorts(config), ticksPerSecond: ticksPerSecond() },
+  };
+}
+
+function viewHost(config: Config, modes: SurveyRequest['modes']): HostView {
   const devices = listLinks();
   const routes = routesToServers(config);
   const hasLocalServer = [...routes.values()].some((route) => route?.type === 'local');
   // A server on this host replies over loopback.
-  const attached = devices.filter(({ index, loopback }) => modes.has(index) || (loopback && hasLocalServer));
+  const attached = devices
+    .filter(({ index, loopback }) => modes.has(index) || (loopback && hasLocalServer))
+    .map((link) => ({
+      ...link,
+      native: modes.get(link.index) === 'native',
+      implicit: !modes.has(link.index),
+    }));
   const carriers = findCarriers(
     devices,
     attached.map(({ index }) => index),
   );
-  const slots = linkSlots(attached, previous);
-  const links = attached.map((device, index) =>
-    describeLink(device, slots[index], modes.get(device.index), devices, carriers),
-  );
-
-  const { paths, ...rest } = await surveyPaths({
-    config,
-    routes,
-    devices,
-    carriers,
-    links,
-    patienceMs,
-    previous,
-  });
-  const localAddresses = addressesForWildcards(config, links);
-  return {
-    ...rest,
-    topology: { links, localAddresses, paths, natPorts: natPorts(config), ticksPerSecond: ticksPerSecond() },
-  };
+  const isOn = ({ name }: Link, offload: string): boolean => features(name).get(offload) === true;
+  return { config, devices, attached, carriers, routes, addresses: listAddresses(), isOn };
 }
 
 /** The NAT table names links by slot, so a link keeps its slot, and a new one avoids those just given up. */
@@ -80,16 +110,11 @@ function linkSlots(attached: readonly Link[], previous?: Balancer): number[] {
   return kept.map((slot) => slot ?? free.shift() ?? NaN);
 }
 
-function describeLink(
-  device: Link,
-  slot: number,
-  mode: AttachMode | undefined,
-  devices: readonly Link[],
-  carriers: ReadonlyMap<number, Carrier>,
-): SurveyedLink {
-  const { index: ifindex, name, mac, mtu, loopback } = device;
-  const native = mode === 'native';
-  const uppers = devices.filter(({ index }) => index !== ifindex && carriers.get(index)?.ifindex === ifindex);
+function describeLink(link: Attached, slot: number, devices: readonly Link[], relays: boolean): SurveyedLink {
+  const { index: ifindex, name, mac, mtu, loopback, native, implicit } = link;
+  const uppers = devicesAbove(link, devices);
+  // A VLAN on a VLAN takes a second tag, which the data plane passes to the host.
+  const inner = uppers.filter(({ vlanId }) => vlanId).flatMap((vlan) => devicesAbove(vlan, devices));
   return {
     slot,
     ifindex,
@@ -98,21 +123,21 @@ function describeLink(
     mtu,
     native,
     loopback,
-    implicit: mode === undefined,
-    relays: loopback,
-    unfinishedChecksums: !native || device.kind !== undefined,
+    implicit,
+    relays: loopback || relays,
+    unfinishedChecksums: !native || link.kind !== undefined,
     upperMacs: uppers.map((upper) => upper.mac),
-    vlans: uppers.flatMap(({ vlanId }) => vlanId ?? []),
+    vlans: uppers.filter((upper) => !inner.includes(upper)).flatMap(({ vlanId }) => vlanId ?? []),
   };
 }
 
-function addressesForWildcards({ services }: Config, links: readonly SurveyedLink[]): string[] {
-  if (!services.some(({ listen }) => listen.some(({ address }) => isWildcard(address)))) return [];
-  const servesLoopback = links.some(({ loopback }) => loopback);
-  const addresses = listAddresses()
+function addressesForWildcards({ config, attached, addresses }: HostView): string[] {
+  if (!config.services.some(({ listen }) => listen.some(({ address }) => isWildcard(address)))) return [];
+  const servesLoopback = attached.some(({ loopback }) => loopback);
+  const served = addresses
     .filter(({ address }) => !/^fe[89ab].:/.test(address) && (servesLoopback || !isLoopback(address)))
     .map(({ address }) => address);
-  return [...new Set(addresses)].sort();
+  return [...new Set(served)].sort();
 }
 
 function natPorts(config: Config): PortPool {

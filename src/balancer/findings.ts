@@ -1,0 +1,43 @@
+// What is amiss on the host, short of a refusal by the kernel. Each finding has its cause and its remedy.
+
+import type { Config } from '../config/model.js';
+import { OperatorError } from '../errors.js';
+import type { InterfaceAddress } from '../kernel/addresses.js';
+import type { Link } from '../kernel/links.js';
+import type { Carrier } from './carriers.js';
+import type { Routes } from './paths.js';
+
+export interface Attached extends Link {
+  readonly native: boolean;
+  readonly implicit: boolean;
+}
+
+export interface HostView {
+  readonly config: Config;
+  readonly devices: readonly Link[];
+  readonly attached: readonly Attached[];
+  readonly carriers: ReadonlyMap<number, Carrier>;
+  readonly addresses: readonly InterfaceAddress[];
+  readonly routes: Routes;
+  /** `offload` is the kernel's name for it, such as 'rx-lro'. */
+  isOn(device: Link, offload: string): boolean;
+}
+
+export class Finding extends OperatorError {
+  /** @param fatal says that a service cannot work as the host is set up, whatever the network does. */
+  constructor(
+    cause: string,
+    remedy: string,
+    readonly fatal = false,
+  ) {
+    super(cause, remedy);
+  }
+}
+
+export const namesOf = (links: readonly Link[]): string => links.map(({ name }) => name).join(' ');
+
+/** The command that attaches to `more` as well. */
+export function attachCommand({ attached }: HostView, more: readonly Link[]): string {
+  const links = [...attached.filter(({ implicit }) => !implicit), ...more];
+  return `quiclb-xdp attach ${[...new Set(links.map(({ name }) => name))].join(' ')}`;
+}
