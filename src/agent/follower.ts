@@ -3,7 +3,7 @@
 import type { Balancer } from '../balancer/balancer.js';
 import { changeBalancer } from '../balancer/change.js';
 import { followHost } from '../balancer/follow.js';
-import { solicit, type NextHop } from '../balancer/next-hops.js';
+import { distinct, silentGateways, solicit, type NextHop } from '../balancer/next-hops.js';
 import { listDefaultRoutes } from '../kernel/routes.js';
 import { watchNetwork, type NetworkWatch } from '../kernel/watch.js';
 import { log } from './log.js';
@@ -26,6 +26,7 @@ export class Follower implements AgentPart {
   private solicitAt = 0;
   private nextHops: readonly NextHop[] = [];
   private warnings?: ReadonlySet<string>;
+  private failure?: string;
   private readonly movedHops = new MovedHops();
 
   reconfigure(balancer: Balancer): void {
@@ -49,13 +50,16 @@ export class Follower implements AgentPart {
     if (start < this.restUntil || !(this.changed || solicits)) return;
     const cpuBefore = process.cpuUsage();
     try {
-      if (this.changed) await this.follow();
-      if (this.balancer) this.movedHops.update(this.balancer);
       if (solicits) this.solicitNeighbours();
+      if (this.balancer) this.movedHops.update(this.balancer);
+      // On the timer too: a veth peer's offloads, sysctls and learned MTUs change unannounced.
+      await this.follow();
+      this.failure = undefined;
       const { user, system } = process.cpuUsage(cpuBefore);
       this.restUntil = start + (user + system) / 1000 / MAX_DUTY;
     } catch (error) {
-      log.failure('follow a change of the network', error);
+      if (String(error) !== this.failure) log.failure('follow a change of the network', error);
+      this.failure = String(error);
       this.changed = true;
       this.restUntil = start + SOLICIT_MS;
     }
@@ -63,7 +67,11 @@ export class Follower implements AgentPart {
 
   private async follow(): Promise<void> {
     this.changed = false;
-    const followed = this.balancer && (await changeBalancer(this.balancer.manifest.id, followHost));
+    if (!this.balancer) return;
+    // Ours has its configuration parsed already, which takes long for a large one.
+    const followed = await changeBalancer(this.balancer.manifest.id, (latest) =>
+      followHost(this.balancer?.isCurrent() ? this.balancer : latest),
+    );
     if (!followed) return;
     if (followed.reloaded) log.info("the host's links or addresses changed");
     if (followed.serversChanged > 0)
@@ -71,7 +79,7 @@ export class Follower implements AgentPart {
     // `attach` has printed the first lot.
     followed.warnings.filter((warning) => this.warnings && !this.warnings.has(warning)).forEach(log.warning);
     this.warnings = new Set(followed.warnings);
-    this.nextHops = followed.nextHops;
+    this.nextHops = distinct([...silentGateways(this.nextHops), ...followed.nextHops]);
   }
 
   private solicitNeighbours(): void {

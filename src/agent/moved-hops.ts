@@ -13,55 +13,66 @@ import { listDefaultRoutes } from '../kernel/routes.js';
 // By then each client has answered a reply, and so shown its own way.
 const LIFETIME_NS = 60_000_000_000n;
 
+interface Sighting {
+  readonly hop: Buffer;
+  readonly time: bigint;
+}
+
 export class MovedHops {
-  /** The last hop of each neighbour, and of each family's default route. */
-  private hops = new Map<string, Buffer>();
+  /** The last hop of each neighbour, and of each family's default route. It outlasts a flush of the table. */
+  private readonly sightings = new Map<string, Sighting>();
 
   update(balancer: Balancer): void {
     const map = balancer.map('moved_hops');
     const layout = layouts().struct('moved_hop');
-    const now = process.hrtime.bigint();
-    const current = this.currentHops(balancer);
+    const time = process.hrtime.bigint();
+    const moves = this.findMoves(currentHops(balancer), time);
 
     for (const key of map.keys()) {
-      const moved = map.lookup(key);
-      if (moved && layout.decode<{ deadline: bigint }>(moved).deadline < now) map.delete(key);
+      const value = map.lookup(key);
+      if (!value) continue;
+      // The kernel looks a hop up once, so an earlier move must lead to the end of a later one.
+      const onward = moves.find(({ from }) => from.equals(value.subarray(0, from.length)));
+      if (layout.decode<{ deadline: bigint }>(value).deadline < time) map.delete(key);
+      else if (onward) moves.push({ from: key, to: onward.to });
     }
-    for (const [name, to] of current) {
-      const from = this.hops.get(name);
-      if (!from || from.equals(to)) continue;
-      map.delete(to);
-      if (map.keys().length < map.maxEntries)
-        map.update(from, layout.encode({ to, deadline: now + LIFETIME_NS }));
+    for (const { to } of moves) map.delete(to);
+    for (const { from, to } of moves) {
+      if (!from.equals(to) && (map.lookup(from) || map.keys().length < map.maxEntries))
+        map.update(from, layout.encode({ to, deadline: time + LIFETIME_NS }));
     }
-    this.hops = current;
     balancer.runtime.set('hops_moved', map.keys().length > 0);
   }
 
-  private currentHops({ links }: Balancer): Map<string, Buffer> {
-    const carriers = findCarriers(listLinks(), ifindexesOf(links));
-    const hops = new Map<string, Buffer>();
-    const note = (name: string, hop: Buffer | undefined): void => {
-      // An entry that is being resolved again keeps its old hop, to compare the new one with.
-      const known = hop ?? this.hops.get(name);
-      if (known) hops.set(name, known);
-    };
-
-    for (const neighbour of listNeighbours()) {
-      const carrier = carriers.get(neighbour.ifindex);
-      const link = links.find(({ ifindex }) => ifindex === carrier?.ifindex);
-      const { mac } = neighbour;
-      if (carrier && link)
-        note(keyOf(neighbour), mac && encodeHop({ mac, linkSlot: link.slot, vlan: carrier.vlan }));
+  private findMoves(current: ReadonlyMap<string, Buffer>, time: bigint): { from: Buffer; to: Buffer }[] {
+    const moves = [];
+    for (const [name, hop] of current) {
+      const from = this.sightings.get(name)?.hop;
+      if (from && !from.equals(hop)) moves.push({ from, to: hop });
+      this.sightings.set(name, { hop, time });
     }
-    const routes = listDefaultRoutes();
-    for (const family of [4, 6]) {
-      const route = routes.find((each) => each.family === family);
-      note(
-        `default route ${family}`,
-        route && hops.get(keyOf({ ifindex: route.ifindex, address: route.gateway })),
-      );
+    for (const [name, sighting] of this.sightings) {
+      if (sighting.time + LIFETIME_NS < time) this.sightings.delete(name);
     }
-    return hops;
+    return moves;
   }
+}
+
+function currentHops({ links }: Balancer): Map<string, Buffer> {
+  const carriers = findCarriers(listLinks(), ifindexesOf(links));
+  const hops = new Map<string, Buffer>();
+  for (const neighbour of listNeighbours()) {
+    const carrier = carriers.get(neighbour.ifindex);
+    const link = links.find(({ ifindex }) => ifindex === carrier?.ifindex);
+    const { mac } = neighbour;
+    if (carrier && link && mac)
+      hops.set(keyOf(neighbour), encodeHop({ mac, linkSlot: link.slot, vlan: carrier.vlan }));
+  }
+  const routes = listDefaultRoutes();
+  for (const family of [4, 6]) {
+    const route = routes.find((each) => each.family === family);
+    const hop = route && hops.get(keyOf({ ifindex: route.ifindex, address: route.gateway }));
+    if (hop) hops.set(`default route ${family}`, hop);
+  }
+  return hops;
 }
