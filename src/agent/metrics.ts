@@ -18,14 +18,16 @@ const TAKEOVER_MS = 5000;
 const TAKEOVER_STEP_MS = 25;
 const RELISTEN_MS = 1000;
 
-// However often clients ask, each path takes at most this share of the agent's time.
-const MAX_DUTY = 0.2;
+// However often clients ask, each path rests between answers, but not until a scrape times out.
+const REST_PER_WORK = 4;
+const MAX_REST_MS = 3000;
 
 const STARTING: Answer = { status: 503, body: 'The agent is not ready.\n' };
 
 export class Metrics implements AgentPart {
   private balancer?: Balancer;
   private relisten?: NodeJS.Timeout;
+  private readonly snapshots = new Set<Promise<BalancerStatus>>();
   private readonly listener: Listener;
   private readonly pages = new Map([
     ['/metrics', paced(() => this.page(metricsPage))],
@@ -53,7 +55,7 @@ export class Metrics implements AgentPart {
   async reconfigure(balancer: Balancer): Promise<void> {
     const starting = !this.balancer;
     this.balancer = balancer;
-    if (!starting) return;
+    if (!starting) return this.finishSnapshots();
     const deadline = performance.now() + TAKEOVER_MS;
     while (!(await this.listener.listen())) {
       if (performance.now() > deadline) return this.keepTrying();
@@ -61,10 +63,16 @@ export class Metrics implements AgentPart {
     }
   }
 
-  stop(): void {
+  async stop(): Promise<void> {
     clearInterval(this.relisten);
     this.listener.close();
     this.balancer = undefined;
+    await this.finishSnapshots();
+  }
+
+  /** The agent is about to close the balancer that they read. */
+  private async finishSnapshots(): Promise<void> {
+    await Promise.allSettled(this.snapshots);
   }
 
   /** The balancer is taken over by now, so Retry and health checks matter more than a failure would. */
@@ -85,7 +93,10 @@ export class Metrics implements AgentPart {
   }
 
   private async page(render: (status: BalancerStatus) => Answer | Promise<Answer>): Promise<Answer> {
-    return this.balancer ? render(snapshot(this.balancer)) : STARTING;
+    if (!this.balancer) return STARTING;
+    const taking = snapshot(this.balancer);
+    this.snapshots.add(taking);
+    return render(await taking.finally(() => this.snapshots.delete(taking)));
   }
 }
 
@@ -111,7 +122,7 @@ function paced<T>(work: () => Promise<T>): () => Promise<T> {
     next = undefined;
     const start = performance.now();
     const rest = (): Promise<void> =>
-      sleep((performance.now() - start) * (1 / MAX_DUTY - 1), undefined, { ref: false });
+      sleep(Math.min(MAX_REST_MS, REST_PER_WORK * (performance.now() - start)), undefined, { ref: false });
     const result = work();
     rested = result.then(rest, rest);
     return result;

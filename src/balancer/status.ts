@@ -1,6 +1,7 @@
 // One snapshot of a balancer, for the table, the JSON and the metrics. Its shape is that of
 // `status --json`, which is a public contract: add to it, and rename nothing.
 
+import { setImmediate as letOthersRun } from 'node:timers/promises';
 import { acceptingServers } from '../compile/pools.js';
 import type { PlacedServer, PlacedService } from '../compile/slots.js';
 import { formatEndpoint } from '../config/address.js';
@@ -53,7 +54,7 @@ export interface RetryStatus extends Verdicts {
   readonly without_agent: 'forward' | 'drop';
 }
 
-export const SERVER_STATES = ['no_next_hop', 'down', 'drained', 'unhealthy', 'backup', 'up'] as const;
+export const SERVER_STATES = ['down', 'drained', 'no_next_hop', 'unhealthy', 'backup', 'up'] as const;
 export type ServerState = (typeof SERVER_STATES)[number];
 
 export interface ServerStatus {
@@ -75,8 +76,24 @@ export interface ServerStatus {
   readonly reply_bytes: number;
 }
 
-/** Needs no lock. Counters go on running while it reads, so their sums may differ by a few packets. */
-export function snapshot(balancer: Balancer, services = balancer.services): BalancerStatus {
+const READS_PER_TURN = 128;
+
+/**
+ * Needs no lock, but the balancer must stay open until it settles. Counters go on running while it reads,
+ * so their sums may differ a little.
+ */
+export async function snapshot(balancer: Balancer, services = balancer.services): Promise<BalancerStatus> {
+  let reads = 0;
+  const inTurns = async <T, R>(items: readonly T[], read: (item: T) => R | Promise<R>): Promise<R[]> => {
+    const results: R[] = [];
+    for (const item of items) {
+      // Thousands of servers must not hold up the agent's other work.
+      if (++reads % READS_PER_TURN === 0) await letOthersRun();
+      results.push(await read(item));
+    }
+    return results;
+  };
+
   const { id, generation, source } = balancer.manifest;
   return {
     id,
@@ -86,7 +103,13 @@ export function snapshot(balancer: Balancer, services = balancer.services): Bala
     config_file: source.path,
     agent_running: balancer.agentRuns,
     tables: tableStatuses(balancer),
-    services: services.map((placed) => serviceStatus(balancer, placed)),
+    services: await inTurns(services, async (placed) => {
+      const accepting = new Set(acceptingServers(placed, (server) => availabilityOf(balancer, server)));
+      const servers = await inTurns(placed.servers, (server) =>
+        serverStatus(balancer, placed, server, accepting.has(server)),
+      );
+      return { ...serviceStatus(balancer, placed), servers };
+    }),
     other: verdictsOf(serviceCounts(balancer, NO_SERVICE).outcomes),
   };
 }
@@ -101,10 +124,9 @@ function verdictsOf(counts: Counts): Verdicts {
   return { outcomes, drops };
 }
 
-function serviceStatus(balancer: Balancer, placed: PlacedService): ServiceStatus {
+function serviceStatus(balancer: Balancer, placed: PlacedService): Omit<ServiceStatus, 'servers'> {
   const { service } = placed;
   const { outcomes, events } = serviceCounts(balancer, placed.slot);
-  const accepting = new Set(acceptingServers(placed, (server) => availabilityOf(balancer, server)));
   return {
     name: service.name,
     listen: service.listen.map(formatEndpoint),
@@ -113,7 +135,6 @@ function serviceStatus(balancer: Balancer, placed: PlacedService): ServiceStatus
     retry: retryStatus(balancer, placed),
     ...verdictsOf(outcomes),
     events,
-    servers: placed.servers.map((server) => serverStatus(balancer, placed, server, accepting.has(server))),
   };
 }
 

@@ -3,8 +3,9 @@
 import { addressBytes, canonicalAddress, familyOf, networkAddress } from '../config/address.js';
 import { quote } from '../config/text.js';
 import { UsageError } from '../errors.js';
-import { selectServer, selectServices } from '../library/select.js';
+import { selectServices } from '../library/select.js';
 import type { Balancer } from './balancer.js';
+import { serversCalled } from './drain.js';
 import { layouts } from './objects.js';
 
 export interface TraceSelection {
@@ -55,21 +56,23 @@ function clientFilter(text: string): { client: Buffer; client_mask: Buffer } {
 }
 
 function slotFilter({ config, services }: Balancer, { service, server }: TraceSelection): object {
-  if (server !== undefined) {
-    const wanted = selectServer(config, { service, server }).server;
-    return {
-      server: services.flatMap(({ servers }) => servers).find((each) => each.server === wanted)?.slot,
-    };
-  }
-  if (service === undefined) return {};
-  const [wanted, other] = selectServices(config, service);
-  if (other) {
-    throw new UsageError(
-      `more than one service is called ${quote(service)}`,
-      `Give a name, such as ${quote(wanted.name)}, or an address with its port.`,
-    );
-  }
-  return { service: services.find((each) => each.service === wanted)?.slot };
+  const named = new Set(selectServices(config, service));
+  const chosen = services.filter((placed) => named.has(placed.service));
+  if (server === undefined)
+    return service === undefined ? {} : { service: onlySlot(chosen, 'service', service) };
+  const servers = chosen.flatMap((placed) => {
+    const called = new Set(serversCalled(placed.service, server));
+    return placed.servers.filter((each) => called.has(each.server));
+  });
+  return { server: onlySlot(servers, 'server', server) };
+}
+
+function onlySlot(matches: readonly { slot: number }[], noun: 'service' | 'server', name: string): number {
+  if (matches.length === 1) return matches[0].slot;
+  throw new UsageError(
+    `${matches.length === 0 ? 'no' : 'more than one'} ${noun} is called ${quote(name)}`,
+    `Give a name that \`quiclb-xdp status\` shows${noun === 'server' ? ', with --service if several have it' : ''}.`,
+  );
 }
 
 function outcomeBits(words?: readonly string[]): bigint {

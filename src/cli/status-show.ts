@@ -20,7 +20,7 @@ export async function showStatus(args: StatusArguments): Promise<void> {
   const reader = new Reader(args);
   try {
     if (args.watch) return await watch(reader, args.json);
-    const balancers = reader.read();
+    const balancers = await reader.read();
     console.log(
       args.json ? JSON.stringify({ balancers }, null, 2) : page(balancers.map((each) => statusText(each))),
     );
@@ -37,7 +37,7 @@ async function watch(reader: Reader, json: boolean): Promise<void> {
   const stop = interruption();
   let before: BalancerStatus[] = [];
   for (let then = 0; !stop.aborted; await sleep(WATCH_MS, null, { signal: stop }).catch(() => {})) {
-    const balancers = reader.read();
+    const balancers = await reader.read();
     const now = performance.now();
     const rates = (status: BalancerStatus): string => {
       const earlier = before.find(({ id }) => id === status.id);
@@ -67,7 +67,7 @@ class Reader {
 
   constructor(private readonly selection: Pick<StatusArguments, 'iface' | 'service'>) {}
 
-  read(): BalancerStatus[] {
+  async read(): Promise<BalancerStatus[]> {
     const { iface, service: name } = this.selection;
     const found = iface === undefined ? findBalancers() : [balancerOn(iface)];
     const known = this.balancers;
@@ -77,10 +77,12 @@ class Reader {
 
     const services = this.balancers.flatMap(({ config }) => config.services);
     const chosen = new Set(selectServices({ ...this.balancers[0].config, services }, name));
-    return this.balancers.map((balancer) =>
-      snapshot(
-        balancer,
-        balancer.services.filter(({ service }) => chosen.has(service)),
+    return Promise.all(
+      this.balancers.map((balancer) =>
+        snapshot(
+          balancer,
+          balancer.services.filter(({ service }) => chosen.has(service)),
+        ),
       ),
     );
   }

@@ -150,7 +150,7 @@ function serverTable({ servers }: ServiceStatus, seconds?: number, before?: Serv
 }
 
 function stateText(server: ServerStatus): string {
-  const conditions = (['no_next_hop', 'down', 'drained', 'unhealthy', 'backup'] as const).filter(
+  const conditions = (['down', 'drained', 'no_next_hop', 'unhealthy', 'backup'] as const).filter(
     (name) => server[name],
   );
   const inUse = server.accepting && (server.backup || server.unhealthy) ? ['in use'] : [];
