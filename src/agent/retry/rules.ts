@@ -37,11 +37,18 @@ export class Rules {
   /** From the first config in which the server has an ID, which is also the library's choice. */
   private routableCids(server: Server): CidSource | undefined {
     for (const config of this.service.cidConfigs) {
-      const id = server.sids.find(({ configId }) => configId === config.id);
-      if (id !== undefined) return new RetryCids(config, id.sid);
+      const ids = server.sids.filter(({ configId }) => configId === config.id);
+      if (ids.length > 0) return inTurn(ids.map(({ sid }) => new RetryCids(config, sid)));
     }
     return undefined;
   }
+}
+
+/** A server's IDs may each name one of its workers, and the first must not get every connection. */
+function inTurn(sources: readonly CidSource[]): CidSource {
+  if (sources.length === 1) return sources[0];
+  let turn = -1;
+  return { writeNext: (target) => sources[(turn = (turn + 1) % sources.length)].writeNext(target) };
 }
 
 /** Random CIDs that name no server, so that the flow tables and the hash choose one. */
