@@ -3,7 +3,7 @@ import { ifacePositional } from './shared.js';
 
 export const detachCommand: CommandModule<object, { iface: string }> = {
   command: 'detach <iface>',
-  describe: 'Remove everything that attach added',
+  describe: 'Remove everything that attach or decap added',
   builder: (yargs) =>
     yargs
       .positional('iface', ifacePositional)
@@ -12,6 +12,8 @@ export const detachCommand: CommandModule<object, { iface: string }> = {
           'With "announce", it first withdraws the routes and forwards for "announce.withdraw" more.',
       ),
   async handler({ iface }) {
+    const { removeDecap } = await import('../server/decap/control.js');
+    if (await removeDecap(iface)) return console.log(`detached decap from ${iface}`);
     const { detach } = await import('../balancer/detach.js');
     console.log(`detached from ${(await detach(iface)).join(', ')}`);
   },

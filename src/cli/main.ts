@@ -9,6 +9,7 @@ import { OperatorError, UsageError } from '../errors.js';
 import { attachCommand } from './attach.js';
 import { checkCommand } from './check.js';
 import { cidCommand } from './cid.js';
+import { decapCommand } from './decap.js';
 import { detachCommand } from './detach.js';
 import { drainCommand, undrainCommand } from './drain.js';
 import { importCommand } from './import.js';
@@ -17,6 +18,7 @@ import { reloadCommand } from './reload.js';
 import { retryCommand } from './retry.js';
 import { statusCommand } from './status.js';
 import { traceCommand } from './trace.js';
+import { workersCommand } from './workers.js';
 
 const { version } = JSON.parse(readFileSync(new URL('../../package.json', import.meta.url), 'utf8'));
 
@@ -35,6 +37,8 @@ const program = yargs(hideBin(process.argv))
   .command(initCommand)
   .command(importCommand)
   .command(cidCommand)
+  .command(decapCommand)
+  .command(workersCommand)
   .completion('completion', 'Print a completion script for bash or zsh')
   .demandCommand(1, 'no command was given')
   .recommendCommands()

@@ -4,7 +4,7 @@ import { type CidConfig, CidGenerator } from '../quic/cid/index.js';
 import type { Endpoint } from '../quic/proxy-header.js';
 import { Tokens } from '../quic/token/index.js';
 import { NonceFile } from './nonce-file.js';
-import { type Selection, selectServer } from './select.js';
+import { type Selected, type Selection, selectServer } from './select.js';
 
 export interface ServerOptions extends Selection {
   /** Where to keep count of nonces, so that restarts and other workers never repeat one. */
@@ -40,8 +40,11 @@ const UNROUTABLE: CidConfig = {
 /** Reads the balancer's own configuration file on behalf of one of its servers. */
 export async function loadServer(path: string, options: ServerOptions): Promise<ServerSetup> {
   const { config } = await loadConfig(path);
-  const { service, server, identity } = selectServer(config, options ?? {});
-  const counter = options.nonceFile === undefined ? undefined : new NonceFile(options.nonceFile);
+  return setUpServer(selectServer(config, options ?? {}), options.nonceFile);
+}
+
+export function setUpServer({ service, server, identity }: Selected, nonceFile?: string): ServerSetup {
+  const counter = nonceFile === undefined ? undefined : new NonceFile(nonceFile);
   const setup: ServerSetup = {
     name: server.name,
     sid: identity?.sid,
@@ -61,7 +64,7 @@ function hide<T extends object>(holder: T, names: string[] = Object.keys(holder)
 }
 
 /** Health checks go to the server's own address even where clients' datagrams keep the service's. */
-function endpointsOf({ forward, listen }: Service, { address, port }: Server): Endpoint[] {
+export function endpointsOf({ forward, listen }: Service, { address, port }: Server): Endpoint[] {
   const own = [...new Set(listen.map((endpoint) => port ?? endpoint.port))].map((port) => ({
     address,
     port,

@@ -1,0 +1,45 @@
+/* What decap shares with user space (src/server/decap). Addresses are IPv6, or IPv4 as ::ffff:a.b.c.d. */
+#pragma once
+
+#include "base.h"
+
+/* What became of a frame: exactly one for each. The counts outlive a program, so append only. */
+enum outcome {
+	UNWRAPPED_DATAGRAM,
+	UNWRAPPED_ICMP,
+	PASSED_OTHER,
+	PASSED_OTHER_HOST,
+	PASSED_UNKNOWN_SOURCE,
+	PASSED_UNKNOWN_SERVICE,
+	PASSED_MALFORMED,
+	DROPPED_CONGESTED,
+	DROPPED_INTERNAL,
+};
+
+#define OUTCOME_SLOTS 32
+
+/* Puts the names in the object's BTF. */
+CONSTANT enum outcome exported_outcome = 0;
+
+struct prefix {
+	__u32 length;
+	__be32 address[4];
+};
+
+struct endpoint {
+	__be32 address[4]; /* 0.0.0.0 and :: stand for all of their family */
+	__be16 port;
+	__u16 padding;
+};
+
+struct tunnel {
+	__be16 gue_port; /* 0: ipip */
+};
+
+/* A bit for each port of any `gue` service, so that other UDP traffic costs no hash lookup. */
+CONSTANT __u8 gue_ports[65536 / 8] = {};
+
+MAP(balancers, LPM_TRIE, struct prefix, __u8, SIZED_AT_LOAD, BPF_F_NO_PREALLOC);
+MAP(own_addresses, HASH, struct endpoint, __u8, SIZED_AT_LOAD, 0);
+MAP(services, HASH, struct endpoint, struct tunnel, SIZED_AT_LOAD, 0);
+PER_CPU(counts, __u64, OUTCOME_SLOTS);

@@ -1,0 +1,94 @@
+import type { Argv, CommandModule } from 'yargs';
+import { configOption } from './shared.js';
+
+export interface Choice {
+  server?: string;
+  service?: string;
+  listen?: string[];
+}
+
+export interface AttachArguments extends Choice {
+  config?: string;
+  pid?: string[];
+  worker?: string;
+}
+
+const actions = (): Promise<typeof import('./workers-actions.js')> => import('./workers-actions.js');
+
+function withChoice(yargs: Argv): Argv<Choice> {
+  return yargs
+    .option('server', {
+      type: 'string',
+      requiresArg: true,
+      describe: "This server's name in the configuration",
+    })
+    .option('service', {
+      type: 'string',
+      requiresArg: true,
+      describe: 'The service, if several have this server',
+    })
+    .option('listen', { type: 'string', array: true, describe: 'ADDRESS:PORT or :PORT of the sockets' });
+}
+
+const attach: CommandModule<object, AttachArguments> = {
+  command: ['attach', '$0'],
+  describe: "Steer a running server's sockets",
+  builder: (yargs) =>
+    withChoice(yargs)
+      .option('config', configOption)
+      .option('pid', {
+        type: 'string',
+        array: true,
+        describe: "The workers' processes, in the order of the server's SIDs",
+        defaultDescription: 'all that have such a socket, oldest first',
+      })
+      .option('worker', {
+        type: 'string',
+        requiresArg: true,
+        implies: 'pid',
+        describe: 'The number of the first --pid',
+        defaultDescription: '0',
+      })
+      .example('$0 workers --server web-1 --pid 811 812 813 814', 'Workers 0 to 3')
+      .example('$0 workers --server web-1 --pid 902 --worker 2', 'Worker 2, after its restart')
+      .epilogue("Worker n must issue CIDs with the server's nth SID. The steering outlasts this command."),
+  handler: async (args) => (await actions()).attach(args),
+};
+
+const status: CommandModule<object, Choice & { json: boolean }> = {
+  command: 'status',
+  describe: 'Show the workers and counters',
+  builder: (yargs) =>
+    withChoice(yargs).option('json', { type: 'boolean', default: false, describe: 'As JSON' }),
+  handler: async (args) => (await actions()).show(args, args.json),
+};
+
+function draining(name: string, describe: string): CommandModule<object, Choice & { worker: string }> {
+  return {
+    command: `${name} <worker>`,
+    describe,
+    builder: (yargs) =>
+      withChoice(yargs).positional('worker', { type: 'string', demandOption: true, describe: 'Its number' }),
+    handler: async (args) => (await actions()).drain(args, args.worker, name === 'drain'),
+  };
+}
+
+const detach: CommandModule<object, Choice> = {
+  command: 'detach',
+  describe: "Leave the sockets to the kernel's hash again",
+  builder: withChoice,
+  handler: async (args) => (await actions()).detach(args),
+};
+
+export const workersCommand: CommandModule = {
+  command: 'workers',
+  describe: 'On a server: steer among SO_REUSEPORT sockets by connection ID',
+  builder: (yargs) =>
+    yargs
+      .command(attach)
+      .command(status)
+      .command(draining('drain', 'Stop new connections to a worker'))
+      .command(draining('undrain', 'Resume new connections to a worker'))
+      .command(detach),
+  handler() {},
+};

@@ -1,0 +1,81 @@
+// What decap accepts, from the configuration and the host's addresses. Pure.
+
+import { familyOf, formatEndpoint, isWildcard } from '../../config/address.js';
+import type { Config, Endpoint, Prefix } from '../../config/model.js';
+import { quote } from '../../config/text.js';
+import { UsageError } from '../../errors.js';
+
+export interface TunnelledEndpoint extends Endpoint {
+  readonly service: string;
+  /** Absent for `ipip`. */
+  readonly guePort?: number;
+}
+
+export interface Rules {
+  /** The outer source. */
+  readonly from: readonly Prefix[];
+  /** The outer destination. */
+  readonly to: readonly string[];
+  /** The inner destination. */
+  readonly endpoints: readonly TunnelledEndpoint[];
+}
+
+export function planRules(
+  config: Config,
+  from: readonly Prefix[],
+  localAddresses: readonly string[],
+): { rules: Rules; warnings: string[] } {
+  const services = config.services.filter(({ forward }) => forward === 'ipip' || forward === 'gue');
+  if (services.length === 0) {
+    throw new UsageError(
+      'no service forwards by ipip or gue',
+      'Only those need decap; check "forward" in the file.',
+    );
+  }
+  const prefixes = [...from, ...services.flatMap(({ tunnel }) => tunnel.sources)];
+  if (prefixes.length === 0) {
+    throw new UsageError(
+      "the balancers' addresses are not known",
+      'Give them with --from, as in --from 192.0.2.0/28, or set "tunnel": { "source": ... } in the service.',
+    );
+  }
+  const rules: Rules = {
+    from: [...new Map(prefixes.map((prefix) => [formatPrefix(prefix), prefix])).values()],
+    to: [...new Set(localAddresses)],
+    endpoints: services.flatMap(({ name, listen, forward, tunnel }) =>
+      listen.map((endpoint) => ({
+        ...endpoint,
+        service: name,
+        ...(forward === 'gue' && { guePort: tunnel.port }),
+      })),
+    ),
+  };
+
+  const warnings: string[] = [];
+  const ours = services.flatMap((service) =>
+    service.servers
+      .filter(({ address }) => rules.to.includes(address))
+      .map((server) => ({ service, server })),
+  );
+  if (ours.length === 0) warnings.push('no server of an ipip or gue service has an address of this host');
+  for (const { service, server } of ours) {
+    const family = familyOf(server.address);
+    if (!rules.from.some(({ address }) => familyOf(address) === family)) {
+      warnings.push(
+        `tunnels to ${server.address} come over IPv${family}, and no IPv${family} source is allowed; add --from`,
+      );
+    }
+    for (const endpoint of service.listen) {
+      if (isWildcard(endpoint.address) || rules.to.includes(endpoint.address)) continue;
+      warnings.push(
+        `this host lacks the address of ${quote(service.name)} (${formatEndpoint(endpoint)}); ` +
+          `add it with: ip address add ${endpoint.address} dev lo`,
+      );
+    }
+  }
+  return { rules, warnings: [...new Set(warnings)] };
+}
+
+export function formatPrefix({ address, length }: Prefix): string {
+  return `${address}/${length}`;
+}

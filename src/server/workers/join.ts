@@ -1,0 +1,126 @@
+// The library call by which a worker takes its place.
+
+import type { Socket } from 'node:dgram';
+import { requirePrivilege } from '../../balancer/host-checks.js';
+import { formatEndpoint } from '../../config/address.js';
+import { type Endpoint, loadConfig } from '../../config/index.js';
+import { UsageError } from '../../errors.js';
+import { withLock } from '../../kernel/lock.js';
+import { bindShared, describeSharedSocket, descriptorOf } from '../../kernel/reuseport.js';
+import { selectServer } from '../../library/select.js';
+import { endpointsOf, type ServerOptions, type ServerSetup, setUpServer } from '../../library/server.js';
+import { Enrolment, type Member } from './enrol.js';
+import { Places } from './places.js';
+import { Roster } from './roster.js';
+import { groupKey } from './steering.js';
+
+export interface WorkerOptions extends Omit<ServerOptions, 'sid'> {
+  readonly server: string;
+  /** Counts from 0. Default: the lowest number that no running worker has. */
+  readonly worker?: number;
+  /** Where to bind. Default: the server's addresses in the configuration. */
+  readonly listen?: readonly Endpoint[];
+  /** In place of `listen`: bound sockets with SO_REUSEPORT, or their descriptors. */
+  readonly sockets?: readonly (Socket | number)[];
+}
+
+export interface Worker {
+  readonly number: number;
+  /** As from `loadServer`, with CIDs that name this worker. */
+  readonly setup: ServerSetup;
+  /** Those that were bound for it or given, less bare descriptors. Closing them gives up the place. */
+  readonly sockets: readonly Socket[];
+  /** Stops new connections. Those that it has, handshakes included, go on. */
+  drain(): void;
+  undrain(): void;
+}
+
+// A worker holds no program or socket, so only its view of `places` needs releasing.
+const views = new FinalizationRegistry<Places>((places) => places.close());
+
+/** Makes the caller one of a server's workers. Datagrams may arrive as soon as it resolves. */
+export async function joinWorkers(path: string, options: WorkerOptions): Promise<Worker> {
+  const { config } = await loadConfig(path);
+  const { service, server } = selectServer(config, { server: options?.server, service: options?.service });
+  const roster = new Roster(service, server);
+  if (options.worker !== undefined) roster.requireWorker(options.worker);
+  if (options.sockets && options.listen)
+    throw new UsageError('both sockets and listen were given', 'Give one.');
+  requirePrivilege();
+
+  const bound: Socket[] = [];
+  try {
+    const listen = options.sockets ? [] : (options.listen ?? endpointsOf(service, server));
+    for (const endpoint of listen) bound.push(await bindShared(endpoint));
+    return await withLock(() => takePlace(roster, options.sockets ?? bound, options));
+  } catch (error) {
+    bound.forEach((socket) => socket.close());
+    throw error;
+  }
+}
+
+function takePlace(roster: Roster, sockets: readonly (Socket | number)[], options: WorkerOptions): Worker {
+  const members = membersOf(sockets);
+  const enrolment = new Enrolment(roster, members);
+  try {
+    const live = members.flatMap((member) => [...enrolment.liveWorkers(member)]);
+    const [own] = live.find(([, cookie]) => members.some((member) => member.cookie === cookie)) ?? [];
+    const number = options.worker ?? own ?? enrolment.freeWorker(live.map(([worker]) => worker));
+    const setup = setUpWorker(roster, number, options);
+    enrolment.commit(members.map((member) => ({ ...member, worker: number })));
+
+    const held = members.map((member) => ({ ...member, places: new Places(enrolment.placesId(member)) }));
+    const setDraining = (draining: boolean): void => {
+      // Once a socket has closed, the place may be its successor's.
+      for (const { places, cookie } of held) {
+        if (places.read(number).cookie === cookie) places.setDraining(number, draining);
+      }
+    };
+    held.forEach(({ places }) => views.register(setDraining, places));
+    return {
+      number,
+      setup,
+      sockets: sockets.filter((socket) => typeof socket !== 'number'),
+      drain: () => setDraining(true),
+      undrain: () => setDraining(false),
+    };
+  } finally {
+    enrolment.close();
+  }
+}
+
+function membersOf(sockets: readonly (Socket | number)[]): Member[] {
+  if (sockets.length === 0) throw new UsageError('a worker needs a socket', 'Give at least one.');
+  const members = sockets.map((socket, index) => {
+    const fd = typeof socket === 'number' ? socket : descriptorOf(socket);
+    if (fd === undefined)
+      throw new UsageError(`socket ${index} is not open`, 'Bind it with bindShared first.');
+    return { ...describeSharedSocket(fd, `socket ${index}`), pid: process.pid };
+  });
+  const keys = members.map(({ group }) => groupKey(group));
+  const twin = members.find((_, index) => keys.indexOf(keys[index]) < index);
+  if (!twin) return members;
+  throw new UsageError(
+    `two of the sockets are bound to ${formatEndpoint(twin.group)}`,
+    'A worker has one socket for each address; join once for each worker.',
+  );
+}
+
+function setUpWorker(roster: Roster, worker: number, { configId, nonceFile }: WorkerOptions): ServerSetup {
+  const { service, server } = roster;
+  const id = roster.idsOf(worker).find((each) => each.configId === (configId ?? each.configId));
+  const config = service.cidConfigs.find((each) => each.id === id?.configId);
+  if (!id || !config) {
+    throw new UsageError(
+      `worker ${worker} has no server ID in CID config ${configId}`,
+      'Give the server one for each worker in that config.',
+    );
+  }
+  const setup = setUpServer({ service, server, identity: { config, sid: id.sid } }, nonceFile);
+  const octet = roster.workerOctet(config);
+  if (octet) {
+    const next = setup.cids.next.bind(setup.cids);
+    setup.cids.next = () => next().fill(worker, octet, octet + 1);
+  }
+  return setup;
+}

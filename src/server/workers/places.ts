@@ -1,0 +1,46 @@
+// The map `places`, through shared memory: a worker can drain itself after it has dropped its privileges.
+
+import { openObject } from '../../balancer/objects.js';
+import { BpfMap } from '../../kernel/bpf-map.js';
+import type { StructLayout } from '../../kernel/btf.js';
+import { lazy } from '../../kernel/ffi.js';
+
+export interface Place {
+  readonly cookie: bigint;
+  readonly connections: bigint;
+  readonly draining: number;
+  readonly pid: number;
+}
+
+const layout = lazy((): StructLayout => {
+  const object = openObject('workers');
+  object.close();
+  return object.btf.struct('place');
+});
+
+export class Places {
+  private readonly map: BpfMap;
+  private readonly memory: Buffer;
+
+  constructor(readonly mapId: number) {
+    this.map = BpfMap.open(mapId);
+    this.memory = this.map.mmap();
+  }
+
+  read(worker: number): Place {
+    return layout().decode<Place>(this.memory, worker * layout().size);
+  }
+
+  /** Describes a new socket, which takes new connections. */
+  reset(worker: number, cookie: bigint, pid: number): void {
+    layout().write(this.memory, worker * layout().size, { cookie, pid });
+  }
+
+  setDraining(worker: number, draining: boolean): void {
+    this.memory[worker * layout().size + layout().offsetOf('draining')] = Number(draining);
+  }
+
+  close(): void {
+    this.map.close();
+  }
+}

@@ -1,0 +1,167 @@
+import assert from 'node:assert/strict';
+import { openMaps } from '../../src/balancer/balancer.js';
+import { familyOf } from '../../src/config/address.js';
+import { loadDecap } from '../../src/server/decap/load.js';
+import { readOutcomes } from '../../src/server/record.js';
+import { answer, frame, icmpPacket, ipPacket, PROTOCOL, udpPacket } from '../support/frames.js';
+import { VERDICTS } from '../support/kernel-balancer.js';
+import { needs } from '../support/needs.js';
+import { CLIENT, FAMILIES, fromClient, VIP } from './setup.js';
+
+const BALANCER = { 4: '192.0.2.15', 6: '2001:db8:b::ffff' };
+const SERVER = { 4: '192.0.2.21', 6: '2001:db8::21' };
+const STRANGER = { 4: '192.0.2.16', 6: '2001:db8:b::1:0' };
+const PORTS = { ipip: 443, gue: 8443 };
+const GUE_PORT = 6080;
+const WILDCARD_PORT = 4433;
+const [NOT_ECT, ECT_1, ECT_0, CE] = [0, 1, 2, 3];
+const DSCP = 0xb8;
+
+describe('decap, packet in and packet out', () => {
+  let program, maps;
+
+  before(function () {
+    needs(this, 'root');
+    program = loadDecap({
+      from: [
+        { address: '192.0.2.0', length: 28 },
+        { address: '2001:db8:b::', length: 112 },
+      ],
+      to: Object.values(SERVER),
+      endpoints: [
+        ...Object.values(VIP).flatMap((address) => [
+          { service: 'a', address, port: PORTS.ipip },
+          { service: 'b', address, port: PORTS.gue, guePort: GUE_PORT },
+        ]),
+        { service: 'c', address: '::', port: WILDCARD_PORT },
+      ],
+    });
+    maps = openMaps(program);
+  });
+  after(() => [program, ...(maps?.values() ?? [])].forEach((handle) => handle?.close()));
+
+  function run(input) {
+    const before = readOutcomes('decap', maps);
+    const { verdict, frame } = program.testRun(input);
+    const after = readOutcomes('decap', maps);
+    const outcome = Object.keys(after)
+      .filter((name) => after[name] !== before[name])
+      .join();
+    return { verdict: VERDICTS[verdict], outcome, frame: frame.toString('hex') };
+  }
+
+  const assertBecomes = (input, output, outcome = 'unwrapped_datagram') =>
+    assert.deepEqual(run(input), { verdict: 'pass', outcome, frame: output.toString('hex') });
+  const assertUntouched = (input, reason) => assertBecomes(input, input, `passed_${reason}`);
+
+  function wrap(mode, family, packet, fields = {}) {
+    const outer = { source: BALANCER[family], destination: SERVER[family], ...fields };
+    if (mode === 'gue')
+      return udpPacket({ sourcePort: 50000, destinationPort: GUE_PORT, payload: packet, ...outer });
+    return ipPacket(outer, packet[0] >> 4 === 6 ? PROTOCOL.ipv6 : PROTOCOL.ipip, packet);
+  }
+
+  for (const mode of ['ipip', 'gue']) {
+    for (const [inner, outer] of FAMILIES.flatMap((a) => FAMILIES.map((b) => [a, b]))) {
+      describe(`IPv${inner} in IPv${outer} by ${mode}`, () => {
+        const datagram = (fields = {}) =>
+          fromClient(
+            Buffer.from('payload'),
+            { sourcePort: 2000, destinationPort: PORTS[mode], ...fields },
+            inner,
+          );
+        const packet = udpPacket(datagram());
+        const tunnelled = (contents, fields = {}, framing = {}) =>
+          frame(wrap(mode, outer, contents, fields), framing);
+
+        it('unwraps a datagram, keeping the MACs and a VLAN tag', () => {
+          for (const framing of [{}, { vlan: 0x2123 }])
+            assertBecomes(tunnelled(packet, {}, framing), frame(packet, framing));
+        });
+
+        it("unwraps an ICMP error only if it quotes a service's reply", () => {
+          const icmp = (type, quoted) =>
+            icmpPacket({ source: CLIENT[inner], destination: VIP[inner] }, type, 0, 1300, quoted);
+          const reply = (fields = {}) => udpPacket(answer(datagram(fields), Buffer.alloc(0)));
+          for (const type of inner === 4 ? [3, 11, 12] : [1, 2, 3, 4]) {
+            assertBecomes(tunnelled(icmp(type, reply())), frame(icmp(type, reply())), 'unwrapped_icmp');
+          }
+          for (const other of [
+            icmp(inner === 4 ? 5 : 137, reply()),
+            icmp(3, reply({ destinationPort: 53 })),
+            icmp(3, reply({ destination: SERVER[inner] })),
+            icmp(3, reply().subarray(0, -1)),
+          ]) {
+            assertUntouched(tunnelled(other), 'unknown_service');
+          }
+        });
+
+        it('combines the ECN fields as RFC 6040 says', () => {
+          // A row for each inner value, a column for each outer: Not-ECT, ECT(1), ECT(0), CE.
+          const table = [
+            [NOT_ECT, NOT_ECT, NOT_ECT, 'drop'],
+            [ECT_1, ECT_1, ECT_1, CE],
+            [ECT_0, ECT_1, ECT_0, CE],
+            [CE, CE, CE, CE],
+          ];
+          const marked = (ecn) => udpPacket(datagram({ trafficClass: DSCP | ecn, label: 0x74000 }));
+          table.forEach((row, innerEcn) =>
+            row.forEach((expected, trafficClass) => {
+              const input = tunnelled(marked(innerEcn), { trafficClass });
+              if (expected !== 'drop') return assertBecomes(input, frame(marked(expected)));
+              const { verdict, outcome } = run(input);
+              assert.deepEqual([verdict, outcome], ['drop', 'dropped_congested']);
+            }),
+          );
+        });
+
+        it('leaves alone what is not from a balancer, to this host, for a service', () => {
+          assertUntouched(tunnelled(packet, { source: STRANGER[outer] }), 'unknown_source');
+          assertUntouched(tunnelled(packet, { destination: STRANGER[outer] }), 'other_host');
+          for (const other of [
+            udpPacket(datagram({ destinationPort: 53 })),
+            udpPacket(datagram({ destination: SERVER[inner] })),
+            udpPacket(datagram({ destinationPort: PORTS[mode === 'gue' ? 'ipip' : 'gue'] })),
+            ipPacket(datagram(), PROTOCOL.tcp, packet.subarray(inner === 4 ? 20 : 40)),
+          ]) {
+            assertUntouched(tunnelled(other, { trafficClass: CE }), 'unknown_service');
+          }
+        });
+
+        it('leaves alone a packet that is cut short anywhere', () => {
+          for (let length = 1; length < packet.length; length += 3) {
+            const padded = Buffer.concat([tunnelled(packet.subarray(0, length)), packet.subarray(length)]);
+            assertUntouched(padded, 'malformed');
+          }
+          assertUntouched(tunnelled(packet).subarray(0, -1), 'malformed');
+        });
+      });
+    }
+  }
+
+  it('takes a wildcard for every address of its own family', () => {
+    for (const source of Object.values(CLIENT)) {
+      const packet = udpPacket(fromClient(Buffer.alloc(9), { source, destinationPort: WILDCARD_PORT }));
+      const input = frame(wrap('ipip', 4, packet));
+      if (familyOf(source) === 6) assertBecomes(input, frame(packet));
+      else assertUntouched(input, 'unknown_service');
+    }
+  });
+
+  it('leaves alone other traffic, fragments, damaged headers and IPv4 addresses in IPv6', () => {
+    const packet = udpPacket(fromClient(Buffer.alloc(9)));
+    assertUntouched(frame(packet), 'other');
+    assertUntouched(frame(wrap('gue', 4, packet, { destinationPort: GUE_PORT + 1 })), 'other');
+    assertUntouched(frame(wrap('ipip', 4, packet, { label: 0x2000 })), 'other');
+    assertUntouched(frame(wrap('ipip', 6, packet, { source: '::ffff:c000:20f' })), 'other');
+    assertUntouched(
+      frame(ipPacket({ source: BALANCER[4], destination: SERVER[4] }, PROTOCOL.ipv6, packet)),
+      'malformed',
+    );
+    for (const checksumOffset of [14 + 10, 14 + 20 + 10]) {
+      const damaged = frame(wrap('ipip', 4, packet));
+      damaged[checksumOffset] ^= 1;
+      assertUntouched(damaged, 'malformed');
+    }
+  });
+});

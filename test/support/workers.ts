@@ -1,0 +1,23 @@
+// Real QUIC workers that share the port of the server called "web".
+import { type Host, type Network, type Process, projectRoot } from './netns.js';
+import { certificate } from './peers.js';
+
+export interface WorkerChoice {
+  worker?: number;
+  /** Makes it issue this SID without joining, and print `stray` for each packet that names another. */
+  sid?: string;
+}
+
+/** SIGUSR2 drains one that has joined. */
+export async function startWorker(
+  net: Network,
+  host: Host,
+  conf: string,
+  choice: WorkerChoice = {},
+): Promise<Process> {
+  const options = JSON.stringify({ conf, ...certificate(net), ...choice });
+  const args = ['--import', 'tsx', 'test/support/worker-process.ts', options];
+  const worker = host.spawn(process.execPath, args, { cwd: projectRoot });
+  await worker.line('ready as');
+  return worker;
+}
