@@ -16,7 +16,7 @@ CONSTANT struct link links[MAX_LINKS] = {};
 GLOBAL int move_chunk(struct __sk_buff *skb, __u32 start, __u32 end, __u32 distance)
 {
 	__u64 length = end - start;
-	__u8 chunk[CHUNK];
+	__u8 chunk[CHUNK] = {}; /* an old verifier wants a buffer of variable length written first */
 
 	if (length > CHUNK)
 		length = CHUNK;
