@@ -1,4 +1,5 @@
 // A bounded flood of Initials from made-up sources in 203.0.113.0/24, put straight onto a test link.
+import { once } from 'node:events';
 import { readFileSync } from 'node:fs';
 import { fileURLToPath } from 'node:url';
 import { addressOf } from '../../src/kernel/ffi.js';
@@ -16,6 +17,8 @@ export interface Flood {
   rate?: number;
   /** Lets no more than so many Initials go unanswered, so that none is lost to a full queue. */
   window?: number;
+  /** Prints `ready`, and starts only when its standard input ends. */
+  held?: boolean;
 }
 
 export interface FloodResult {
@@ -35,7 +38,7 @@ const sendmmsg = libcFunction<(fd: number, messages: Buffer, count: number, flag
   'int sendmmsg(int, void *, uint32_t, int)',
 );
 
-/** Prints `flooding` as it starts, and a `FloodResult` as its last line. */
+/** Prints a `FloodResult` as its last line. */
 export function startFlood({ host, name, index, mac }: Interface, flood: Flood): Process {
   const settings = JSON.stringify([{ name, index, mac }, flood]);
   return host.spawn(process.execPath, ['--import', 'tsx', script, settings], { cwd: projectRoot });
@@ -87,7 +90,6 @@ function run(link: Pick<Interface, 'name' | 'index' | 'mac'>, flood: Flood): Flo
   const elapsed = (): number => (performance.now() - start) / 1000;
   const unanswered = (): number => sent - (received() - receivedBefore);
 
-  console.log('flooding');
   let sent = 0;
   for (let round = 0; sent < count && elapsed() < seconds;) {
     if (sent > rate * elapsed() || (window !== undefined && unanswered() + BATCH > window)) {
@@ -108,5 +110,9 @@ function run(link: Pick<Interface, 'name' | 'index' | 'mac'>, flood: Flood): Flo
 
 if (process.argv[1] === script) {
   const [link, flood] = JSON.parse(process.argv[2]);
+  if (flood.held) {
+    console.log('ready');
+    await once(process.stdin.resume(), 'end');
+  }
   console.log(JSON.stringify(run(link, flood)));
 }

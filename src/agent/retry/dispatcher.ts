@@ -12,14 +12,6 @@ import { Tally } from './tally.js';
 
 const BATCH = 64;
 
-/** One receive queue, as the dispatcher sees it. */
-export interface Inlet {
-  readonly socket: XdpSocket;
-  readonly linkSlot: number;
-  /** The slot of the service whose Initial came last. */
-  lastService: number;
-}
-
 /** What one generation's slots stand for. */
 interface Directory {
   readonly rules: Map<number, Rules>;
@@ -48,34 +40,34 @@ export class Dispatcher {
   }
 
   /** Returns how many frames it took. */
-  serveBatch(inlet: Inlet): number {
-    const received = inlet.socket.receive(this.starts, this.ends);
+  serveBatch(socket: XdpSocket, linkSlot: number): number {
+    const { starts, ends, jobs, serviceSlots } = this;
+    const { tally } = this.directory;
+    const received = socket.receive(starts, ends);
+    if (received === 0) return 0;
+
     let count = 0;
+    let service = 0;
     for (let i = 0; i < received; i++) {
-      if (this.readHandoff(inlet, this.starts[i], this.ends[i], this.jobs[count])) {
-        this.serviceSlots[count++] = inlet.lastService;
+      service = socket.memory.readUInt16LE(starts[i] + this.handoff.service);
+      if (this.assign(jobs[count], service, socket.memory, starts[i], ends[i])) {
+        serviceSlots[count++] = service;
       } else {
         // A reload added the service a moment ago, or removed it.
-        this.directory.tally.add(inlet.lastService, 'drop_reloading');
-        inlet.socket.recycle(this.starts[i]);
+        tally.add(service, 'drop_reloading');
+        socket.recycle(starts[i]);
       }
     }
-    if (count > 0) this.responder.decide(this.jobs, count, Date.now() / 1000);
-    for (let i = 0; i < count; i++)
-      this.directory.tally.add(this.serviceSlots[i], this.carryOut(inlet, this.jobs[i]));
+    this.responder.decide(jobs, count, Date.now() / 1000);
+    for (let i = 0; i < count; i++) tally.add(serviceSlots[i], this.carryOut(jobs[i], socket, linkSlot));
+    // The kernel counts these whatever the service. In a flood, the one seen last is the likeliest.
+    tally.add(service, 'drop_queue_full', socket.takeOverflows());
     return received;
   }
 
-  /** The kernel counts these for each socket, whatever the service. In a flood the last is the likeliest. */
-  countOverflows({ socket, lastService }: Inlet): void {
-    this.directory.tally.add(lastService, 'drop_queue_full', socket.takeOverflows());
-  }
-
-  private readHandoff(inlet: Inlet, start: number, end: number, job: Job): boolean {
+  private assign(job: Job, service: number, memory: Buffer, start: number, end: number): boolean {
     const { handoff, directory } = this;
-    const { memory } = inlet.socket;
-    inlet.lastService = memory.readUInt16LE(start + handoff.service);
-    const rules = directory.rules.get(inlet.lastService);
+    const rules = directory.rules.get(service);
     if (rules === undefined) return false;
 
     const { frame } = job;
@@ -89,7 +81,7 @@ export class Dispatcher {
     return true;
   }
 
-  private carryOut({ socket, linkSlot }: Inlet, { frame, outcome }: Job): Outcome {
+  private carryOut({ frame, outcome }: Job, socket: XdpSocket, linkSlot: number): Outcome {
     if (outcome === 'retry_sent') {
       if (socket.transmit(frame.start, frame.end)) return outcome;
       outcome = 'drop_send_failed';

@@ -12,7 +12,7 @@ import type { Injector } from '../injector.js';
 import { log } from '../log.js';
 import type { AgentPart } from '../part.js';
 import { AutoMode } from './auto.js';
-import { Dispatcher, type Inlet } from './dispatcher.js';
+import { Dispatcher } from './dispatcher.js';
 import { Pump } from './pump.js';
 
 const TICK_MS = 250;
@@ -26,8 +26,10 @@ const LINK_MEMORY = 32 << 20;
 const MIN_CHUNKS = 256;
 const MAX_CHUNKS = 2048;
 
-interface Queue extends Inlet {
+interface Queue {
+  readonly linkSlot: number;
   readonly ifindex: number;
+  readonly socket: XdpSocket;
   readonly pump: Pump;
 }
 
@@ -76,7 +78,6 @@ export class RetryService implements AgentPart {
     const { balancer, dispatcher } = this;
     if (!balancer || !dispatcher) return;
     try {
-      for (const queue of this.queues.values()) dispatcher.countOverflows(queue);
       this.auto.update(balancer);
       if (performance.now() < this.surveyAt) return;
       this.survey(balancer, dispatcher);
@@ -122,7 +123,6 @@ export class RetryService implements AgentPart {
   private close(key: number): void {
     const queue = this.queues.get(key);
     if (!queue) return;
-    this.dispatcher?.countOverflows(queue);
     queue.pump.stop();
     queue.socket.close();
     this.queues.delete(key);
@@ -147,9 +147,12 @@ function openQueue(
 ): Queue {
   const share = 2 ** Math.floor(Math.log2(LINK_MEMORY / CHUNK_SIZE / count));
   const socket = new XdpSocket(ifindex, index, Math.min(MAX_CHUNKS, Math.max(MIN_CHUNKS, share)));
-  const pump = new Pump(socket, (): number => dispatcher.serveBatch(queue));
-  const queue = { socket, linkSlot: slot, lastService: 0, ifindex, pump };
-  return queue;
+  return {
+    linkSlot: slot,
+    ifindex,
+    socket,
+    pump: new Pump(socket, () => dispatcher.serveBatch(socket, slot)),
+  };
 }
 
 function withRemedy(error: unknown): unknown {

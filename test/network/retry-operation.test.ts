@@ -1,0 +1,253 @@
+// Switching Retry, changing its keys, and losing its agent, on a running balancer.
+import assert from 'node:assert/strict';
+import { readFileSync } from 'node:fs';
+import { switchRetryMode } from '../../src/balancer/retry-mode.js';
+import { buildFrame } from '../agent/retry-frames.js';
+import { flipped, initial } from '../quic/retry-inputs.js';
+import { sendFrames } from '../support/initial-flood.js';
+import { needs } from '../support/needs.js';
+import { cli, until } from '../support/netns.js';
+import { udpSocket } from '../support/udp.js';
+import { Caller, IPV4, Lab, LAB_TOOLS, service, tokenKey } from './retry-lab.js';
+
+const KEYLESS = { token_format: 'no-shared-state', keys: undefined };
+
+describe('operating Retry', function () {
+  this.timeout(180_000);
+  let lab: Lab, servers, trustingServers;
+
+  before(function () {
+    needs(this, ...LAB_TOOLS);
+    lab = new Lab();
+    servers = lab.listen();
+    trustingServers = lab.listen(IPV4.service, 444);
+  });
+
+  after(() => lab?.net.close());
+
+  async function handshake(caller = lab.caller(), inboxes = servers) {
+    await inboxes.only(await caller.answer(await caller.retry()));
+  }
+
+  describe('the mode', () => {
+    const services = (mode = 'inactive') => [
+      service({ retry: { mode, auto: { on_rate: 200 } } }),
+      service({ port: 444, retry: { mode: 'inactive', ...KEYLESS } }),
+      { ...service({ port: 445 }), retry: undefined },
+    ];
+
+    // On a busy machine, starting the command can take longer than a handshake may.
+    const switchNow = (index: number, mode) =>
+      lab.inspect((balancer) => switchRetryMode(balancer, balancer.services[index], mode));
+
+    before(() => lab.attach(services()));
+    after(() => lab.detach());
+
+    it('forwards all while inactive, but for forged no-shared-state tokens', async () => {
+      const token = Buffer.alloc(48, 8);
+      await servers.only(await lab.caller().send({ token }));
+      await trustingServers.only(await lab.caller(IPV4, 444).send());
+      await lab.counted('drop_unknown_key', () => lab.caller(IPV4, 444).send({ token }), 1);
+    });
+
+    it('lets a handshake under way complete when Retry comes on, and when it goes off', async () => {
+      const early = lab.caller();
+      const server = await servers.only(await early.send());
+      switchNow(0, 'active');
+      assert.equal(await servers.only(await early.send({ dcid: Buffer.alloc(18, 0xff) })), server);
+      await handshake();
+
+      switchNow(1, 'active');
+      const late = lab.caller(IPV4, 444);
+      const retry = await late.retry();
+      switchNow(1, 'inactive');
+      await trustingServers.only(await late.answer(retry));
+    });
+
+    it('keeps a switch through a reload, until it is given up', async () => {
+      const { stdout } = await lab.run('retry', 'eth0', 'active');
+      assert.equal(stdout, 'IPv4-443: Retry is active\nIPv4-444: Retry is active\n');
+      await lab.reload(services());
+      await handshake();
+      await lab.run('retry', 'eth0', 'configured');
+      await servers.only(await lab.caller().send());
+    });
+
+    it('refuses to switch a service without Retry', async () => {
+      const { status, stderr } = await cli(lab.host, 'retry', 'eth0', 'active', '--service', 'IPv4-445')
+        .exited;
+      assert.equal(status, 2);
+      assert.match(stderr, /"IPv4-445" has no Retry service/);
+    });
+
+    it('comes on by itself in a flood from one address and port, and goes off after it', async () => {
+      await lab.run('retry', 'eth0', 'auto', '--service', 'IPv4-443');
+      const flooder = lab.caller();
+      await until('Retry to come on', async () => {
+        await Promise.all(Array.from({ length: 50 }, () => flooder.send()));
+        return lab.agent.stderr.includes('IPv4-443: Retry is on');
+      });
+      await lab.caller().retry();
+      await lab.agent.line('IPv4-443: Retry is off');
+      servers.take();
+      await servers.only(await lab.caller().send());
+    });
+  });
+
+  describe('keys and the agent', () => {
+    const services = (...seqs: number[]) => [
+      service({ retry: { keys: seqs.map(tokenKey), lifetime: '10m' } }),
+      service({ port: 444, retry: { ...KEYLESS, lifetime: '10m' } }),
+      service({ port: 445, retry: { without_agent: 'drop' } }),
+    ];
+
+    async function assertWithoutAgent() {
+      await lab.counted('initials_unchecked', async () => servers.only(await lab.caller().send()));
+      await lab.counted('drop_no_agent', () => lab.caller(IPV4, 444).send(), 1);
+      await lab.counted('drop_no_agent', () => lab.caller(IPV4, 445).send(), 2);
+      // Established connections go on.
+      await trustingServers.only(await lab.caller(IPV4, 444).send({ first: 0x43 }));
+    }
+
+    const agentLapses = () =>
+      until('the heartbeat to lapse', () => !lab.inspect(({ agentRuns }) => agentRuns));
+
+    before(() => lab.attach(services(0)));
+    afterEach(() => lab.agent.signal('SIGCONT'));
+    after(() => lab.detach());
+
+    it('loses no handshake to a rotation, and refuses a key that is gone', async () => {
+      const [first, second] = [lab.caller(), lab.caller()];
+      const retries = [await first.retry(), await second.retry()];
+      await lab.reload(services(1, 0));
+      assert.equal((await lab.caller().retry()).token[0], 1);
+      await servers.only(await first.answer(retries[0]));
+      await lab.reload(services(1));
+      await lab.counted('drop_unknown_key', () => second.answer(retries[1]));
+    });
+
+    it('applies without_agent once the agent is killed, and loses no handshake or count to a restart', async () => {
+      const caller = lab.caller(IPV4, 444);
+      const retry = await caller.retry();
+      await until('the count', () => lab.counts(1).retry_sent === 1);
+      await lab.agent.stop('SIGKILL');
+      await assertWithoutAgent();
+      assert.doesNotMatch(lab.host.ip('link show'), /quiclb\d/);
+
+      await lab.attach(services(1));
+      await lab.counted(
+        'drop_bad_token',
+        () => caller.answer({ ...retry, token: flipped(retry.token, 30) }),
+        1,
+      );
+      await trustingServers.only(await caller.answer(retry));
+      assert.equal(lab.counts(1).retry_sent, 1);
+    });
+
+    it('counts what overflows while the agent hangs, then applies without_agent until it wakes', async () => {
+      lab.agent.signal('SIGSTOP');
+      await until('the agent to stop', () =>
+        readFileSync(`/proc/${lab.agent.pid}/stat`, 'utf8').includes(') T'),
+      );
+      // The queue must fill before the last heartbeat lapses, however slow the machine.
+      const deadline = lab.inspect(({ runtime }) => runtime.getBig('agent_deadline'));
+      lab.inspect(({ runtime }) => runtime.set('agent_deadline', 1n << 62n));
+      const from = { mac: lab.uplink.mac, address: '203.0.113.1', port: 1024 };
+      const frame = buildFrame({
+        from,
+        to: { mac: lab.link.mac, address: IPV4.service, port: 445 },
+        payload: initial(),
+      });
+      await until('a full queue', () => {
+        sendFrames(lab.uplink, ...Array(800).fill(frame));
+        return lab.counts(2).agent_initial > 2048;
+      });
+      lab.inspect(({ runtime }) => runtime.set('agent_deadline', deadline));
+      await agentLapses();
+      await assertWithoutAgent();
+
+      lab.agent.signal('SIGCONT');
+      await until(
+        () => `every Initial to be accounted for in ${JSON.stringify(lab.counts(2))}`,
+        () => {
+          const { agent_initial, retry_sent, drop_queue_full, drop_send_failed } = lab.counts(2);
+          return drop_queue_full > 0 && retry_sent + drop_queue_full + drop_send_failed === agent_initial;
+        },
+      );
+      await until('the heartbeat', () => lab.inspect(({ agentRuns }) => agentRuns));
+      await handshake();
+    });
+
+    it('passes the queues from one agent to the next', async () => {
+      const old = lab.agent;
+      await lab.attach(services(1));
+      await old.succeeded();
+      await handshake();
+      assert.equal(lab.host.ip('link show').match(/quiclb\d/g).length, 1);
+    });
+
+    it('says so when a hung agent keeps the queues, and takes them when it ends', async () => {
+      const old = lab.agent;
+      old.signal('SIGSTOP');
+      await lab.attach(services(1));
+      await lab.agent.line('an earlier agent that hangs');
+      await assertWithoutAgent();
+      await old.stop('SIGKILL');
+      await lab.agent.line('Retry is served on every receive queue');
+      await handshake();
+    });
+
+    it('replaces a tap that has been deleted', async () => {
+      lab.host.ip(`link delete ${/quiclb\d/.exec(lab.host.ip('link show'))[0]}`);
+      await handshake();
+    });
+
+    it('lets go of its sockets and taps when a reload removes Retry, and takes them again', async () => {
+      await lab.reload([{ ...service(), retry: undefined }]);
+      await until('the tap to go', () => !/quiclb\d/.test(lab.host.ip('link show')));
+      await servers.only(await lab.caller().send());
+      await lab.reload(services(1));
+      await until('a Retry', async () => {
+        const caller = lab.caller();
+        await caller.send();
+        return caller.socket.receive(200).catch(() => undefined);
+      });
+      servers.take();
+      await handshake();
+    });
+  });
+
+  for (const mode of ['native', 'generic']) {
+    it(`answers on every receive queue in ${mode} mode`, async () => {
+      const [sender, host] = [lab.net.host(`sender-${mode}`), lab.net.host(`queues-${mode}`)];
+      const queues = 'numrxqueues 4 numtxqueues 4';
+      sender.ip(
+        `link add eth0 index 50 ${queues} type veth peer eth0 index 51 ${queues} netns ${host.namespace}`,
+        'address add 192.0.2.1/24 dev eth0',
+        'link set eth0 up',
+      );
+      host.ip('address add 192.0.2.2/24 dev eth0', 'link set eth0 up');
+      sender.ip(`route add ${IPV4.service} via 192.0.2.2`);
+      // With GRO, a veth records the queue for generic XDP too.
+      host.exec('ethtool', '-K', 'eth0', 'gro', 'on');
+      sender.exec('ethtool', '-K', 'eth0', 'tx', 'off');
+      await cli(
+        host,
+        'attach',
+        'eth0',
+        '--mode',
+        mode,
+        '-c',
+        lab.net.file('queues.json', { services: [service()] }),
+      ).line('attached');
+
+      await Promise.all(
+        Array.from({ length: 64 }, () =>
+          new Caller(udpSocket(sender, '192.0.2.1'), IPV4.service, 443).retry(),
+        ),
+      );
+      const packets = host.exec('ethtool', '-S', 'eth0');
+      if (mode === 'native') assert.equal(packets.match(/rx_queue_\d_xdp_redirect: [1-9]/g).length, 4);
+    });
+  }
+});

@@ -1,0 +1,227 @@
+// Hand-made Initials against a running balancer.
+import assert from 'node:assert/strict';
+import { randomBytes } from 'node:crypto';
+import { FORWARD_MODES } from '../../src/config/model.js';
+import { encodeRetry } from '../../src/quic/retry.js';
+import { TOKEN_FORMATS, Tokens } from '../../src/quic/token/index.js';
+import { QUIC_DRAFT_29, QUIC_V1, QUIC_V2 } from '../../src/quic/version.js';
+import { flipped, hex } from '../quic/retry-inputs.js';
+import { capture } from '../support/capture.js';
+import { needs } from '../support/needs.js';
+import { until } from '../support/netns.js';
+import { FAMILIES, IPV4, Lab, LAB_TOOLS, serverNamedBy, service, tokenKey } from './retry-lab.js';
+
+describe('Retry', () => {
+  let lab: Lab;
+
+  before(function () {
+    needs(this, ...LAB_TOOLS, 'tcpdump');
+    lab = new Lab();
+  });
+
+  after(() => lab?.net.close());
+
+  for (const mode of ['native', 'generic']) {
+    describe(`in ${mode} mode`, () => {
+      const cases = FORWARD_MODES.flatMap((forward, i) =>
+        FAMILIES.map((family) => ({ forward, family, port: 1000 + i })),
+      );
+      let captures;
+
+      before(async () => {
+        await lab.attach(cases.map(service), '--mode', mode);
+        captures = await Promise.all(
+          lab.servers.map((link) => capture(link, `ether dst ${link.mac} and greater 1200`)),
+        );
+      });
+
+      after(async () => {
+        await Promise.all(captures.map((each) => each.stop()));
+        await lab.detach();
+      });
+
+      cases.forEach(({ forward, family, port }, index) => {
+        it(`admits to the server that the Retry names, by ${forward} over ${family.name}`, async () => {
+          const arrivals = () =>
+            captures.flatMap((each, server) => each.frames().map((frame) => ({ server, frame })));
+          const before = arrivals().length;
+          const caller = lab.caller(family, port);
+          const retry = await caller.retry();
+          // The first goes through the agent, and its retransmission does not.
+          for (const count of [1, 2]) {
+            const sent = await caller.answer(retry);
+            const copies = () => arrivals().filter(({ frame }) => frame.includes(sent));
+            const wanted = () => `copy ${count} at a server, given ${JSON.stringify(lab.counts(index))}`;
+            await until(wanted, () => copies().length >= count, 5000);
+            for (const { server } of copies()) assert.equal(server, serverNamedBy(retry.scid));
+          }
+          assert.equal(arrivals().length, before + 2);
+          const { agent_initial, retry_sent, admitted } = lab.counts(index);
+          assert.deepEqual([agent_initial, retry_sent, admitted], [2, 1, 1]);
+        });
+      });
+    });
+  }
+
+  describe('rules', () => {
+    const hostKey = randomBytes(32);
+    const retryOf = (format) => ({
+      token_format: format,
+      ...(format === 'nginx' && { keys: undefined, host_key: hostKey.toString('hex') }),
+    });
+    const { key, iv } = tokenKey(0);
+    const tokensOf = (format, clock?) =>
+      new Tokens({ format, keys: [{ seq: 0, key: hex(key), iv: hex(iv) }], hostKeys: [hostKey] }, clock);
+    const listPort = 443 + TOKEN_FORMATS.length;
+    let inboxes;
+
+    before(async () => {
+      const services = TOKEN_FORMATS.map((format, i) => service({ port: 443 + i, retry: retryOf(format) }));
+      services.push(service({ port: listPort, retry: { deny_versions: ['0x0a0a0a0a'] } }));
+      services.push(service({ port: listPort + 1, retry: { allow_versions: ['0x0a0a0a0a'] } }));
+      await lab.attach(services);
+      inboxes = services.map((_, i) => lab.listen(IPV4.service, 443 + i));
+    });
+
+    afterEach(() =>
+      assert.deepEqual(
+        inboxes.flatMap((each) => each.take()),
+        [],
+      ),
+    );
+
+    TOKEN_FORMATS.forEach((format, index) => {
+      describe(format, () => {
+        const newCaller = () => lab.caller(IPV4, 443 + index);
+        const drops = () =>
+          Object.entries(lab.counts(index)).reduce(
+            (sum, [name, count]) => sum + (name.startsWith('drop_') ? count : 0),
+            0,
+          );
+
+        async function assertDropped(caller, fields) {
+          const before = drops();
+          await caller.send(fields);
+          await until('a drop', () => drops() === before + 1);
+          await caller.assertNoAnswer();
+        }
+
+        it('answers each version in that version, with a token that servers accept', async () => {
+          for (const version of [QUIC_V1, QUIC_V2, QUIC_DRAFT_29]) {
+            const caller = newCaller();
+            const odcid = randomBytes(12);
+            const retry = await caller.retry({ version, dcid: odcid });
+            assert.deepEqual(retry.packet, encodeRetry(version, { ...retry, odcid, dcid: caller.scid }));
+            const client = { address: IPV4.client, port: caller.socket.port };
+            assert.deepEqual(tokensOf(format).validate(retry.token, client, retry.scid).odcid, odcid);
+            await inboxes[index].only(await caller.answer(retry));
+          }
+        });
+
+        it('drops a Retry token that is altered, or from another port or with another DCID, and sends no second Retry', async () => {
+          const caller = newCaller();
+          const { scid: dcid, token } = await caller.retry();
+          await assertDropped(caller, { dcid, token: flipped(token, token.length - 1) });
+          await assertDropped(newCaller(), { dcid, token });
+          if (format !== 'nginx') await assertDropped(caller, { dcid: flipped(dcid, 5), token });
+        });
+
+        it('drops an expired Retry token', async () => {
+          const caller = newCaller();
+          const dcid = randomBytes(9);
+          const client = { address: IPV4.client, port: caller.socket.port };
+          const token = tokensOf(format, () => Date.now() - 8000).makeRetryToken(
+            client,
+            randomBytes(8),
+            dcid,
+          );
+          await lab.counted('drop_expired_token', () => caller.send({ dcid, token }), index);
+          await caller.assertNoAnswer();
+        });
+
+        // Under no-shared-state only the balancer can read the expiry.
+        if (format !== 'no-shared-state')
+          it('makes Retry tokens that last seconds', async () => {
+            const caller = newCaller();
+            const { token, scid } = await caller.retry();
+            const later = tokensOf(format, () => Date.now() + 8000);
+            assert.equal(
+              later.validate(token, { address: IPV4.client, port: caller.socket.port }, scid).fault,
+              'expired',
+            );
+          });
+
+        it('answers a bad NEW_TOKEN token with a Retry', async () => {
+          await newCaller().retry({ token: tokensOf(format).makeNewToken(IPV4.moved) });
+          const token = tokensOf(format).makeNewToken(IPV4.client);
+          if (format === 'no-shared-state') await newCaller().retry({ token });
+          else await inboxes[index].only(await newCaller().send({ token }));
+        });
+
+        it("forwards a later Initial with the server's CID and the same token, or none", async () => {
+          const caller = newCaller();
+          const retry = await caller.retry();
+          const server = await inboxes[index].only(await caller.answer(retry));
+          for (const token of [retry.token, hex('')]) {
+            assert.equal(
+              await inboxes[index].only(await caller.send({ dcid: randomBytes(18).fill(0xff, 0, 1), token })),
+              server,
+            );
+          }
+        });
+      });
+    });
+
+    it('answers a routable DCID from a new address, and a DCID of any config id', async () => {
+      const { scid: routable } = await lab.caller().retry();
+      assert.equal(
+        serverNamedBy((await lab.caller().retry({ dcid: routable })).scid),
+        serverNamedBy(routable),
+      );
+      for (let id = 0; id < 8; id++) await lab.caller().retry({ dcid: Buffer.alloc(8, id << 5) });
+    });
+
+    it('answers an Initial whose fixed bit is clear, or whose SCID is empty', async () => {
+      await lab.caller().retry({ first: 0x83 });
+      assert.equal((await lab.caller().retry({ scid: hex('') })).dcid.length, 0);
+    });
+
+    it('admits both Initials of a split ClientHello', async () => {
+      const caller = lab.caller();
+      const retry = await caller.retry();
+      await Promise.all([caller.answer(retry), caller.answer(retry)]);
+      const { inbox } = inboxes[0].sockets[serverNamedBy(retry.scid)];
+      await until('both Initials', () => inbox.length === 2);
+      inbox.length = 0;
+    });
+
+    it('does not answer an Initial under 1,200 octets', async () => {
+      const caller = lab.caller();
+      for (const size of [30, 1199]) await lab.counted('drop_short_initial', () => caller.send({ size }));
+      await lab.counted('drop_malformed', () => caller.send({ size: 20 }));
+      await caller.assertNoAnswer();
+    });
+
+    it('forwards 0-RTT and Handshake packets', async () => {
+      for (const first of [0xd3, 0xe3]) await inboxes[0].only(await lab.caller().send({ first }));
+      await inboxes[0].only(await lab.caller().send({ first: 0xe3, version: QUIC_V2 }));
+    });
+
+    it('forwards other versions, subject to the lists', async () => {
+      const [listed, other] = [{ version: 0x0a0a0a0a }, { version: 0x2a2a2a2a }];
+      await inboxes[0].only(await lab.caller().send(listed));
+      for (const [port, passes, denied] of [
+        [listPort, other, listed],
+        [listPort + 1, listed, other],
+      ]) {
+        await lab.counted('drop_version_denied', () => lab.caller(IPV4, port).send(denied), port - 443);
+        await inboxes[port - 443].only(await lab.caller(IPV4, port).send(passes));
+      }
+    });
+
+    it('keeps its tap silent', async () => {
+      const [tap] = JSON.parse(lab.host.exec('ip', '-j', '-s', 'address', 'show', 'quiclb0'));
+      assert.deepEqual([tap.addr_info, tap.stats64.tx.packets, tap.flags.includes('NOARP')], [[], 0, true]);
+    });
+  });
+});
