@@ -15,10 +15,18 @@ export interface AttachRequest {
   readonly mode: AttachMode | 'auto';
   readonly config: Config;
   readonly source: ConfigSource;
+  /** No agent will be started. */
+  readonly oneshot?: boolean;
 }
 
 /** Over a running balancer, the interfaces named replace those that it had. */
-export async function attach({ interfaces, mode, config, source }: AttachRequest): Promise<Installed> {
+export async function attach({
+  interfaces,
+  mode,
+  config,
+  source,
+  oneshot,
+}: AttachRequest): Promise<Installed> {
   const devices = listLinks();
   const links = interfaces.map((name) => linkNamed(name, devices));
   requirePrivilege();
@@ -39,6 +47,7 @@ export async function attach({ interfaces, mode, config, source }: AttachRequest
         config,
         source,
         previous,
+        unattended: oneshot && !previous?.agentRuns,
         modes: new Map(links.map((link) => [link.index, modeFor(link)])),
       });
     } finally {

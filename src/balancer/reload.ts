@@ -12,6 +12,8 @@ export function sourceOf({ path }: LoadedConfig): ConfigSource {
 /** Holding the lock. With no `path`, reads the file that the balancer came from. Returns the warnings. */
 export async function reload(previous: Balancer, path?: string): Promise<string[]> {
   const { source } = previous.manifest;
+  // Now, since an agent that reloads a large file misses heartbeats.
+  const unattended = !previous.agentRuns;
   if (path === undefined) enterIfPossible(source.workingDirectory);
   const loaded = await loadConfig(path ?? source.path);
   const { balancer, warnings } = await install({
@@ -19,6 +21,7 @@ export async function reload(previous: Balancer, path?: string): Promise<string[
     source: sourceOf(loaded),
     modes: modesOf(previous),
     previous,
+    unattended,
   });
   balancer.close();
   return [...loaded.warnings, ...warnings];
