@@ -37,7 +37,8 @@ INLINE struct flow *find_flow(struct packet *p)
 /* The CID is stored XORed with the decision: if two CPUs write at once, the mixture matches nothing. */
 INLINE void remember_decision(struct flow *flow, const struct packet *p, __u32 cid_length)
 {
-	union decision decision = { { p->server, p->outcome, cid_length, settings.generation } };
+	__u8 outcome = p->outcome == FORWARD_CID ? FORWARD_CID : FORWARD_FLOW;
+	union decision decision = { { p->server, outcome, cid_length, settings.generation } };
 	__u64 cid[3];
 
 	cid_prefix(p, cid_length, cid);

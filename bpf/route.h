@@ -106,6 +106,8 @@ INLINE void follow_cid(struct flow *flow, const struct packet *p, const struct s
 	bool learns = enabled(FEATURE_LEARN) && service->learned_cid_length && p->outcome != FORWARD_CID &&
 		      !choice.learned_octets;
 
+	/* Repeating a decision renews no learned CID, so none may outlast a renewal of the flow. */
+	flow->decision = 0;
 	if (p->long_header) {
 		/* The first DCID is the client's invention. Any other is the server's. */
 		if ((__u32)p->cid[0] == flow->first_cid)
@@ -118,7 +120,7 @@ INLINE void follow_cid(struct flow *flow, const struct packet *p, const struct s
 
 	__u32 length = flow->cid_length ?: service->learned_cid_length;
 
-	if (learns && can_learn(p, length)) {
+	if (learns && length >= MIN_LEARNED_LENGTH) {
 		/* Remember no decision yet, so that the next packet comes back to confirm the entry. */
 		learn_cid(length, flow->server, service->idle_ticks);
 		return;

@@ -286,6 +286,44 @@ describe('learned CIDs', function () {
     assert.equal(flowOn(lb)(shortHeader(cid))[0], 'forward_hash');
   });
 
+  it('counts the packets after a takeover of a 4-tuple under its flow', () => {
+    const lb = load(stock({ forward: 'l2' }));
+    const cid = randomBytes(8);
+    const { send: first } = handshake(lb, cid);
+    const [, server] = first(shortHeader(cid));
+    let send;
+    do send = flowOn(lb);
+    while (send(shortHeader(randomBytes(8)))[1] === server);
+    lb.age(3);
+    assert.deepEqual(send(shortHeader(cid)), ['forward_learned_cid', server]);
+    assert.deepEqual(send(shortHeader(cid)), ['forward_flow', server]);
+  });
+
+  it('does not let a runt stand for the CIDs that start like it', () => {
+    const lb = load(stock({ forward: 'l2' }));
+    const cid = randomBytes(8);
+    const { send: first } = handshake(lb, cid);
+    const [, server] = first(shortHeader(cid));
+    const runt = shortHeader(cid.subarray(0, 1), Buffer.alloc(0));
+    let send;
+    do send = flowOn(lb);
+    while (send(runt)[1] === server);
+    send(runt);
+    assert.deepEqual(send(shortHeader(cid)), ['forward_learned_cid', server]);
+  });
+
+  it('keeps a CID in use while other packets renew its flow', () => {
+    const lb = load(stock({ forward: 'l2', idle_timeout: 30 }));
+    const cid = randomBytes(8);
+    const { send } = handshake(lb, cid);
+    for (let i = 0; i < 4; i++) {
+      send(shortHeader(cid));
+      lb.age(10);
+      send(shortHeader(randomBytes(8)));
+    }
+    assert.equal(flowOn(lb)(shortHeader(cid))[0], 'forward_learned_cid');
+  });
+
   it('learns nothing when told not to', () => {
     const lb = load(stock({ forward: 'l2', learn_cids: false }));
     const cid = randomBytes(18);
