@@ -1,6 +1,10 @@
 // Real QUIC workers that share the port of the server called "web".
 import { type Host, type Network, type Process, projectRoot } from './netns.js';
 import { certificate } from './peers.js';
+import { SLOWNESS } from './process.js';
+
+// Several start at once, and each compiles its TypeScript first.
+const START_PATIENCE_MS = 120_000 * SLOWNESS;
 
 export interface WorkerChoice {
   worker?: number;
@@ -18,6 +22,6 @@ export async function startWorker(
   const options = JSON.stringify({ conf, ...certificate(net), ...choice });
   const args = ['--import', 'tsx', 'test/support/worker-process.ts', options];
   const worker = host.spawn(process.execPath, args, { cwd: projectRoot });
-  await worker.line('ready as');
+  await worker.line('ready as', { timeoutMs: START_PATIENCE_MS });
   return worker;
 }
