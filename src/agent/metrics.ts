@@ -120,9 +120,13 @@ function paced<T>(work: () => Promise<T>): () => Promise<T> {
   let next: Promise<T> | undefined;
   const run = (): Promise<T> => {
     next = undefined;
-    const start = performance.now();
-    const rest = (): Promise<void> =>
-      sleep(Math.min(MAX_REST_MS, REST_PER_WORK * (performance.now() - start)), undefined, { ref: false });
+    const start = process.cpuUsage();
+    const rest = (): Promise<void> => {
+      const { user, system } = process.cpuUsage(start);
+      return sleep(Math.min(MAX_REST_MS, (REST_PER_WORK * (user + system)) / 1000), undefined, {
+        ref: false,
+      });
+    };
     const result = work();
     rested = result.then(rest, rest);
     return result;

@@ -1,0 +1,200 @@
+import assert from 'node:assert/strict';
+import { execFileSync } from 'node:child_process';
+import { readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
+import { MAX_CONNECTIONS } from '../../src/agent/metrics-listener.js';
+import { needs } from '../support/needs.js';
+import { projectRoot, until } from '../support/netns.js';
+import { LAB_TOOLS, METRICS, server, service, StatusLab, TOKEN_KEY, VIP4 } from './status-lab.js';
+
+const EXAMPLES = join(projectRoot, 'examples/monitoring');
+const AWKWARD_NAME = 'a "b" \\n{c},d=é $1';
+
+const RELEASED = [
+  'process_cpu_seconds_total counter',
+  'process_resident_memory_bytes gauge',
+  'process_start_time_seconds gauge',
+  'quiclb_drops_total counter service reason',
+  'quiclb_events_total counter service event',
+  'quiclb_generation gauge',
+  'quiclb_interface_info gauge interface mode',
+  'quiclb_packets_total counter service outcome',
+  'quiclb_retry_active gauge service',
+  'quiclb_retry_drops_total counter service reason',
+  'quiclb_retry_mode gauge service mode',
+  'quiclb_retry_packets_total counter service outcome',
+  'quiclb_server_accepting gauge service server',
+  'quiclb_server_bytes_total counter service server',
+  'quiclb_server_healthy gauge service server',
+  'quiclb_server_info gauge service server address state',
+  'quiclb_server_packets_total counter service server',
+  'quiclb_server_reply_bytes_total counter service server',
+  'quiclb_server_reply_packets_total counter service server',
+  'quiclb_server_weight gauge service server',
+  'quiclb_service_info gauge service forward',
+  'quiclb_table_capacity_entries gauge table',
+  'quiclb_table_confirmed_entries gauge table',
+  'quiclb_table_used_entries gauge table',
+];
+
+describe('attach --metrics', function () {
+  let lab: StatusLab;
+
+  beforeEach(function () {
+    needs(this, ...LAB_TOOLS, 'ss');
+    lab = new StatusLab();
+  });
+
+  afterEach(() => lab?.net.close());
+
+  async function startAgent(services = [service()], address = METRICS) {
+    const agent = lab.attach(services, '--metrics', address);
+    await agent.line('attached');
+    return agent;
+  }
+
+  const everyFeature = () => [
+    service({ retry: { mode: 'active', keys: [TOKEN_KEY] } }),
+    service({ name: AWKWARD_NAME, listen: `${VIP4}:444`, health: true, servers: [server(4)] }),
+  ];
+  const listening = () => lab.host.exec('ss', '-Hltn').match(/\S+:\d+/g) ?? [];
+  const holdPort = (port) =>
+    lab.host
+      .node(
+        `(await import('node:http')).createServer((_, r) => r.end()).listen(${port}, '127.0.0.1', () => console.log('held'))`,
+      )
+      .line('held');
+
+  it('serves the released names, as promtool wants them, with no key', async function () {
+    needs(this, 'promtool');
+    await startAgent(everyFeature());
+    await lab.sendTo(2);
+    await lab.drawRetry();
+
+    const { type, body } = await lab.get('/metrics');
+    assert.match(type, /^text\/plain; version=0.0.4/);
+    execFileSync('promtool', ['check', 'metrics'], { input: body });
+    const families = [...body.matchAll(/^# TYPE (.*)\n(.*)/gm)].map(([, nameAndType, sample]) =>
+      [nameAndType, ...(sample.match(/\w+(?==")/g) ?? [])].join(' '),
+    );
+    assert.deepEqual(families.sort(), RELEASED);
+    for (const line of [
+      'quiclb_packets_total{service="web",outcome="forward_cid"} 1',
+      'quiclb_drops_total{service="web",reason="no_server"} 0',
+      'quiclb_server_bytes_total{service="web",server="web-2"} 128',
+      'quiclb_retry_packets_total{service="web",outcome="retry_sent"} 1',
+      'quiclb_retry_mode{service="web",mode="active"} 1',
+    ]) {
+      assert.ok(body.split('\n').includes(line), line);
+    }
+    assert.ok(!body.includes(TOKEN_KEY.key));
+  });
+
+  it('is scraped by Prometheus, which can answer every query of the dashboard', async function () {
+    needs(this, 'prometheus');
+    this.timeout(150_000);
+    await startAgent(everyFeature());
+    const config = readFileSync(join(EXAMPLES, 'prometheus.yml'), 'utf8').replaceAll('15s', '2s');
+    lab.net.file('alerts.yml', readFileSync(join(EXAMPLES, 'alerts.yml')));
+    const address = '127.0.0.1:9090';
+    await lab.host
+      .spawn('prometheus', [
+        `--config.file=${lab.net.file('prometheus.yml', config)}`,
+        `--storage.tsdb.path=${lab.net.folder}/data`,
+        `--web.listen-address=${address}`,
+      ])
+      .line('ready to receive');
+    async function query(...expressions: string[]) {
+      const paths = expressions.map((each) => `/api/v1/query?query=${encodeURIComponent(each)}`);
+      return (await lab.getAll(paths, { address })).map(({ status, body }) => {
+        assert.equal(status, 200, body);
+        return JSON.parse(body).data.result;
+      });
+    }
+    const scrapedTwice = async () => (
+      await sleep(500),
+      (await query('rate(quiclb_generation[5m])'))[0].length > 0
+    );
+    await until('two scrapes', scrapedTwice, 90_000);
+
+    // Without the conditions that hide series while all is well.
+    const { panels } = JSON.parse(readFileSync(join(EXAMPLES, 'dashboard.json'), 'utf8'));
+    const expressions = panels
+      .flatMap(({ targets }) => targets)
+      .map(({ expr }) => expr.replace('$__rate_interval', '5m').replace(/\$instance|\$service/g, '.+'))
+      .map((expr) => expr.replace(/ > 0$| or vector\(0\)$/, '').replace('unhealthy|', 'up|'));
+    const [services, ...results] = await query('quiclb_service_info', ...expressions);
+    assert.deepEqual(services.map(({ metric }) => metric.service).sort(), [AWKWARD_NAME, 'web']);
+    assert.deepEqual(
+      expressions.filter((_, index) => results[index].length === 0),
+      [],
+    );
+  });
+
+  it('listens only where told, follows reloads, and is healthy while every service has a server', async () => {
+    const agent = await startAgent();
+    assert.deepEqual(listening(), [METRICS]);
+    assert.deepEqual(await lab.get('/health'), {
+      status: 200,
+      type: 'text/plain; charset=utf-8',
+      body: 'ok\n',
+    });
+    assert.equal((await lab.get('/conf.json')).status, 404);
+    assert.equal((await lab.get('/metrics', { method: 'POST' })).status, 405);
+
+    lab.conf(service({ servers: [server(3)] }));
+    await lab.run('reload', 'eth0');
+    await agent.line('generation 2');
+    await lab.run('drain', 'eth0', 'web-3');
+    const { body } = await lab.get('/metrics?any=query');
+    assert.match(body, /^quiclb_server_info.*"web-3".*state="drained"/m);
+    assert.doesNotMatch(body, /web-1/);
+    const health = await lab.get('/health');
+    assert.deepEqual([health.status, health.body], [503, 'web: no healthy server takes new connections\n']);
+  });
+
+  it('answers while idle clients crowd it, and stops without waiting for them', async () => {
+    const agent = await startAgent();
+    const crowd = lab.host.node(`
+      import { connect } from 'node:net';
+      for (let i = 0; i < ${MAX_CONNECTIONS + 100}; i++)
+        connect(9464, '127.0.0.1').on('error', () => {}).on('close', () => console.log('closed')).resume().write('GET /metrics HT');`);
+    await crowd.line('closed', { count: 100, timeoutMs: 20_000 });
+    assert.equal((await lab.get('/metrics')).status, 200);
+    assert.ok(crowd.running);
+    assert.equal((await agent.stop()).status, 0);
+  });
+
+  it('attaches nothing with an address that is bad, foreign or busy', async () => {
+    await holdPort(9464);
+    const cases = [
+      [['9464'], 2, /not a host and a port/],
+      [['127.0.0.1:9465', '--oneshot'], 2, /--oneshot runs none/],
+      [['203.0.113.1:9464'], 1, /no such address/],
+      [[METRICS], 1, /the port is taken/],
+    ];
+    for (const [options, expected, message] of cases) {
+      const { status, stderr } = await lab.attach([service()], '--metrics', ...options).exited;
+      assert.match(stderr, message);
+      assert.equal(status, expected);
+    }
+    assert.match(await lab.run('status'), /No balancer/);
+    assert.equal(
+      (await lab.start('attach', 'eth9', '-c', lab.conf(service()), '--metrics', '[::1]:9464').exited).status,
+      2,
+    );
+  });
+
+  it('takes the port over from the agent that it replaces, and from nobody else', async () => {
+    const first = await startAgent();
+    await holdPort(9465);
+    const { stderr } = await lab.attach([service()], '--metrics', '127.0.0.1:9465').exited;
+    assert.match(stderr, /the port is taken/);
+    assert.ok(first.running);
+
+    await startAgent([service()], ':9464');
+    assert.match((await lab.get('/metrics', { address: '[::1]:9464' })).body, /^quiclb_generation 2$/m);
+    await first.succeeded();
+  });
+});

@@ -1,0 +1,166 @@
+import assert from 'node:assert/strict';
+import { balancerOn } from '../../src/balancer/find.js';
+import { needs } from '../support/needs.js';
+import { projectRoot } from '../support/netns.js';
+import { udpSocket } from '../support/udp.js';
+import {
+  CLIENT4,
+  LAB_TOOLS,
+  server,
+  service,
+  shortHeader,
+  StatusLab,
+  TOKEN_KEY,
+  VIP4,
+} from './status-lab.js';
+
+describe('status', function () {
+  let lab: StatusLab;
+
+  beforeEach(function () {
+    needs(this, ...LAB_TOOLS);
+    lab = new StatusLab();
+  });
+
+  afterEach(() => lab?.net.close());
+
+  const used = ({ tables }) =>
+    Object.fromEntries(tables.map(({ name, used, confirmed }) => [name, [used, confirmed]]));
+
+  it('says that nothing is attached', async () => {
+    assert.match(await lab.run('status'), /^No balancer is attached/);
+    assert.deepEqual(JSON.parse(await lab.run('status', '--json')), { balancers: [] });
+    const { status, stdout, stderr } = await lab.start('status', 'eth0').exited;
+    assert.deepEqual([status, stdout], [1, '']);
+    assert.match(stderr, /no balancer is attached to eth0/);
+  });
+
+  it('keeps the names and types of its JSON, and counts what was sent', async () => {
+    await lab.attach([service({ retry: { mode: 'active', keys: [TOKEN_KEY] } })]).line('attached');
+    await lab.sendTo(1);
+    const { address, port } = await lab.sendTo(1);
+    await lab.servers[0].send(Buffer.alloc(50), address, port);
+    await lab.client.receive();
+    await lab.drawRetry();
+
+    const json = await lab.run('status', '--json');
+    assert.ok(!json.includes(TOKEN_KEY.key) && !json.includes(TOKEN_KEY.iv));
+    const [{ id, other, services, ...balancer }] = JSON.parse(json).balancers;
+    assert.match(id, /^[0-9a-f]{16}$/);
+    assert.ok(other.outcomes.pass_other > 0 && other.drops.forged_relay === 0);
+    const table = (name, used) => ({ name, capacity: 262144, used, confirmed: used });
+    assert.deepEqual(balancer, {
+      name: 'eth0',
+      interfaces: [{ name: 'eth0', mode: 'native', implicit: false }],
+      generation: 1,
+      config_file: `${lab.net.folder}/conf.json`,
+      agent_running: true,
+      tables: [table('flows', 1), table('translations', 1), table('learned_cids', 0), table('admissions', 0)],
+    });
+
+    const happened = (counts) => Object.fromEntries(Object.entries(counts).filter(([, count]) => count));
+    const [{ outcomes, drops, events, retry, servers, ...web }] = services;
+    assert.deepEqual(web, {
+      name: 'web',
+      listen: ['192.0.2.10:443', '[2001:db8::10]:443'],
+      forward: 'nat',
+      health_checks: false,
+    });
+    assert.deepEqual([outcomes, drops, events].map(happened), [
+      { forward_cid: 2, forward_reply: 1, agent_initial: 1 },
+      {},
+      { initials: 1, flows_created: 1 },
+    ]);
+    assert.deepEqual(
+      { ...retry, drops: happened(retry.drops) },
+      {
+        mode: 'active',
+        configured_mode: 'active',
+        active: true,
+        token_format: 'shared-state',
+        without_agent: 'forward',
+        outcomes: { retry_sent: 1, admitted: 0 },
+        drops: {},
+      },
+    );
+    assert.deepEqual(servers[0], {
+      name: 'web-1',
+      address: '192.0.2.21:8443',
+      weight: 1,
+      state: 'up',
+      accepting: true,
+      down: false,
+      drained: false,
+      no_next_hop: false,
+      unhealthy: false,
+      backup: false,
+      packets: 2,
+      bytes: 256,
+      reply_packets: 1,
+      reply_bytes: 78,
+    });
+  });
+
+  it('shows each state of a server, drops by reason, and the fate of Initials with no agent', async () => {
+    const servers = [
+      server(1),
+      server(2, { backup: true }),
+      server(3, { down: true }),
+      server(4),
+      server(5, { address: '198.51.100.5' }),
+      server(6, { address: '192.0.2.21:9' }),
+    ];
+    const retry = { mode: 'active', token_format: 'no-shared-state' };
+    await lab
+      .attach(
+        [service({ servers, retry, health: true }), service({ name: 'second', listen: `${VIP4}:444` })],
+        '--oneshot',
+      )
+      .succeeded();
+    await lab.run('drain', 'eth0', 'web-4');
+    const balancer = lab.host.enter(() => balancerOn('eth0'));
+    balancer.serverState(balancer.services[0].servers[5].slot).set('unhealthy', 1);
+    balancer.close();
+    await lab.client.send(shortHeader('080005'), VIP4, 443);
+    await lab.sendTo(1);
+
+    assert.deepEqual(
+      (await lab.status()).services[0].servers.map(({ state, accepting }) => `${state} ${accepting}`),
+      ['up true', 'backup false', 'down false', 'drained false', 'no_next_hop true', 'unhealthy false'],
+    );
+    const text = await lab.run('status', '--service', 'web');
+    assert.match(text, /agent +not running/);
+    assert.match(text, /web-1 \(192.0.2.21:8443\) +up +1 +100.0% +1 +128 B\n/);
+    assert.match(text, /web-5 \(198.51.100.5\) +no next hop/);
+    assert.match(text, /dropped +no_next_hop 1\n/);
+    assert.match(text, /with no agent, Initials that need it are dropped/);
+    assert.doesNotMatch(text, /second/);
+  });
+
+  it('counts the live entries of the tables, until they expire', async () => {
+    await lab
+      .attach([service(), service({ name: 'brief', listen: `${VIP4}:444`, idle_timeout: '1s' })], '--oneshot')
+      .succeeded();
+    for (let flows = 0; flows < 5; flows++) await lab.sendTo(1, udpSocket(lab.peer, CLIENT4));
+    await lab.client.send(shortHeader('080001'), VIP4, 444);
+    await lab.servers[0].receive();
+    await lab.waitFor('the brief flow to expire', (status) => used(status).flows[0] === 5);
+    assert.deepEqual(used(await lab.status()), { flows: [5, 0], translations: [5, 0], learned_cids: [0, 0] });
+  });
+
+  it('watches rates through a reload, and ends on a signal or when its reader leaves', async () => {
+    await lab.attach([service()], '--oneshot').succeeded();
+    const watch = lab.start('status', '--watch');
+    await watch.line('PACKETS/S');
+    lab.conf(service({ servers: [server(1), server(3)] }));
+    await lab.run('reload', 'eth0');
+    await watch.line('generation 2');
+    const sender = setInterval(() => void lab.client.send(shortHeader('080003'), VIP4, 443), 20);
+    await watch.line(/web-3 .* 100\.0% +[1-9]\d* .*bit\/s/).finally(() => clearInterval(sender));
+    assert.equal((await watch.stop('SIGINT')).status, 0);
+
+    const pipeline = ['-c', '"$@" | head -n 1', 'sh', process.execPath, `${projectRoot}dist/cli/main.js`];
+    const { stdout } = await lab.host.run('sh', [...pipeline, 'status', '--watch', '--json']);
+    assert.equal(JSON.parse(stdout).balancers[0].generation, 2);
+  });
+});

@@ -1,0 +1,103 @@
+// What the unit asks of the program, without systemd. test/vm/systemd.test.ts runs it under systemd.
+import assert from 'node:assert/strict';
+import { spawnSync } from 'node:child_process';
+import { readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { check, close, libc, socket } from '../../src/kernel/libc.js';
+import { needs } from '../support/needs.js';
+import { projectRoot, until } from '../support/netns.js';
+import { udpSocket } from '../support/udp.js';
+import { LAB_TOOLS, METRICS, server, service, StatusLab, TOKEN_KEY, VIP4 } from './status-lab.js';
+
+const UNIT = join(projectRoot, 'systemd/quiclb-xdp@.service');
+const setting = (name: string): string =>
+  new RegExp(`^${name}=(.*)`, 'm').exec(readFileSync(UNIT, 'utf8'))[1];
+const CAPABILITIES = setting('CapabilityBoundingSet').split(' ');
+const [AF_UNIX, SOCK_DGRAM, MSG_DONTWAIT] = [1, 2, 0x40];
+const canRaiseMemlock = () => spawnSync('prlimit', ['--memlock=unlimited', 'true']).status === 0;
+
+describe('the systemd unit', function () {
+  this.timeout(120_000);
+
+  it('passes systemd-analyze verify without a remark', function () {
+    needs(this, 'systemd-analyze');
+    const { status, stderr } = spawnSync('systemd-analyze', ['verify', UNIT], { encoding: 'utf8' });
+    assert.doesNotMatch(stderr, /quiclb/);
+    assert.equal(status, 0);
+  });
+
+  describe('with only its capabilities', function () {
+    let lab: StatusLab;
+
+    beforeEach(function () {
+      needs(this, ...LAB_TOOLS, 'setpriv');
+      lab = new StatusLab();
+      lab.conf(
+        service({ retry: { mode: 'active', keys: [TOKEN_KEY] } }),
+        { name: 'local', listen: `${VIP4}:444`, health: false, servers: [{ address: '127.0.0.1:8443' }] },
+        service({ name: 'checked', listen: `${VIP4}:445`, health: true, servers: [server(4)] }),
+      );
+    });
+
+    afterEach(() => lab?.net.close());
+
+    function start(command: 'ExecStart' | 'ExecReload', { capabilities = CAPABILITIES, env = {} } = {}) {
+      const line = setting(command).replace('%i', 'eth0').replace('$OPTIONS', `--metrics ${METRICS}`);
+      const bounds = ['-all', ...capabilities.map((name) => name.replace('CAP_', '+').toLowerCase())].join();
+      const argv = [
+        ...(canRaiseMemlock() ? ['prlimit', '--memlock=unlimited'] : []),
+        ...['setpriv', '--no-new-privs', '--inh-caps=-all', `--bounding-set=${bounds}`],
+        ...[process.execPath, `${projectRoot}dist/cli/main.js`, ...line.split(' ').slice(2)],
+      ];
+      return lab.host.spawn(argv[0], argv.slice(1), { cwd: lab.net.folder, env });
+    }
+
+    function notifications(path: string): () => Promise<string> {
+      const fd = lab.host.enter(() => socket(AF_UNIX, SOCK_DGRAM, 0));
+      lab.host.onRemove(() => close(fd));
+      const address = Buffer.concat([Buffer.of(AF_UNIX, 0), Buffer.from(path.replace('@', '\0'))]);
+      check(libc.bind(fd, address, address.length), 'bind');
+      const data = Buffer.alloc(4096);
+      return () =>
+        until('a notification', () =>
+          data.toString('utf8', 0, Math.max(0, libc.recv(fd, data, data.length, MSG_DONTWAIT))),
+        );
+    }
+
+    it('reports readiness, runs every part, reloads, and restarts with its flows', async () => {
+      const path = join(lab.net.folder, 'notify');
+      const ready = notifications(path);
+      // A container may not grant LimitMEMLOCK. There CAP_IPC_LOCK stands in for it, until the restart.
+      const capabilities = [...CAPABILITIES, ...(canRaiseMemlock() ? [] : ['CAP_IPC_LOCK'])];
+      const agent = start('ExecStart', { capabilities, env: { NOTIFY_SOCKET: path } });
+      assert.match(await ready(), /^READY=1\nSTATUS=attached to .*eth0 in native mode/);
+      await lab.drawRetry();
+      const { port } = await lab.sendTo(1);
+      const local = udpSocket(lab.host, '127.0.0.1', 8443);
+      await lab.client.send('for this host', VIP4, 444);
+      await local.receive();
+      await lab.servers[3].receive();
+
+      await start('ExecReload').succeeded();
+      await agent.line('generation 2');
+      const { status, stderr } = await agent.stop();
+      assert.equal(status, 0);
+      assert.doesNotMatch(stderr, /error/);
+      assert.equal((await lab.sendTo(1)).port, port);
+
+      const readyAgain = notifications('@notify');
+      start('ExecStart', { env: { NOTIFY_SOCKET: '@notify' } });
+      await readyAgain();
+      assert.equal((await lab.sendTo(1)).port, port);
+      assert.match((await lab.get('/metrics')).body, /^quiclb_server_packets_total.*"web-1"} 3$/m);
+    });
+
+    for (const missing of CAPABILITIES) {
+      it(`needs ${missing}, and says so`, async () => {
+        await start('ExecStart', { capabilities: CAPABILITIES.filter((name) => name !== missing) }).line(
+          missing,
+        );
+      });
+    }
+  });
+});
