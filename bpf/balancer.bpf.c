@@ -4,7 +4,10 @@
  *   parse -> service? -> Retry gate -> SID -> learned CID -> flow -> Maglev -> forward
  *               | no         | needs a token
  *        reply, or pass    agent
+ *
+ * A packet that repeats its flow's last decision takes the express lane past all but the last.
  */
+#include "express.h"
 #include "forward.h"
 #include "icmp.h"
 #include "irregular.h"
@@ -13,14 +16,11 @@
 #include "reply.h"
 #include "retry.h"
 #include "route.h"
+#include "shortcut.h"
 #include "trace.h"
 
 INLINE int balance(struct xdp_md *ctx, struct packet *p)
 {
-	const struct service *service = element(&services, p->service);
-
-	if (!service)
-		return drop(p, DROP_INTERNAL);
 	if (settings.link.unfinished_checksums)
 		notice_unfinished_checksum(ctx);
 	read_dcid(ctx, p);
@@ -35,11 +35,20 @@ INLINE int balance(struct xdp_md *ctx, struct packet *p)
 		int action = enabled(FEATURE_RETRY) ? retry_gate(ctx) : CONTINUE;
 
 		if (action != CONTINUE)
-			return action;
+			return action == XDP_REDIRECT ? hand_to_agent(ctx) : action;
 	}
-	if (!repeat_decision(p, service))
-		route();
-	return forward(ctx);
+
+	const struct shortcut *shortcut = p->long_header ? NULL : find_shortcut(p);
+
+	if (shortcut && follow_shortcut(p, shortcut))
+		return forward(ctx);
+
+	route();
+
+	int action = forward(ctx);
+
+	update_shortcut();
+	return action;
 }
 
 INLINE int handle_datagram(struct xdp_md *ctx, struct packet *p, const struct runtime *live)
@@ -64,11 +73,14 @@ INLINE int handle_datagram(struct xdp_md *ctx, struct packet *p, const struct ru
 
 INLINE int handle_frame(struct xdp_md *ctx, struct packet *p, const struct runtime *live)
 {
+	int action;
+
 	switch (parse(ctx, p)) {
 	case SHAPE_DATAGRAM:
 		return handle_datagram(ctx, p, live);
 	case SHAPE_ICMP:
-		return relay_icmp(ctx);
+		action = relay_icmp(ctx);
+		return action == CONTINUE ? forward(ctx) : action;
 	case SHAPE_IRREGULAR:
 		return refuse_irregular(ctx);
 	case SHAPE_UNKNOWN_VLAN:
@@ -80,8 +92,7 @@ INLINE int handle_frame(struct xdp_md *ctx, struct packet *p, const struct runti
 	}
 }
 
-SEC("xdp")
-int quiclb_xdp(struct xdp_md *ctx)
+GLOBAL int run_stages(struct xdp_md *ctx)
 {
 	struct packet *p = current_packet();
 	const struct runtime *live = element(&runtime, 0);
@@ -103,6 +114,14 @@ int quiclb_xdp(struct xdp_md *ctx)
 	if (unlikely(live->trace_budget > 0))
 		trace();
 	return action;
+}
+
+SEC("xdp")
+int quiclb_xdp(struct xdp_md *ctx)
+{
+	int action = take_express_lane(ctx);
+
+	return action == CONTINUE ? run_stages(ctx) : action;
 }
 
 char LICENSE[] SEC("license") = "Dual MIT/GPL";

@@ -50,11 +50,16 @@ GLOBAL __u64 sum_tail(struct xdp_md *ctx, __u64 offset, __u64 end)
 	return sum;
 }
 
-GLOBAL __u64 sum_range(struct xdp_md *ctx, __u64 offset, __u64 end)
+GLOBAL __u64 sum_blocks(struct xdp_md *ctx, __u64 offset, __u64 end)
 {
 	__u64 sum = 0;
 
 	for (int i = 0; i < 0x10000 / SUM_BLOCK && offset + SUM_BLOCK <= end; i++, offset += SUM_BLOCK)
 		sum += sum_block(ctx, offset);
-	return sum + sum_tail(ctx, offset, end);
+	return sum;
+}
+
+INLINE __u64 sum_range(struct xdp_md *ctx, __u64 offset, __u64 end)
+{
+	return sum_blocks(ctx, offset, end) + sum_tail(ctx, end - (end - offset) % SUM_BLOCK, end);
 }

@@ -4,9 +4,19 @@
 #include "nat.h"
 #include "tunnel.h"
 
-INLINE bool forwards_by(const struct service *service, enum feature mode)
+INLINE bool forwards_by(const struct server *server, __u32 modes)
 {
-	return enabled(mode) && service->forward & mode;
+	return enabled(modes) && server->forward & modes;
+}
+
+INLINE void count_forwarded(const struct packet *p)
+{
+	struct server_counters *counters = element(&server_counts, p->server);
+
+	if (counters) {
+		counters->packets++;
+		counters->octets += p->ip_length;
+	}
 }
 
 INLINE int forward_by_mac(struct xdp_md *ctx, struct packet *p, const struct server *server)
@@ -34,26 +44,21 @@ GLOBAL int forward(struct xdp_md *ctx)
 	if (unlikely(!server->mtu))
 		return drop(p, DROP_NO_NEXT_HOP);
 
-	if (forwards_by(service, FEATURE_NAT))
+	if (forwards_by(server, FEATURE_NAT))
 		action = forward_by_nat(ctx, p, service, server, false);
-	else if (forwards_by(service, FEATURE_DNAT))
+	else if (forwards_by(server, FEATURE_DNAT))
 		action = forward_by_nat(ctx, p, service, server, true);
-	else if (forwards_by(service, FEATURE_IPIP))
-		action = forward_by_tunnel(ctx, p, service, server, false);
-	else if (forwards_by(service, FEATURE_GUE))
-		action = forward_by_tunnel(ctx, p, service, server, true);
-	else if (forwards_by(service, FEATURE_L2))
+	else if (forwards_by(server, FEATURE_IPIP))
+		action = forward_by_tunnel(ctx, p, server, false);
+	else if (forwards_by(server, FEATURE_GUE))
+		action = forward_by_tunnel(ctx, p, server, true);
+	else if (forwards_by(server, FEATURE_L2))
 		action = forward_by_mac(ctx, p, server);
 	else
 		action = drop(p, DROP_INTERNAL);
 	if (unlikely(action != CONTINUE))
 		return action;
-
-	struct server_counters *counters = element(&server_counts, p->server);
-
-	if (counters && p->outcome != FORWARD_PROBE) {
-		counters->packets++;
-		counters->octets += p->ip_length;
-	}
+	if (p->outcome != FORWARD_PROBE)
+		count_forwarded(p);
 	return transmit(ctx, p, hop_word(&server->hop));
 }

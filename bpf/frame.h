@@ -58,10 +58,10 @@ INLINE void *reframe(struct xdp_md *ctx, __u32 keep, const __u32 room, bool ipv6
 	if (shift && bpf_xdp_adjust_head(ctx, shift))
 		return NULL;
 
-	struct ethhdr *eth = frame_start(ctx);
+	void *eth = frame_start(ctx);
 
-	if ((void *)(eth + 1) + room > frame_end(ctx))
+	if (eth + ETH_HLEN + room > frame_end(ctx))
 		return NULL;
-	eth->h_proto = ipv6 ? bpf_htons(ETH_P_IPV6) : bpf_htons(ETH_P_IP);
-	return eth + 1;
+	*(__be16 *)(eth + 2 * ETH_ALEN) = ipv6 ? bpf_htons(ETH_P_IPV6) : bpf_htons(ETH_P_IP);
+	return eth + ETH_HLEN;
 }

@@ -20,10 +20,21 @@ INLINE void read_ipv4(struct headers *h, const struct iphdr *ip)
 	h->ttl = ip->ttl;
 }
 
+INLINE struct address read_address(const void *at)
+{
+	return (struct address){ { ((__u64 *)at)[0], ((__u64 *)at)[1] } };
+}
+
+INLINE void write_address(void *at, const struct address *address)
+{
+	((__u64 *)at)[0] = address->word[0];
+	((__u64 *)at)[1] = address->word[1];
+}
+
 INLINE void read_ipv6(struct headers *h, const struct ipv6hdr *ip)
 {
-	h->tuple.source = *(struct address *)&ip->saddr;
-	h->tuple.destination = *(struct address *)&ip->daddr;
+	h->tuple.source = read_address(&ip->saddr);
+	h->tuple.destination = read_address(&ip->daddr);
 	h->label = *(__be32 *)ip & bpf_htonl(IPV6_FLOW_LABEL);
 	h->ipv6 = true;
 	h->traffic_class = bpf_ntohs(*(__be16 *)ip) >> 4;
@@ -52,8 +63,8 @@ INLINE void write_ip(void *at, const struct headers *h, const bool ipv6, __u8 pr
 	if (ipv6) {
 		words[0] = bpf_htonl(6 << 28 | h->traffic_class << 20) | h->label;
 		words[1] = bpf_htonl(length << 16 | protocol << 8 | h->ttl);
-		*(struct address *)&words[2] = h->tuple.source;
-		*(struct address *)&words[6] = h->tuple.destination;
+		write_address(&words[2], &h->tuple.source);
+		write_address(&words[6], &h->tuple.destination);
 		return;
 	}
 
@@ -83,20 +94,18 @@ INLINE void write_datagram_headers(void *at, const struct headers *h, const bool
 	udp->check = h->checksum;
 }
 
-INLINE __u64 sum_addresses(const struct tuple *tuple)
+INLINE __u64 sum_addresses(const struct tuple *tuple, bool ipv6)
 {
-	const __u32 *words = (const __u32 *)tuple;
-	__u64 sum = 0;
+	const __u64 *from = tuple->source.word, *to = tuple->destination.word;
 
-#pragma unroll
-	for (int i = 0; i < 8; i++)
-		sum += words[i];
-	return sum;
+	if (!ipv6)
+		return (__u64)to_ipv4(&tuple->source) + to_ipv4(&tuple->destination);
+	return sum_word(from[0]) + sum_word(from[1]) + sum_word(to[0]) + sum_word(to[1]);
 }
 
 INLINE __u64 sum_pseudo_header(const struct headers *h)
 {
-	return sum_addresses(&h->tuple) + bpf_htons(IPPROTO_UDP) + udp_length(h);
+	return sum_addresses(&h->tuple, h->ipv6) + bpf_htons(IPPROTO_UDP) + udp_length(h);
 }
 
 /* All that the UDP checksum covers, but for the payload. */

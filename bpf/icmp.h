@@ -57,7 +57,7 @@ GLOBAL int translate_icmp(struct xdp_md *ctx, __u64 error, int dnat)
 
 	if (!enabled(FEATURE_NAT | FEATURE_DNAT) || !server)
 		return XDP_DROP;
-	if (!server->id || !(dnat ? find_translation(p, server, true) : find_translation(p, server, false)))
+	if (!(dnat ? find_translation(p, server, true) : find_translation(p, server, false)))
 		return drop(p, DROP_ICMP_NO_FLOW);
 	if (!server->mtu)
 		return drop(p, DROP_NO_NEXT_HOP);
@@ -67,7 +67,7 @@ GLOBAL int translate_icmp(struct xdp_md *ctx, __u64 error, int dnat)
 	reverse(&p->out.tuple);
 	carry_headers(p, server->ipv6, 0);
 	p->out.ttl = p->in.ttl;
-	p->out.checksum = p->in.checksum ? udp_checksum(sum_headers(&p->out) + sum_payload(&p->in)) : 0;
+	p->out.checksum = p->in.checksum ? adjusted_checksum(p) : 0;
 
 	__u32 quoted = p->ip_offset + p->ip_length - p->payload_offset;
 
@@ -111,6 +111,7 @@ INLINE bool is_intact(struct xdp_md *ctx, const struct packet *p, __u64 offset)
 	return frame_at(ctx, end - 1, 1) && !negate(sum);
 }
 
+/* Returns CONTINUE if the error is to be forwarded as it is. */
 GLOBAL int relay_icmp(struct xdp_md *ctx)
 {
 	struct packet *p = current_packet();
@@ -125,10 +126,7 @@ GLOBAL int relay_icmp(struct xdp_md *ctx)
 		return pass(p, PASS_OTHER);
 
 	p->service = find_service(&p->out.tuple.source, p->out.tuple.source_port);
-
-	const struct service *service = element(&services, p->service);
-
-	if (!p->service || !service)
+	if (!p->service)
 		return pass(p, PASS_OTHER);
 	if (!is_intact(ctx, p, offset))
 		return drop(p, DROP_MALFORMED);
@@ -143,8 +141,10 @@ GLOBAL int relay_icmp(struct xdp_md *ctx)
 	preview_route();
 	p->outcome = FORWARD_ICMP;
 
-	if (service->forward & (FEATURE_NAT | FEATURE_DNAT))
-		return translate_icmp(ctx, error.word, service->forward & FEATURE_DNAT);
+	const struct server *server = element(&servers, p->server);
+
+	if (server && forwards_by(server, FEATURE_NAT | FEATURE_DNAT))
+		return translate_icmp(ctx, error.word, server->forward & FEATURE_DNAT);
 	p->in.traffic_class = traffic_class;
-	return forward(ctx);
+	return CONTINUE;
 }

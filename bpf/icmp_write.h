@@ -49,7 +49,7 @@ INLINE union icmp_error too_big(bool ipv6, __u32 mtu)
 
 INLINE __u64 sum_icmpv6_pseudo_header(const struct tuple *tuple, __u32 length)
 {
-	return sum_addresses(tuple) + bpf_htons(IPPROTO_ICMPV6) + bpf_htons(length);
+	return sum_addresses(tuple, true) + bpf_htons(IPPROTO_ICMPV6) + bpf_htons(length);
 }
 
 INLINE bool write_icmp_in(struct xdp_md *ctx, const struct packet *p, const struct headers *outer, __u64 error,

@@ -27,10 +27,14 @@ INLINE __u64 make_tag(__u64 sum)
 	return stir(sum ^ sum >> 32) | 1;
 }
 
-INLINE __u64 tuple_tag(const struct address *from, __be16 from_port, const struct address *to, __be16 to_port)
+INLINE __u64 tuple_tag(const struct tuple *tuple, bool ipv6)
 {
-	return make_tag(keyed(from->word[0], 0) + keyed(from->word[1], 1) + keyed(to->word[0], 2) +
-			keyed(to->word[1], 3) + keyed((__u32)from_port << 16 | to_port, 4));
+	const __u64 *from = tuple->source.word, *to = tuple->destination.word;
+	__u64 sum = keyed(*(__u32 *)&tuple->source_port, 4);
+
+	if (!ipv6)
+		return make_tag(sum + keyed(from[1] >> 32 | (to[1] & ~0xffffffffULL), 0));
+	return make_tag(sum + keyed(from[0], 0) + keyed(from[1], 1) + keyed(to[0], 2) + keyed(to[1], 3));
 }
 
 INLINE __u32 probe_hash(__u64 tag, __u32 attempt)

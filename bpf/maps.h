@@ -3,6 +3,7 @@
 #include "shared.h"
 
 CONSTANT struct settings settings = {};
+CONSTANT struct port_filter ports = {};
 
 #define enabled(feature) (settings.features & (feature))
 
@@ -11,6 +12,7 @@ ARRAY(listeners, struct listener, SIZED_AT_LOAD);
 ARRAY(services, struct service, SIZED_AT_LOAD);
 ARRAY(servers, struct server, SIZED_AT_LOAD);
 ARRAY(maglev, struct maglev_row, SIZED_AT_LOAD);
+ARRAY(shortcuts, struct shortcut_set, SIZED_AT_LOAD);
 ARRAY(manifest, struct manifest_page, SIZED_AT_LOAD);
 
 /* State. */
@@ -45,7 +47,7 @@ MAP(lease_locks, ARRAY, __u32, struct lease_lock, LEASE_LOCKS, 0);
  */
 INLINE void hold_maps(void)
 {
-	if (!settings.generation)
+	if (!settings.table_mask)
 		element(&manifest, 0);
 }
 

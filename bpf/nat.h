@@ -16,6 +16,11 @@ INLINE void carry_headers(struct packet *p, bool ipv6, __u32 prefix_length)
 	p->out.payload_length = p->in.payload_length + prefix_length;
 }
 
+INLINE __u16 adjusted_checksum(const struct packet *p)
+{
+	return udp_checksum(sum_headers(&p->out) + sum_payload(&p->in));
+}
+
 /* The checksum of p->out where the old one cannot simply be adjusted. Any prefix is in place. */
 GLOBAL int rebuild_checksum(struct xdp_md *ctx, __u32 prefix_length)
 {
@@ -66,7 +71,7 @@ INLINE int rewrite(struct xdp_md *ctx, struct packet *p, bool ipv6, __u32 mtu, b
 		p->displacement = prefix_length;
 
 	if (likely(p->in.checksum && !p->checksum_unfinished && !proxy))
-		p->out.checksum = udp_checksum(sum_headers(&p->out) + sum_payload(&p->in));
+		p->out.checksum = adjusted_checksum(p);
 	else
 		p->out.checksum = rebuild_checksum(ctx, prefix_length);
 
@@ -93,6 +98,9 @@ INLINE int forward_by_nat(struct xdp_md *ctx, struct packet *p, const struct ser
 {
 	struct translation *entry = find_translation(p, server, dnat);
 
+	/* A new entry must be seen again, to be confirmed. */
+	if (!entry)
+		p->decisive_octets = 0;
 	if (likely(entry))
 		refresh_translation(entry, p, service, server, dnat);
 	else if (!(dnat ? create_dnat_entry(server->id, service->idle_ticks) : create_nat_entry(ctx, service->idle_ticks)))

@@ -19,6 +19,11 @@ INLINE __u16 full_checksum(struct xdp_md *ctx, const struct packet *p)
 	return udp_checksum(sum_range(ctx, p->payload_offset, payload_end(p)) + sum_headers(&p->in));
 }
 
+INLINE bool looks_unfinished(const struct headers *h)
+{
+	return h->checksum == fold(sum_pseudo_header(h));
+}
+
 /*
  * A checksum left to the device holds the sum of the pseudo-header. Native XDP loses the note that
  * says so, and must finish the job. Generic XDP and the relay keep the note, and must keep the field
@@ -28,7 +33,7 @@ GLOBAL int notice_unfinished_checksum(struct xdp_md *ctx)
 {
 	struct packet *p = current_packet();
 
-	if (!p || p->injected || p->in.checksum != fold(sum_pseudo_header(&p->in)))
+	if (!p || p->injected || !looks_unfinished(&p->in))
 		return 0;
 
 	if (settings.link.native && !settings.link.relays)

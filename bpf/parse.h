@@ -21,10 +21,26 @@ struct vlan_tag {
 #define VLAN_ID 0xfff
 #define MAC_BITS 0xffffffffffff
 
+/* struct ethhdr is packed, so clang would read its fields an octet at a time. */
+INLINE __u64 destination_mac(const void *eth)
+{
+	return *(__u64 *)eth & MAC_BITS;
+}
+
+INLINE __be16 ethertype(const void *eth)
+{
+	return *(__be16 *)(eth + 2 * ETH_ALEN);
+}
+
+INLINE void note_last_hop(struct packet *p, const void *eth, __u64 vlan)
+{
+	*(__u64 *)&p->last_hop = (*(__u64 *)(eth + ETH_ALEN) & MAC_BITS) | (settings.link_slot << 12 | vlan) << 48;
+}
+
 /* A switch floods frames that it cannot place, and another balancer's are not ours to forward. */
 INLINE bool is_for_this_host(const struct ethhdr *eth)
 {
-	__u64 destination = *(__u64 *)eth->h_dest & MAC_BITS;
+	__u64 destination = destination_mac(eth);
 
 	if (likely(destination == settings.macs[0]))
 		return true;
@@ -50,14 +66,30 @@ INLINE enum shape parse_udp(struct packet *p, const void *ip, const __u32 header
 	return SHAPE_DATAGRAM;
 }
 
+INLINE bool is_plain_ipv4(const struct iphdr *ip)
+{
+	return *(__u8 *)ip == 0x45 && !(ip->frag_off & bpf_htons(IP_MORE_FRAGMENTS | IP_FRAGMENT_OFFSET));
+}
+
+INLINE void take_ipv4(struct packet *p, const struct iphdr *ip)
+{
+	read_ipv4(&p->in, ip);
+	p->ip_length = bpf_ntohs(ip->tot_len);
+}
+
+INLINE void take_ipv6(struct packet *p, const struct ipv6hdr *ip)
+{
+	read_ipv6(&p->in, ip);
+	p->ip_length = sizeof(*ip) + bpf_ntohs(ip->payload_len);
+}
+
 INLINE enum shape parse_ipv4(struct packet *p, const struct iphdr *ip, const void *end)
 {
 	if ((void *)(ip + 1) > end || (ip->protocol != IPPROTO_UDP && ip->protocol != IPPROTO_ICMP))
 		return SHAPE_OTHER;
-	read_ipv4(&p->in, ip);
-	p->ip_length = bpf_ntohs(ip->tot_len);
+	take_ipv4(p, ip);
 
-	bool plain = *(__u8 *)ip == 0x45 && !(ip->frag_off & bpf_htons(IP_MORE_FRAGMENTS | IP_FRAGMENT_OFFSET));
+	bool plain = is_plain_ipv4(ip);
 
 	if (unlikely(ip->protocol == IPPROTO_ICMP))
 		return plain ? SHAPE_ICMP : SHAPE_OTHER;
@@ -74,8 +106,7 @@ INLINE enum shape parse_ipv6(struct packet *p, const struct ipv6hdr *ip, const v
 {
 	if ((void *)(ip + 1) > end || ip->nexthdr == IPPROTO_TCP || ip->version != 6)
 		return SHAPE_OTHER;
-	read_ipv6(&p->in, ip);
-	p->ip_length = sizeof(*ip) + bpf_ntohs(ip->payload_len);
+	take_ipv6(p, ip);
 
 	/* These would pass for IPv4 in our tables, and have no place on a wire. */
 	if (unlikely(is_ipv4(&p->in.tuple.destination) || is_ipv4(&p->in.tuple.source)))
@@ -100,21 +131,19 @@ INLINE enum shape parse(const struct xdp_md *ctx, struct packet *p)
 	if (!is_for_this_host(eth))
 		return SHAPE_OTHER;
 
-	__be16 protocol = eth->h_proto;
-	__u64 via = settings.link_slot << 12;
+	__be16 protocol = ethertype(eth);
+	__u64 vlan = 0;
 
 	p->ip_offset = ETH_HLEN;
 	if (unlikely(protocol == bpf_htons(ETH_P_8021Q))) {
-		__u64 vlan = bpf_ntohs(tag->control) & VLAN_ID;
-
+		vlan = bpf_ntohs(tag->control) & VLAN_ID;
 		if (!enabled(FEATURE_VLAN) || !(settings.vlans[vlan / 8] >> vlan % 8 & 1))
 			return SHAPE_UNKNOWN_VLAN;
-		via |= vlan;
 		protocol = tag->protocol;
 		ip = tag + 1;
 		p->ip_offset += sizeof(*tag);
 	}
-	*(__u64 *)&p->last_hop = (*(__u64 *)eth->h_source & MAC_BITS) | via << 48;
+	note_last_hop(p, eth, vlan);
 
 	if (protocol == bpf_htons(ETH_P_IP))
 		return parse_ipv4(p, ip, end);

@@ -6,9 +6,9 @@
 /* The first four octets, with the group bit set. The last two are a struct relay_order. */
 #define RELAY_MARK 0x424c5103
 
-INLINE bool has_relay_mark(const struct ethhdr *eth)
+INLINE bool has_relay_mark(const void *eth)
 {
-	return *(__u32 *)eth->h_source == RELAY_MARK;
+	return *(__u32 *)(eth + ETH_ALEN) == RELAY_MARK;
 }
 
 struct relay_order {

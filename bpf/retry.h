@@ -57,7 +57,12 @@ GLOBAL int admit(__u64 tag, int validated)
 	return CONTINUE;
 }
 
-GLOBAL int hand_to_agent(struct xdp_md *ctx, __u32 socket)
+INLINE __u32 agent_socket(const struct xdp_md *ctx)
+{
+	return settings.link_slot * MAX_QUEUES + ctx->rx_queue_index % MAX_QUEUES;
+}
+
+GLOBAL int hand_to_agent(struct xdp_md *ctx)
 {
 	struct packet *p = current_packet();
 
@@ -77,7 +82,7 @@ GLOBAL int hand_to_agent(struct xdp_md *ctx, __u32 socket)
 	if ((void *)(handoff + 1) > frame_end(ctx))
 		return drop(p, DROP_INTERNAL);
 	*handoff = (struct handoff){ p->service, p->server, p->ip_offset, p->payload_offset, 0 };
-	if (bpf_redirect_map(&agent_sockets, socket, XDP_DROP) != XDP_REDIRECT)
+	if (bpf_redirect_map(&agent_sockets, agent_socket(ctx), XDP_DROP) != XDP_REDIRECT)
 		return drop(p, DROP_NO_AGENT);
 	p->outcome = AGENT_INITIAL;
 	return XDP_REDIRECT;
@@ -127,7 +132,7 @@ GLOBAL int gate_initial(struct xdp_md *ctx, int active, int automatic)
 		return CONTINUE;
 
 	const struct retry_policy *policy = &service->retry;
-	__u32 socket = settings.link_slot * MAX_QUEUES + ctx->rx_queue_index % MAX_QUEUES;
+	__u32 socket = agent_socket(ctx);
 	bool must_validate = policy->always_validates && token.length &&
 			     !(read_payload(ctx, p, token.offset) & NEW_TOKEN_BIT);
 
@@ -141,7 +146,7 @@ GLOBAL int gate_initial(struct xdp_md *ctx, int active, int automatic)
 	if (p->in.payload_length < MIN_INITIAL_DATAGRAM)
 		return drop(p, DROP_SHORT_INITIAL);
 	if (agent_listens(socket))
-		return hand_to_agent(ctx, socket);
+		return XDP_REDIRECT;
 	if (policy->drops_without_agent)
 		return drop(p, DROP_NO_AGENT);
 	count_event(p, EVENT_INITIALS_UNCHECKED);
@@ -157,7 +162,7 @@ INLINE bool is_denied(const struct retry_policy *policy, __be32 version)
 	return listed != policy->versions_are_allowed;
 }
 
-/* For long headers. Returns CONTINUE, or the action if the packet goes no further. */
+/* For long headers. Returns CONTINUE, XDP_DROP, or XDP_REDIRECT for the caller to hand_to_agent(). */
 GLOBAL int retry_gate(struct xdp_md *ctx)
 {
 	struct packet *p = current_packet();

@@ -76,7 +76,6 @@ GLOBAL __u32 choose_server(__u32 flow_server, __u32 flow_cid_length)
 
 INLINE void start_flow(struct flow *flow, const struct packet *p, __u32 server_id, union choice choice)
 {
-	flow->decision = 0;
 	flow->server = server_id;
 	flow->first_cid = p->cid[0];
 	flow->cid_length = p->long_header ? p->cid_length : choice.learned_octets;
@@ -101,7 +100,7 @@ GLOBAL int create_flow(__u32 server_id, __u32 choice, __u32 idle_ticks)
 }
 
 /* Notes what a later packet of a flow shows about its CIDs. */
-INLINE void follow_cid(struct flow *flow, const struct packet *p, const struct service *service, union choice choice)
+INLINE void follow_cid(struct flow *flow, struct packet *p, const struct service *service, union choice choice)
 {
 	bool learns = enabled(FEATURE_LEARN) && service->learned_cid_length && p->outcome != FORWARD_CID &&
 		      !choice.learned_octets;
@@ -125,7 +124,7 @@ INLINE void follow_cid(struct flow *flow, const struct packet *p, const struct s
 		learn_cid(length, flow->server, service->idle_ticks);
 		return;
 	}
-	remember_decision(flow, p, choice.sid_octets > choice.learned_octets ? choice.sid_octets : choice.learned_octets);
+	p->decisive_octets = choice.sid_octets > choice.learned_octets ? choice.sid_octets : choice.learned_octets;
 }
 
 /* Sets p->server, to 0 if there is none, and brings the flow table up to date. */
@@ -136,6 +135,8 @@ GLOBAL int route(void)
 
 	if (!service)
 		return 0;
+
+	p->decisive_octets = 0;
 
 	struct flow *flow = find_flow(p);
 	__u32 previous = flow_server(flow, p);

@@ -12,6 +12,7 @@ enum limit {
 	MAX_MACS = 8,
 	MAX_VERSIONS = 8,
 	MAX_CID_LENGTH = 20,
+	SHORTCUT_WAYS = 4,
 	/* Over twice what one configuration may hold, as a reload never reuses a live slot. */
 	SERVICE_SLOTS = 8200,
 	SERVER_SLOTS = 41000,
@@ -21,7 +22,7 @@ enum limit {
 	LISTENER_LOOPBACK = 0x8000,
 };
 
-/* In network order. IPv4 is held as ::ffff:a.b.c.d, which has the same checksum. */
+/* In network order. IPv4 is held as ::ffff:a.b.c.d. */
 struct address {
 	__u64 word[2];
 };
@@ -76,10 +77,11 @@ struct port_pool {
 
 struct settings {
 	__u32 features;
-	__u32 generation;
 	__u32 ticks_per_second;
 	__u32 table_mask;
 	__u32 listener_mask;
+	__u32 shortcut_mask;
+	__u32 epoch_shift;
 	__u32 link_slot; /* each link runs its own instance of the program */
 	__u64 listener_seed;
 	__u64 hash_key[9];
@@ -88,6 +90,12 @@ struct settings {
 	struct link links[MAX_LINKS];
 	__u64 macs[MAX_MACS]; /* those of the link and of the devices on top of it */
 	__u8 vlans[4096 / 8];
+};
+
+/* A bit for each port, indexed by the port as it lies in memory. */
+struct port_filter {
+	__u8 listening[65536 / 8];
+	__u8 replying[65536 / 8]; /* source ports of NAT replies and of answers to probes */
 };
 
 struct listener {
@@ -106,12 +114,10 @@ struct retry_policy {
 };
 
 struct service {
-	__u32 forward; /* the mode's bit of enum feature */
 	__u32 idle_ticks;
 	__u32 fresh_ticks; /* a lease with more than this left needs no renewal */
 	__u8 proxy_protocol;
 	__u8 learned_cid_length; /* 0: do not learn */
-	__be16 tunnel_port;
 	__u32 maglev_first;
 	__u32 maglev_size;
 	__u32 config_shift;
@@ -129,7 +135,19 @@ struct server {
 	__u16 service;
 	__be16 port; /* 0: the service's */
 	__u8 ipv6;
-	__u8 padding[7];
+	__u8 forward; /* the mode's bit of enum feature */
+	__be16 tunnel_port;
+	__s32 express_limit; /* the longest IP packet that needs no closer look; see express.h */
+};
+
+struct shortcut {
+	__u64 decision;
+	__u64 check;
+};
+
+/* One cache line. */
+struct shortcut_set {
+	struct shortcut ways[SHORTCUT_WAYS];
 };
 
 /* An array pads its values to 8 octets, so server slots go four to a row. */
@@ -258,8 +276,6 @@ struct lease {
 
 struct flow {
 	struct lease lease;
-	__u64 decision; /* for the last CID; see flow.h */
-	__u64 cid[3];
 	__u32 server;
 	__u32 first_cid;
 	__u32 cid_length; /* 0: no handshake showed it */

@@ -51,31 +51,36 @@ INLINE __u64 nat_tag(const struct packet *p, const struct server *server)
 	return (stir(p->flow_tag + server->id) | 1) & ~DNAT_TAG;
 }
 
-INLINE __u64 dnat_tag(const struct address *client, __be16 client_port, const struct address *server, __be16 port)
+/* `tuple` is from the client to the server. */
+INLINE __u64 dnat_tag(const struct tuple *tuple, bool ipv6)
 {
-	return tuple_tag(client, client_port, server, port) | DNAT_TAG;
+	return tuple_tag(tuple, ipv6) | DNAT_TAG;
 }
 
-/* For the client's packet p->in. Sets the tuple of p->out to what the server sees. */
+/* Sets the tuple of p->out to what the server sees of the client's packet p->in. */
+INLINE void address_to_server(struct packet *p, const struct server *server, bool dnat)
+{
+	struct tuple *out = &p->out.tuple;
+
+	out->source.word[0] = dnat ? p->in.tuple.source.word[0] : server->source.word[0];
+	out->source.word[1] = dnat ? p->in.tuple.source.word[1] : server->source.word[1];
+	out->source_port = dnat ? p->in.tuple.source_port : p->nat_port;
+	out->destination = server->address;
+	out->destination_port = server_port(server, p->in.tuple.destination_port);
+}
+
+/* For the client's packet p->in. Sets the tuple of p->out too. */
 INLINE struct translation *find_translation(struct packet *p, const struct server *server, const bool dnat)
 {
-	const struct tuple *in = &p->in.tuple;
-	struct tuple *out = &p->out.tuple;
-	__be16 port = server_port(server, in->destination_port);
-	struct translation *entry;
+	address_to_server(p, server, dnat);
+	if (dnat)
+		return find_lease(dnat_place, TRANSLATION_ATTEMPTS, p, dnat_tag(&p->out.tuple, p->in.ipv6));
 
-	out->destination = server->address;
-	out->destination_port = port;
-	if (dnat) {
-		out->source = in->source;
-		out->source_port = in->source_port;
-		return find_lease(dnat_place, TRANSLATION_ATTEMPTS, p,
-				  dnat_tag(&in->source, in->source_port, &server->address, port));
-	}
-	p->nat_window = nat_window(&server->address, port);
-	entry = find_lease(nat_place, TRANSLATION_ATTEMPTS, p, nat_tag(p, server));
-	out->source = server->source;
-	out->source_port = p->nat_port;
+	p->nat_window = nat_window(&server->address, p->out.tuple.destination_port);
+
+	struct translation *entry = find_lease(nat_place, TRANSLATION_ATTEMPTS, p, nat_tag(p, server));
+
+	p->out.tuple.source_port = p->nat_port;
 	return entry;
 }
 
@@ -178,8 +183,7 @@ GLOBAL int create_dnat_entry(__u32 server_id, __u32 idle_ticks)
 	if (!enabled(FEATURE_DNAT) || !p)
 		return false;
 
-	const struct tuple *out = &p->out.tuple;
-	__u64 tag = dnat_tag(&out->source, out->source_port, &out->destination, out->destination_port);
+	__u64 tag = dnat_tag(&p->out.tuple, p->in.ipv6);
 	struct translation *entry = claim_lease(dnat_place, TRANSLATION_ATTEMPTS, p, tag, idle_ticks);
 
 	if (entry)
@@ -192,9 +196,12 @@ INLINE struct translation *find_reply_translation(struct packet *p, const bool d
 {
 	const struct tuple *in = &p->in.tuple;
 
-	if (dnat)
-		return find_lease(dnat_place, TRANSLATION_ATTEMPTS, p,
-				  dnat_tag(&in->destination, in->destination_port, &in->source, in->source_port));
+	if (dnat) {
+		struct tuple request = *in;
+
+		reverse(&request);
+		return find_lease(dnat_place, TRANSLATION_ATTEMPTS, p, dnat_tag(&request, p->in.ipv6));
+	}
 
 	struct translation *entry = nat_entry(nat_window(&in->source, in->source_port), bpf_ntohs(in->destination_port));
 

@@ -41,7 +41,7 @@ INLINE int transmit(struct xdp_md *ctx, struct packet *p, __u64 hop)
 
 	if ((void *)(eth + 1) > frame_end(ctx))
 		return drop(p, DROP_INTERNAL);
-	*(__u64 *)eth->h_dest = hop;
+	*(__u64 *)eth = hop;
 	copy_mac(eth->h_source, link->mac);
 
 	/* The agent's tap runs generic XDP, which can redirect to any device. */

@@ -12,6 +12,7 @@ INLINE struct headers outer_headers(const struct packet *p, const struct server 
 	struct headers outer = {
 		.tuple = { .source = server->source, .destination = server->address },
 		.label = ipv6 ? entropy & bpf_htonl(IPV6_FLOW_LABEL) : plain_label(false),
+		.ipv6 = ipv6,
 		.traffic_class = p->in.traffic_class, /* RFC 6040, normal mode */
 		.ttl = DEFAULT_TTL,
 	};
@@ -46,8 +47,7 @@ GLOBAL __u64 sum_ip_packet(struct xdp_md *ctx)
 }
 
 /* GUE variant 1, where the inner IP header follows the UDP header directly. */
-INLINE bool wrap_in_udp(struct xdp_md *ctx, const struct packet *p, const struct server *server, __be16 port,
-			const bool ipv6)
+INLINE bool wrap_in_udp(struct xdp_md *ctx, const struct packet *p, const struct server *server, const bool ipv6)
 {
 	/* IPv4 allows a tunnel to go without a checksum; IPv6 receivers expect one. */
 	__u64 inner_sum = ipv6 ? sum_ip_packet(ctx) : 0;
@@ -59,7 +59,7 @@ INLINE bool wrap_in_udp(struct xdp_md *ctx, const struct packet *p, const struct
 	struct headers outer = outer_headers(p, server, ipv6);
 
 	outer.tuple.source_port = p->flow_tag >> 40 | bpf_htons(DYNAMIC_PORTS);
-	outer.tuple.destination_port = port;
+	outer.tuple.destination_port = server->tunnel_port;
 	outer.payload_length = p->ip_length;
 	if (ipv6)
 		outer.checksum = udp_checksum(sum_headers(&outer) + inner_sum);
@@ -67,8 +67,7 @@ INLINE bool wrap_in_udp(struct xdp_md *ctx, const struct packet *p, const struct
 	return true;
 }
 
-INLINE int forward_by_tunnel(struct xdp_md *ctx, struct packet *p, const struct service *service,
-			     const struct server *server, const bool gue)
+INLINE int forward_by_tunnel(struct xdp_md *ctx, struct packet *p, const struct server *server, const bool gue)
 {
 	__u32 growth = ip_header_length(server->ipv6) + (gue ? sizeof(struct udphdr) : 0);
 	int action = check_size(ctx, p, server->mtu, growth, true);
@@ -77,8 +76,7 @@ INLINE int forward_by_tunnel(struct xdp_md *ctx, struct packet *p, const struct 
 	if (action != CONTINUE)
 		return action;
 	if (gue)
-		wrapped = server->ipv6 ? wrap_in_udp(ctx, p, server, service->tunnel_port, true) :
-					 wrap_in_udp(ctx, p, server, service->tunnel_port, false);
+		wrapped = server->ipv6 ? wrap_in_udp(ctx, p, server, true) : wrap_in_udp(ctx, p, server, false);
 	else
 		wrapped = server->ipv6 ? wrap_in_ip(ctx, p, server, true) : wrap_in_ip(ctx, p, server, false);
 	return wrapped ? CONTINUE : drop(p, DROP_NO_HEADROOM);

@@ -5,7 +5,7 @@ import type { Path } from '../compile/topology.js';
 import type { Balancer } from './balancer.js';
 import { install, modesOf, surveyWarnings } from './install.js';
 import type { NextHop } from './next-hops.js';
-import { layouts } from './objects.js';
+import { featureBit, layouts } from './objects.js';
 import { digestOf } from './plan.js';
 import { survey } from './survey.js';
 
@@ -42,7 +42,7 @@ function patchServers(balancer: Balancer, paths: ReadonlyMap<string, Path>): num
   const memory = balancer.map('servers').mmap();
   const words = new BigUint64Array(memory.buffer, memory.byteOffset, memory.length / 8);
   let changed = 0;
-  for (const [slot, value] of compileServers(balancer.services, paths).entries) {
+  for (const [slot, value] of compileServers(balancer.services, paths, featureBit).entries) {
     const record = layout.encode(value);
     const start = slot * layout.size;
     if (record.equals(memory.subarray(start, start + layout.size))) continue;

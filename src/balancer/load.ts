@@ -12,7 +12,7 @@ import { Balancer, openMaps, type BalancerLink } from './balancer.js';
 import { fillMaps, setConstants, sizeMaps } from './fill.js';
 import { PROGRAM_NAME } from './find.js';
 import { encodeManifest, type Manifest } from './manifest.js';
-import { layouts, openObject } from './objects.js';
+import { featureBit, openObject } from './objects.js';
 import { refreshPools } from './pools.js';
 import { adoptState, inheritState } from './state.js';
 import type { SurveyedLink } from './survey.js';
@@ -27,16 +27,14 @@ export interface Blueprint {
 
 /** The caller closes the result. */
 export function loadBalancer({ manifest, config, topology }: Blueprint, previous?: Balancer): Balancer {
-  const { generation, tableSize } = manifest;
+  const { tableSize } = manifest;
   const services = place(config, manifest.slots);
-  const featureBits = layouts().enum('feature');
   const compiled = compile({
     services,
     topology,
-    generation,
     tableSize,
     secret: Buffer.from(manifest.secret, 'hex'),
-    featureBit: (name) => featureBits.get(`FEATURE_${name.toUpperCase()}`) ?? NaN,
+    featureBit,
   });
   const record = encodeManifest(manifest);
 

@@ -27,3 +27,11 @@ export function enumerator(type: string, name: string): number {
   if (value === undefined) throw new Error(`enum ${type} has no ${name}.`);
   return value;
 }
+
+let featureBits: Map<string, number> | undefined;
+
+/** The bit of `enum feature` with this name in lower case. */
+export function featureBit(name: string): number {
+  featureBits ??= layouts().enum('feature');
+  return featureBits.get(`FEATURE_${name.toUpperCase()}`) ?? NaN;
+}

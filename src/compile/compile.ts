@@ -5,15 +5,15 @@ import { compileCids } from './cid/tables.js';
 import type { MapContents } from './contents.js';
 import { linkTable, needsRelay } from './links.js';
 import { compileListeners } from './listeners.js';
-import { compileServers } from './servers.js';
-import { compileServices, type FeatureBit } from './services.js';
+import { portFilter } from './port-filter.js';
+import { compileServers, type FeatureBit } from './servers.js';
+import { compileServices, renewalMs } from './services.js';
 import type { PlacedService } from './slots.js';
 import type { Topology } from './topology.js';
 
 export interface Compilation {
   readonly services: readonly PlacedService[];
   readonly topology: Topology;
-  readonly generation: number;
   readonly tableSize: number;
   /** Keys the hash of the state tables. */
   readonly secret: Buffer;
@@ -31,24 +31,20 @@ export interface Compiled {
 }
 
 const HASH_KEY_OCTETS = 9 * 8;
+const SHORTCUT_WAYS = 4;
 
-export function compile({
-  services,
-  topology,
-  generation,
-  tableSize,
-  secret,
-  featureBit,
-}: Compilation): Compiled {
+export function compile({ services, topology, tableSize, secret, featureBit }: Compilation): Compiled {
   const features = featuresOf(services, topology);
   const listeners = compileListeners(services, topology.localAddresses);
   const cids = compileCids(services);
   const { first, count, gapFirst, gapLength } = topology.natPorts;
+  const epochMs = services.reduce((ms, { service }) => Math.min(ms, renewalMs(service)), 1000);
   return {
     features,
     settings: {
       features: [...features].reduce((bits, name) => bits | featureBit(name), 0),
-      generation,
+      shortcut_mask: tableSize / SHORTCUT_WAYS - 1,
+      epoch_shift: Math.floor(Math.log2((epochMs * topology.ticksPerSecond) / 1000)),
       ticks_per_second: topology.ticksPerSecond,
       table_mask: tableSize - 1,
       listener_mask: listeners.mask,
@@ -57,11 +53,12 @@ export function compile({
       nat_ports: { first, count, gap_first: gapFirst, gap_length: gapLength },
       links: linkTable(topology.links),
     },
-    constants: cids.constants,
+    constants: { ...cids.constants, ports: portFilter(services) },
     maps: {
       listeners,
-      services: compileServices(services, cids, topology.ticksPerSecond, featureBit),
-      servers: compileServers(services, topology.paths),
+      services: compileServices(services, cids, topology.ticksPerSecond),
+      servers: compileServers(services, topology.paths, featureBit),
+      shortcuts: { struct: 'shortcut_set', size: tableSize / SHORTCUT_WAYS, entries: new Map() },
       ...cids.maps,
     },
   };

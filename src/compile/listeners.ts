@@ -3,6 +3,7 @@
 import { addressBytes, familyOf, formatEndpoint, isLoopback, isWildcard } from '../config/address.js';
 import type { Endpoint, Service } from '../config/model.js';
 import { buildCuckooTable, type CuckooTable } from './cuckoo.js';
+import { portInMemory } from './port-filter.js';
 import type { PlacedService } from './slots.js';
 
 const LISTENER_LOOPBACK = 0x8000;
@@ -34,9 +35,8 @@ export function compileListeners(
 
   const keyed = [...listeners.values()].map(({ address, port, slot }) => {
     const octets = addressBytes(address);
-    const portInMemory = ((port & 0xff) << 8) | (port >> 8);
     return {
-      key: [BigInt(portInMemory), octets.readBigUInt64LE(0), octets.readBigUInt64LE(8)] as const,
+      key: [BigInt(portInMemory(port)), octets.readBigUInt64LE(0), octets.readBigUInt64LE(8)] as const,
       value: { address: octets, port, service: slot | (isLoopback(address) ? LISTENER_LOOPBACK : 0) },
     };
   });

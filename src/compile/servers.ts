@@ -6,9 +6,13 @@ import { contentsOf, type MapContents } from './contents.js';
 import type { PlacedService } from './slots.js';
 import { encodeHop, type Path } from './topology.js';
 
+/** The bit of `enum feature` that has this name. */
+export type FeatureBit = (name: string) => number;
+
 export function compileServers(
   services: readonly PlacedService[],
   paths: ReadonlyMap<string, Path>,
+  featureBit: FeatureBit,
 ): MapContents {
   const entries = new Map<number, object>();
   for (const { service, slot: serviceSlot, servers } of services) {
@@ -20,11 +24,21 @@ export function compileServers(
         address: addressBytes(server.address),
         port: server.port,
         ipv6: familyOf(server.address) === 6,
+        forward: featureBit(service.forward),
+        tunnel_port: service.tunnel.port,
+        express_limit: path && expressLimit(service, server, path),
         ...(path && { hop: encodeHop(path), mtu: path.mtu, ...sourceOf(service, server, path) }),
       });
     }
   }
   return contentsOf('server', entries);
+}
+
+/** A PROXY header has no fixed length, so those packets always get the closer look. */
+function expressLimit({ forward, proxyProtocol }: Service, { address }: Server, { mtu }: Path): number {
+  const ipHeader = familyOf(address) === 6 ? 40 : 20;
+  const growth = { nat: 0, dnat: 0, l2: 0, ipip: ipHeader, gue: ipHeader + 8 }[forward];
+  return proxyProtocol ? 0 : mtu - growth;
 }
 
 function sourceOf(service: Service, server: Server, path: Path): { source: Buffer; source_spread?: number } {

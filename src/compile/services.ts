@@ -1,34 +1,32 @@
 // Each service's record.
 
-import type { Retry } from '../config/model.js';
+import type { Retry, Service } from '../config/model.js';
 import type { CidTables } from './cid/tables.js';
 import { contentsOf, type MapContents } from './contents.js';
 import { poolOffsets } from './pools.js';
 import type { PlacedService } from './slots.js';
 
-/** The bit of `enum feature` that has this name. */
-export type FeatureBit = (name: string) => number;
-
 // Renewing a lease writes memory that cores share, so a busy flow does it this seldom.
 const RENEWAL_MS = 1000;
+
+export function renewalMs({ idleTimeoutMs }: Service): number {
+  return Math.min(RENEWAL_MS, idleTimeoutMs / 8);
+}
 
 export function compileServices(
   services: readonly PlacedService[],
   cids: CidTables,
   ticksPerSecond: number,
-  featureBit: FeatureBit,
 ): MapContents {
   const ticks = (ms: number): number => Math.ceil((ms * ticksPerSecond) / 1000);
   const offsets = poolOffsets(services);
   const entries = services.map(({ service, slot }, index): [number, object] => [
     slot,
     {
-      forward: featureBit(service.forward),
       idle_ticks: ticks(service.idleTimeoutMs),
-      fresh_ticks: ticks(service.idleTimeoutMs - Math.min(RENEWAL_MS, service.idleTimeoutMs / 8)),
+      fresh_ticks: ticks(service.idleTimeoutMs - renewalMs(service)),
       proxy_protocol: service.proxyProtocol,
       learned_cid_length: service.learnCids?.cidLength,
-      tunnel_port: service.tunnel.port,
       maglev_first: offsets[index],
       maglev_size: offsets[index + 1] - offsets[index],
       ...cids.selectors[index],

@@ -154,6 +154,7 @@ export class KernelBalancer {
         if (memory[at - 8] !== 0) memory.writeBigUInt64LE(memory.readBigUInt64LE(at) - step, at);
       }
     }
+    this.balancer.map('shortcuts').mmap().fill(0);
   }
 
   close(): void {
