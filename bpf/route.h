@@ -105,8 +105,6 @@ INLINE void follow_cid(struct flow *flow, struct packet *p, const struct service
 	bool learns = enabled(FEATURE_LEARN) && service->learned_cid_length && p->outcome != FORWARD_CID &&
 		      !choice.learned_octets;
 
-	/* Repeating a decision renews no learned CID, so none may outlast a renewal of the flow. */
-	flow->decision = 0;
 	if (p->long_header) {
 		/* The first DCID is the client's invention. Any other is the server's. */
 		if ((__u32)p->cid[0] == flow->first_cid)
