@@ -115,6 +115,10 @@ INLINE void follow_cid(struct flow *flow, struct packet *p, const struct service
 		return;
 	}
 
+	/* Or a longer CID, learned later from another flow, could draw this one away. */
+	if (!flow->cid_length)
+		flow->cid_length = choice.learned_octets;
+
 	__u32 length = flow->cid_length ?: service->learned_cid_length;
 
 	if (learns && length >= MIN_LEARNED_LENGTH) {

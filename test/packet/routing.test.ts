@@ -324,6 +324,19 @@ describe('learned CIDs', function () {
     assert.equal(flowOn(lb)(shortHeader(cid))[0], 'forward_learned_cid');
   });
 
+  it('keeps a flow whose handshake it missed when a stranger teaches a longer CID', () => {
+    const lb = load(stock({ forward: 'l2' }));
+    const cid = randomBytes(18);
+    const send = flowOn(lb);
+    const [[, server]] = [1, 2, 3].map(() => send(shortHeader(cid)));
+    let stranger;
+    do stranger = flowOn(lb);
+    while (stranger(initial({ dcid: randomBytes(8) }))[1] === server);
+    stranger(longHeader({ dcid: cid }));
+    lb.age(3);
+    assert.deepEqual(send(shortHeader(cid)), ['forward_flow', server]);
+  });
+
   it('learns nothing when told not to', () => {
     const lb = load(stock({ forward: 'l2', learn_cids: false }));
     const cid = randomBytes(18);
