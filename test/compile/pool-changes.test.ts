@@ -1,0 +1,35 @@
+import assert from 'node:assert/strict';
+import { buildPool } from '../../src/compile/pools.js';
+import { assignSlots, place } from '../../src/compile/slots.js';
+import { parseConfig } from '../../src/config/index.js';
+
+describe('the hash, when servers change', () => {
+  const addresses = Array.from({ length: 10 }, (_, index) => `192.0.2.${21 + index}`);
+
+  /** The address that each hash leads to, on a balancer that has seen no other configuration. */
+  function table(listed, unhealthy?) {
+    const services = [{ listen: '203.0.113.10:443', servers: listed.map((address) => ({ address })) }];
+    const { config } = parseConfig(JSON.stringify({ services }));
+    const [placed] = place(config, assignSlots(config, [], 1));
+    const bySlot = new Map(placed.servers.map(({ slot, server }) => [slot, server.address]));
+    const pool = buildPool(placed, ({ server }) => ({
+      drained: false,
+      unhealthy: server.address === unhealthy,
+    }));
+    return Array.from(pool, (slot) => bySlot.get(slot));
+  }
+
+  it('moves at most 12% of hashes when any one of ten is removed or fails', () => {
+    const before = table(addresses);
+    for (const gone of addresses) {
+      const after = table(addresses.filter((address) => address !== gone));
+      const moved = after.filter((address, index) => address !== before[index]).length / before.length;
+      assert.ok(moved > 0.099 && moved <= 0.12, `without ${gone}: ${moved}`);
+      assert.deepEqual(table(addresses, gone), after);
+    }
+  });
+
+  it('moves none when they are listed in another order', () => {
+    assert.deepEqual(table(addresses.toReversed()), table(addresses));
+  });
+});

@@ -1,0 +1,234 @@
+import assert from 'node:assert/strict';
+import { createHash } from 'node:crypto';
+import { CidGenerator } from '../../src/index.js';
+import { ietfConfig } from '../quic/cid-configs.js';
+import { needs } from '../support/needs.js';
+import { cli, projectRoot, until } from '../support/netns.js';
+import { Lab, LAB_TOOLS, unroutableCid } from './operations-lab.js';
+import { SteadyTraffic } from './steady-traffic.js';
+
+const RELOADS = 100;
+const key = (step) => createHash('md5').update(String(step)).digest();
+
+// `reload` once for each line of input, without the cost of starting Node each time.
+const RELOADER = `
+  import { createInterface } from 'node:readline';
+  import { changeBalancerOn } from './dist/balancer/change.js';
+  import { reload } from './dist/balancer/reload.js';
+  for await (const line of createInterface({ input: process.stdin })) {
+    await changeBalancerOn('eth0', (balancer) => reload(balancer));
+    console.log('reloaded');
+  }`;
+
+// The command line, killed just before its nth change of a link, a route, a qdisc or a filter.
+const KILLER = `
+  import { libc } from './dist/kernel/libc.js';
+  const CHANGES = [19, 24, 25, 36, 37, 44, 45]; // RTM_SETLINK, RTM_NEWROUTE and so on
+  const { send } = libc;
+  let left = Number(process.env.KILL_AT);
+  libc.send = (fd, message, ...rest) => {
+    if (CHANGES.includes(message.readUInt16LE(4)) && --left === 0) process.kill(process.pid, 'SIGKILL');
+    return send(fd, message, ...rest);
+  };
+  await import('./dist/cli/main.js');`;
+
+describe('changing a running balancer', function () {
+  this.timeout(600_000);
+  let lab, traffic, step;
+
+  /** Web-1 and web-2 always serve. Two others come and go, and trade a server ID. Each step retires a key. */
+  function conf(step) {
+    const servers = [1, 2, ...[[3], [4], [], [3, 4]][step % 4]].map((number, index) => ({
+      name: `web-${number}`,
+      address: `192.0.2.2${number}`,
+      sid: `000${index + 1}`,
+      weight: 1 + ((step + number) % 3),
+    }));
+    const live = [step, step + 1];
+    const common = {
+      servers: step % 3 ? servers : servers.toReversed(),
+      cid_configs: live.map((n) => ({
+        conf_id: n % 7,
+        sid_len: 2,
+        nonce_len: 6,
+        key: key(n).toString('hex'),
+      })),
+      health: true,
+    };
+    const keys = live.map((n) => ({ seq: n % 128, key: key(-n).toString('hex'), iv: '00'.repeat(12) }));
+    const services = [
+      lab.service({ ...common, name: 'nat' }),
+      lab.service({ ...common, name: 'l2', forward: 'l2', family: 6, retry: { keys } }),
+    ];
+    return { services: step % 2 ? services.toReversed() : services, announce: { table: 100, withdraw: 0 } };
+  }
+
+  /** Under the newer key of the live step, which the next step keeps. */
+  function cidsOf(server) {
+    const cids = new Map();
+    const make = (n) =>
+      new CidGenerator(ietfConfig(2, 6, { id: n % 7, key: key(n) }), Buffer.of(0, server)).next();
+    return { server, cid: () => cids.get(step) ?? cids.set(step, make(step + 1)).get(step) };
+  }
+
+  const killedAt = (change, ...args) =>
+    lab.host.spawn(process.execPath, ['--input-type=module', '--eval', KILLER, '--', 'quiclb-xdp', ...args], {
+      cwd: projectRoot,
+      env: { KILL_AT: String(change) },
+    });
+  const announced = () =>
+    JSON.parse(lab.host.exec('ip', '-N', '-j', 'route', 'show', 'table', 'all'))
+      .filter(({ protocol }) => protocol === '113')
+      .map(({ table }) => Number(table));
+  const generation = () => lab.inspect(({ manifest }) => manifest.generation);
+  const statusOf = (name) => [0, 1].map((index) => lab.status(index)).find((each) => each.name === name);
+
+  /** Step 2 has only the servers that stay, so the hash can choose no other. */
+  async function start(attach) {
+    step = 2;
+    const attached = await attach(conf(step));
+    for (const family of [4, 6]) await lab.flow(family)(unroutableCid());
+    traffic = new SteadyTraffic(lab);
+    for (const family of [4, 6]) {
+      // The flow table knows one server for each socket, so only the CID can place the other's packets.
+      traffic.add(family, [cidsOf(1), cidsOf(2)]);
+      for (const cid of [unroutableCid(), unroutableCid()]) traffic.add(family, [{ cid: () => cid }]);
+    }
+    await traffic.flows();
+    return attached;
+  }
+
+  async function finish() {
+    await traffic.finish();
+    for (const { host, echoed } of lab.servers.slice(0, 2)) {
+      const counts = ['nat', 'l2'].map((name) =>
+        statusOf(name).servers.find((each) => each.name === host.name),
+      );
+      assert.equal(counts[0].packets + counts[1].packets, echoed, `the counters of ${host.name}`);
+    }
+    assert.deepEqual([lab.servers[2].echoed, lab.servers[3].echoed], [0, 0]);
+  }
+
+  beforeEach(function () {
+    needs(this, ...LAB_TOOLS);
+    lab = new Lab(4);
+  });
+
+  afterEach(() => lab?.net.close());
+
+  async function reloadManyTimes(reloadOnce) {
+    const learned = unroutableCid();
+    const send = lab.flow();
+    const [server] = [await send(learned), await send(learned), await send(learned)];
+    await lab.run('drain', 'eth0', `web-${server}`, '--service', 'nat');
+    await lab.run('retry', 'eth0', 'active');
+
+    for (let count = 1; count <= RELOADS; count++) {
+      lab.write(conf(step + 1));
+      await reloadOnce(count);
+      step++;
+      await traffic.flows();
+    }
+
+    assert.equal(generation(), 1 + RELOADS);
+    assert.equal(await lab.flow()(learned), server, 'a learned CID, from a new port');
+    await finish();
+    await lab.usesOnly([3 - server]);
+    assert.deepEqual([statusOf('l2').retry.mode, statusOf('l2').retry.active], ['active', true]);
+  }
+
+  it('loses, misroutes and re-ports nothing in 100 reloads without an agent', async () => {
+    await start((conf) => lab.attachOnce(conf));
+    const reloader = lab.host.node(RELOADER);
+    await reloadManyTimes((count) => {
+      reloader.child.stdin.write('\n');
+      return reloader.line('reloaded', { count });
+    });
+  });
+
+  it('does the same in 100 reloads by SIGHUP, and holds no more descriptors afterwards', async () => {
+    const agent = await start((conf) => lab.startAgent(conf));
+    const descriptors = () => lab.host.exec('ls', `/proc/${agent.pid}/fd`).split('\n').length;
+    const before = descriptors();
+    await reloadManyTimes((count) => {
+      agent.signal('SIGHUP');
+      return agent.line('is live', { count });
+    });
+    await until(
+      () => `${descriptors()} descriptors to come down to ${before}`,
+      () => descriptors() <= before,
+    );
+  });
+
+  it('is unmoved by a bad file, and takes concurrent commands in turn', async () => {
+    const agent = await start((conf) => lab.startAgent(conf));
+    const bad = conf(step);
+    bad.services[0].servers[0].sid = '0002';
+    const file = lab.write(bad);
+    for (const command of [
+      ['reload', 'eth0'],
+      ['attach', 'eth0', '-c', file],
+    ]) {
+      const { status, stderr } = await cli(lab.host, ...command).exited;
+      assert.equal(status, 2, stderr);
+    }
+    agent.signal('SIGHUP');
+    await agent.line('cannot reload');
+    assert.equal(generation(), 1);
+
+    lab.write(conf(step + 1));
+    agent.signal('SIGHUP');
+    await Promise.all([
+      lab.run('reload', 'eth0'),
+      lab.run('drain', 'eth0', 'web-1'),
+      lab.run('attach', 'eth0', '--oneshot', '-c', file),
+      lab.run('retry', 'eth0', 'active'),
+      lab.run('reload', 'eth0'),
+    ]);
+    await agent.line('generation 5 is live');
+    await finish();
+    assert.equal(statusOf('l2').retry.active, true);
+    await lab.run('drain', 'eth0', 'web-3');
+    await lab.usesOnly([2]);
+  });
+
+  it('forwards on and stays manageable, wherever a takeover is killed', async () => {
+    lab.net.link({ host: lab.host, name: 'eth1' }, { host: lab.router });
+    const links = ['eth0', 'eth1'];
+    const agent = await start((conf) => lab.startAgent(conf, links));
+    await agent.stop('SIGKILL');
+
+    // Each attempt starts from what the last one left, and moves the routes to another table.
+    let killed = 0;
+    for (let outcome; outcome?.status !== 0; killed++) {
+      const file = lab.write({ ...conf(step), announce: { table: 101 + killed, withdraw: 0 } });
+      outcome = await killedAt(killed + 1, 'attach', ...links, '--oneshot', '-c', file).exited;
+      assert.ok(outcome.status === 0 || outcome.signal === 'SIGKILL', outcome.stderr);
+      const { table } = lab.inspect(({ config }) => config.announce);
+      assert.deepEqual(
+        announced().filter((each) => each !== table),
+        [],
+      );
+      await traffic.flows();
+    }
+    assert.ok(killed > 4, `killed only ${killed} times`);
+    await finish();
+
+    for (let change = 2; lab.host.ip('link show').includes('xdp'); change++)
+      assert.match((await killedAt(change, 'detach', 'eth0').exited).stderr, /^$/);
+    assert.deepEqual(announced(), []);
+    assert.doesNotMatch(lab.host.exec('tc', 'qdisc', 'show'), /clsact/);
+  });
+
+  it('has the agent complete a reload that was killed between two interfaces', async () => {
+    lab.net.link({ host: lab.host, name: 'eth1' }, { host: lab.router });
+    const agent = await start((conf) => lab.startAgent(conf, ['eth0', 'eth1']));
+    assert.equal((await killedAt(2, 'reload', 'eth0').exited).signal, 'SIGKILL');
+    await agent.line('generation 3 is live');
+    assert.equal(
+      lab.inspect(({ isTorn }) => isTorn),
+      false,
+    );
+    await finish();
+  });
+});
