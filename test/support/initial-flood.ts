@@ -29,6 +29,7 @@ export interface FloodResult {
 const AF_PACKET = 17;
 const SOCK_RAW = 3;
 const BATCH = 64;
+const LAST_ANSWER_SECONDS = 2;
 const MMSGHDR_SIZE = 64;
 const UDP_START = 34;
 const DCID_START = 48;
@@ -104,7 +105,8 @@ function run(link: Pick<Interface, 'name' | 'index' | 'mac'>, flood: Flood): Flo
     // A full queue refuses the rest of a batch.
     sent += Math.max(0, sendmmsg(fd, messages, Math.min(BATCH, count - sent), 0));
   }
-  while (window !== undefined && unanswered() > 0 && elapsed() < seconds) pause();
+  const lastCall = elapsed() + LAST_ANSWER_SECONDS;
+  while (window !== undefined && unanswered() > 0 && elapsed() < lastCall) pause();
   return { sent, seconds: elapsed() };
 }
 
