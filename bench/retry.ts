@@ -120,6 +120,8 @@ async function startOurs(net: Network, link: Interface, options: RetryBenchOptio
     servers: [{ address: SERVER, sid: '0001' }],
     retry: {
       mode: 'active',
+      // Or an Initial forwarded past a starved agent would count as an answer.
+      without_agent: 'drop',
       token_format: format,
       ...(format === 'nginx' ? { host_key: key } : { keys: [{ seq: 0, key, iv }] }),
     },
