@@ -1,4 +1,4 @@
-// What the unit asks of the program, without systemd. test/vm/systemd.test.ts runs it under systemd.
+// What the unit asks of the program, without systemd.
 import assert from 'node:assert/strict';
 import { spawnSync } from 'node:child_process';
 import { readFileSync } from 'node:fs';
