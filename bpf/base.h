@@ -32,6 +32,9 @@
 /* Stops clang from checking the bounds of one copy of a value and then using another. */
 #define pin(value) asm volatile("" : "+r"(value))
 
+/* The count stays 64 bits wide: before Linux 5.16 the verifier forgets a narrower one that is spilled. */
+#define REPEAT(i, count) _Pragma("nounroll") for (__u64 i = 0; i < (count); ({ pin(i); i++; }))
+
 #define READ_ONCE(place) (*(const volatile typeof(place) *)&(place))
 
 #define MAP(name, kind, key_type, value_type, entries, flags) \

@@ -45,7 +45,7 @@ GLOBAL __u64 sum_tail(struct xdp_md *ctx, __u64 offset, __u64 end)
 {
 	__u64 sum = 0;
 
-	for (int i = 0; i < SUM_BLOCK / 8 && offset < end; i++, offset += 8)
+	for (__u64 i = 0; i < SUM_BLOCK / 8 && offset < end; i++, offset += 8)
 		sum += sum_word(read_word(ctx, offset, end));
 	return sum;
 }
@@ -54,7 +54,7 @@ GLOBAL __u64 sum_blocks(struct xdp_md *ctx, __u64 offset, __u64 end)
 {
 	__u64 sum = 0;
 
-	for (int i = 0; i < 0x10000 / SUM_BLOCK && offset + SUM_BLOCK <= end; i++, offset += SUM_BLOCK)
+	for (__u64 i = 0; i < 0x10000 / SUM_BLOCK && offset + SUM_BLOCK <= end; i++, offset += SUM_BLOCK)
 		sum += sum_block(ctx, offset);
 	return sum;
 }

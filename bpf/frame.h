@@ -25,12 +25,13 @@ INLINE __u32 frame_length(const struct xdp_md *ctx)
 /* Returns `length` octets at `offset`, or NULL if the frame ends sooner. */
 INLINE void *frame_at(const struct xdp_md *ctx, __u64 offset, const __u32 length)
 {
-	pin(offset);
+	void *at = frame_start(ctx);
+
 	if (offset > 0xffff - length)
 		return NULL;
 
-	void *at = frame_start(ctx) + offset;
-
+	/* Checked again on the very register that is added: older verifiers do not link copies. */
+	asm volatile("if %1 > %2 goto +1\n%0 += %1" : "+r"(at) : "r"(offset), "i"(0xffff - length));
 	return at + length <= frame_end(ctx) ? at : NULL;
 }
 

@@ -40,7 +40,7 @@ INLINE __u64 skip_ipv6_headers(struct xdp_md *ctx, const struct packet *p, enum 
 
 	__u8 protocol = ip->nexthdr;
 
-	for (int i = 0; i < MAX_EXTENSION_HEADERS && is_extension_header(protocol); i++) {
+	for (__u64 i = 0; i < MAX_EXTENSION_HEADERS && is_extension_header(protocol); i++) {
 		const struct extension_header *header = frame_at(ctx, offset, sizeof(*header));
 		bool fragment = protocol == IPPROTO_FRAGMENT;
 

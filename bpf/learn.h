@@ -51,7 +51,7 @@ GLOBAL int recall_cid_of_any_length(__u32 idle_ticks)
 
 	if (!enabled(FEATURE_LEARN) || !live)
 		return 0;
-	for (__u32 length = MAX_CID_LENGTH; length >= MIN_LEARNED_LENGTH; length--) {
+	for (__u64 length = MAX_CID_LENGTH; length >= MIN_LEARNED_LENGTH; length--) {
 		__u32 server = READ_ONCE(live->cid_lengths) >> length & 1 ? recall_cid(length, idle_ticks) : 0;
 
 		if (server)

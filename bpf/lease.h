@@ -71,8 +71,7 @@ INLINE void renew(struct lease *lease, __u32 ticks)
 /* Returns the live entry with this tag, or NULL. */
 INLINE void *find_lease(place_fn place, const __u32 attempts, struct packet *p, __u64 tag)
 {
-#pragma nounroll
-	for (__u32 attempt = 0; attempt < attempts; attempt++) {
+	REPEAT(attempt, attempts) {
 		struct lease *lease = place(p, tag, attempt);
 
 		if (!lease || !lease->tag)
@@ -103,8 +102,7 @@ INLINE void *claim_lease(place_fn place, const __u32 attempts, struct packet *p,
 	struct lease *chosen = NULL, seen = { .expiry = ~0ULL };
 	__u64 time = now();
 
-#pragma nounroll
-	for (__u32 attempt = 0; attempt < attempts; attempt++) {
+	REPEAT(attempt, attempts) {
 		struct lease *lease = place(p, tag, attempt);
 
 		if (!lease)

@@ -127,7 +127,7 @@ INLINE enum shape parse(const struct xdp_md *ctx, struct packet *p)
 	if ((void *)(tag + 1) > end)
 		return SHAPE_OTHER;
 	if (enabled(FEATURE_RELAY) && has_relay_mark(eth))
-		return SHAPE_FORGED_RELAY;
+		return settings.link.loopback ? SHAPE_OTHER : SHAPE_FORGED_RELAY;
 	if (!is_for_this_host(eth))
 		return SHAPE_OTHER;
 

@@ -20,9 +20,9 @@ GLOBAL __u64 put_number(__u64 at, __u32 value, __u32 base, int terminator)
 
 	if (!enabled(FEATURE_PROXY) || !p)
 		return 0;
-	for (int i = 0; i < 4 && value >= power * base; i++)
+	for (__u64 i = 0; i < 4 && value >= power * base; i++)
 		power *= base;
-	for (int i = 0; i < 5 && power; i++, power /= base)
+	for (__u64 i = 0; i < 5 && power; i++, power /= base)
 		at = put_char(p, at, "0123456789abcdef"[value / power % base & 15]);
 	return put_char(p, at, terminator);
 }
@@ -57,7 +57,7 @@ GLOBAL __u32 elided_groups(__u64 high, __u64 low)
 	/* Each step leaves the first groups of runs that are one longer. */
 	__u32 starts = zeros & zeros >> 1, run = 3;
 
-	for (int i = 0; i < 6 && starts & starts >> 1; i++) {
+	for (__u64 i = 0; i < 6 && starts & starts >> 1; i++) {
 		starts &= starts >> 1;
 		run = run << 1 | 1;
 	}

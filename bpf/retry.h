@@ -26,7 +26,7 @@ GLOBAL __u64 tag_with_field(struct xdp_md *ctx, __u64 tag, __u64 offset, __u64 l
 	__u64 end = offset + length;
 
 	tag = make_tag(keyed(tag, 5) + keyed(length, 6));
-	for (int i = 0; i < MAX_HASHED_WORDS && offset < end; i++, offset += 8)
+	for (__u64 i = 0; i < MAX_HASHED_WORDS && offset < end; i++, offset += 8)
 		tag = make_tag(keyed(tag, 7) + keyed(read_word(ctx, offset, end), 8));
 	return tag;
 }
@@ -157,7 +157,7 @@ INLINE bool is_denied(const struct retry_policy *policy, __be32 version)
 {
 	bool listed = false;
 
-	for (int i = 0; i < MAX_VERSIONS && i < policy->version_count; i++)
+	for (__u64 i = 0; i < MAX_VERSIONS && i < policy->version_count; i++)
 		listed |= policy->versions[i] == version;
 	return listed != policy->versions_are_allowed;
 }

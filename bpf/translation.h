@@ -170,7 +170,7 @@ GLOBAL int try_nat_port(struct xdp_md *ctx, __u32 idle_ticks)
 /* Tries again when a port turns out to be taken, or another CPU wins the entry. */
 GLOBAL int create_nat_entry(struct xdp_md *ctx, __u32 idle_ticks)
 {
-	for (int i = 0; i < 4; i++)
+	for (__u64 i = 0; i < 4; i++)
 		if (try_nat_port(ctx, idle_ticks))
 			return true;
 	return false;

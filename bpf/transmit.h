@@ -25,7 +25,11 @@ INLINE __u64 hop_word(const struct hop *hop)
 
 INLINE const volatile struct link *link_of(__u64 hop)
 {
-	return &settings.links[hop >> 60];
+	const volatile struct link *link = &settings.links[hop >> 60];
+
+	/* Or clang may keep the index on the stack, where Linux 5.7 forgets its bounds. */
+	pin(link);
+	return link;
 }
 
 /* Sends the untagged frame that reframe() left. `hop` is a struct hop, read as one word. */
@@ -45,8 +49,14 @@ INLINE int transmit(struct xdp_md *ctx, struct packet *p, __u64 hop)
 	copy_mac(eth->h_source, link->mac);
 
 	/* The agent's tap runs generic XDP, which can redirect to any device. */
-	if (unlikely(p->injected))
+	if (unlikely(p->injected)) {
+		/* The tap took it for another host's frame. Loopback would keep that verdict; the relay clears it. */
+		if (link->loopback) {
+			*(__u32 *)eth->h_source = RELAY_MARK;
+			*relay_order(eth) = (struct relay_order){ slot, p->displacement };
+		}
 		return bpf_redirect(link->ifindex, 0);
+	}
 
 	bool same_link = slot == settings.link_slot;
 	bool redirects = settings.link.native && link->native && !link->relays;

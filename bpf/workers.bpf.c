@@ -92,7 +92,7 @@ GLOBAL __u32 select_by_hash(struct sk_reuseport_md *ctx)
 {
 	__u64 best = 0;
 
-	for (__u32 worker = 0; worker < settings.worker_count; worker++)
+	for (__u64 worker = 0; worker < settings.worker_count; worker++)
 		best = outbid(ctx, worker, best);
 	return best ? best % MAX_WORKERS : NOBODY;
 }

@@ -7,15 +7,37 @@ CONSTANT struct aes_tables aes_tables = {};
 
 #define AES_ROUNDS 10
 
+/*
+ * Returns `size` times one octet of a column. The pin keeps the mask next to its lookup: clang would
+ * work out many offsets ahead and spill them, which is slow and loses their bounds on Linux 5.7.
+ */
+INLINE __u64 table_offset(__u64 column, const int row, const int size)
+{
+	__u64 offset = row ? column >> (8 * row - __builtin_ctz(size)) : column * size;
+
+	pin(offset);
+	return offset & 0xff * size;
+}
+
+INLINE __u32 mixed(const volatile __u32 table[4][256], __u64 column, const int row)
+{
+	return *(const volatile __u32 *)((const volatile void *)table[row] + table_offset(column, row, 4));
+}
+
+INLINE __u32 substituted(const volatile __u8 *box, __u64 column, const int row)
+{
+	return (__u32)box[table_offset(column, row, 1)] << 8 * row;
+}
+
 /* One column of a round, from the four columns that ShiftRows draws on. */
 INLINE __u32 aes_column(const volatile __u32 table[4][256], __u64 a, __u64 b, __u64 c, __u64 d)
 {
-	return table[0][a & 0xff] ^ table[1][b >> 8 & 0xff] ^ table[2][c >> 16 & 0xff] ^ table[3][d >> 24 & 0xff];
+	return mixed(table, a, 0) ^ mixed(table, b, 1) ^ mixed(table, c, 2) ^ mixed(table, d, 3);
 }
 
 INLINE __u32 aes_last_column(const volatile __u8 *box, __u64 a, __u64 b, __u64 c, __u64 d)
 {
-	return box[a & 0xff] | box[b >> 8 & 0xff] << 8 | box[c >> 16 & 0xff] << 16 | (__u32)box[d >> 24 & 0xff] << 24;
+	return substituted(box, a, 0) | substituted(box, b, 1) | substituted(box, c, 2) | substituted(box, d, 3);
 }
 
 /*

@@ -44,7 +44,12 @@ GLOBAL int undo_feistel_pass(__u32 config_index, __u64 pass)
 	if (!cid_settings.has_feistel || !config || !buffer)
 		return 0;
 
-	const struct feistel_half *from = &config->halves[pass & 1], *to = &config->halves[~pass & 1];
+	__u64 next = pass + 1;
+
+	/* Or clang derives it by XOR, after which Linux 5.7 knows no bounds. */
+	pin(next);
+
+	const struct feistel_half *from = &config->halves[pass & 1], *to = &config->halves[next & 1];
 	const struct block *tweak = &config->tweaks[pass & 3];
 	const __u64 *source = words_at(buffer, from->offset);
 	struct block block = { {

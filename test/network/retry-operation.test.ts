@@ -8,7 +8,7 @@ import { sendFrames } from '../support/initial-flood.js';
 import { needs } from '../support/needs.js';
 import { cli, until } from '../support/netns.js';
 import { udpSocket } from '../support/udp.js';
-import { Caller, IPV4, Lab, LAB_TOOLS, service, tokenKey } from './retry-lab.js';
+import { Caller, Inboxes, IPV4, Lab, LAB_TOOLS, service, tokenKey } from './retry-lab.js';
 
 const KEYLESS = { token_format: 'no-shared-state', keys: undefined };
 
@@ -250,4 +250,29 @@ describe('operating Retry', function () {
       if (mode === 'native') assert.equal(packets.match(/rx_queue_\d_xdp_redirect: [1-9]/g).length, 4);
     });
   }
+
+  it('serves a client and a server on its own host, through loopback', async () => {
+    const host = lab.net.host('alone');
+    const local = {
+      ...service({ retry: KEYLESS }),
+      listen: '127.0.0.1:443',
+      forward: 'nat',
+      servers: [{ address: '127.0.0.1:8443', sid: '0001' }],
+    };
+    const v6 = {
+      ...local,
+      name: 'v6',
+      listen: '[::1]:443',
+      servers: [{ address: '[::1]:8443', sid: '0001' }],
+    };
+    await cli(host, 'attach', 'lo', '-c', lab.net.file('alone.json', { services: [local, v6] })).line(
+      'attached',
+    );
+    for (const address of ['127.0.0.1', '::1']) {
+      await handshake(
+        new Caller(udpSocket(host, address), address, 443),
+        new Inboxes([udpSocket(host, address, 8443)]),
+      );
+    }
+  });
 });
