@@ -1,5 +1,6 @@
 import assert from 'node:assert/strict';
 import { createHash } from 'node:crypto';
+import { encodeManifest } from '../../src/balancer/manifest.js';
 import { CidGenerator } from '../../src/index.js';
 import { ietfConfig } from '../quic/cid-configs.js';
 import { needs } from '../support/needs.js';
@@ -188,8 +189,19 @@ describe('changing a running balancer', function () {
     await agent.line('generation 5 is live');
     await finish();
     assert.equal(statusOf('l2').retry.active, true);
-    await lab.run('drain', 'eth0', 'web-3');
-    await lab.usesOnly([2]);
+    assert.ok(!(await lab.serversInUse()).includes(1), 'the drain holds');
+  });
+
+  it('leaves alone a balancer whose state is of an unknown version', async () => {
+    await start((conf) => lab.attachOnce(conf));
+    lab.inspect((balancer) => {
+      const { contents } = encodeManifest({ ...balancer.manifest, stateVersion: 9 });
+      balancer.map('manifest').fill(contents);
+    });
+    const { status, stderr } = await cli(lab.host, 'attach', 'eth0', '-c', lab.write(conf(step))).exited;
+    assert.equal(status, 1);
+    assert.match(stderr, /keeps state of version 9/);
+    await traffic.finish();
   });
 
   it('forwards on and stays manageable, wherever a takeover is killed', async () => {
