@@ -4,7 +4,7 @@ import type { Config } from '../config/model.js';
 import { OperatorError } from '../errors.js';
 import type { InterfaceAddress } from '../kernel/addresses.js';
 import type { Link } from '../kernel/links.js';
-import type { Carrier } from './carriers.js';
+import { devicesAbove, type Carrier } from './carriers.js';
 import type { Routes } from './paths.js';
 
 export interface Attached extends Link {
@@ -36,8 +36,10 @@ export class Finding extends OperatorError {
 
 export const namesOf = (links: readonly Link[]): string => links.map(({ name }) => name).join(' ');
 
-/** The command that attaches to `more` as well. */
-export function attachCommand({ attached }: HostView, more: readonly Link[]): string {
-  const links = [...attached.filter(({ implicit }) => !implicit), ...more];
+/** The command that attaches to `more` as well. The kernel allows no program beneath a bridge or bond that has one. */
+export function attachCommand({ attached, devices }: HostView, more: readonly Link[]): string {
+  const isCovered = (link: Link): boolean =>
+    devicesAbove(link, devices).some((upper) => more.includes(upper));
+  const links = [...attached.filter((link) => !link.implicit && !isCovered(link)), ...more];
   return `quiclb-xdp attach ${[...new Set(links.map(({ name }) => name))].join(' ')}`;
 }

@@ -2,11 +2,12 @@
 
 import { existsSync } from 'node:fs';
 import { OperatorError } from '../errors.js';
+import { queryXdp } from '../kernel/attach.js';
 import { effectiveCapabilities } from '../kernel/capabilities.js';
 import { features } from '../kernel/ethtool.js';
 import type { SystemError } from '../kernel/libc.js';
 import { listLinks, type Link } from '../kernel/links.js';
-import { attachPoints } from './carriers.js';
+import { attachPoints, devicesAbove } from './carriers.js';
 import { openAttachedProgram, PROGRAM_NAME } from './find.js';
 import { namesOf } from './findings.js';
 import type { Blueprint } from './load.js';
@@ -31,6 +32,8 @@ export function requireKernelBtf(): void {
   }
 }
 
+const IP_LINK_HOOKS = { native: 'xdp', generic: 'xdpgeneric', offload: 'xdpoffload' };
+
 export function requireUsable({
   index,
   name,
@@ -43,9 +46,11 @@ export function requireUsable({
   const program = openAttachedProgram(index);
   program?.close();
   if (program && program.name !== PROGRAM_NAME) {
+    // Plain `xdp off` succeeds, and leaves a generic program in place if the driver could run a native one.
+    const hook = IP_LINK_HOOKS[queryXdp(index)?.mode ?? 'native'];
     throw new OperatorError(
       `${name} already runs another XDP program (${program.name || 'unnamed'}, id ${program.id})`,
-      `Stop the tool that attached it, or remove it with: ip link set dev ${name} xdp off`,
+      `Stop the tool that attached it, or remove it with: ip link set dev ${name} ${hook} off`,
     );
   }
 }
@@ -54,6 +59,12 @@ export function requireUsable({
 export function explainRefusal({ link, reason }: AttachRefused): OperatorError | undefined {
   const devices = listLinks();
   const device = devices.find(({ index }) => index === link.ifindex);
+  if (device && /upper device already has a program/.test(reason.detail ?? '')) {
+    return new OperatorError(
+      `${link.name} lies beneath ${namesOf(devicesAbove(device, devices))}, and only one layer can run XDP`,
+      'Attach either to the upper device or to its ports; to see which has a program: ip link show',
+    );
+  }
   if (link.mode === 'native' && device) {
     return explainNativeRefusal(device, devices, features(device.name).get('rx-lro') === true, reason);
   }

@@ -59,7 +59,7 @@ function checkServers({ name, forward, servers, listen }: Service, host: HostVie
         `through ${device.name}`,
         `is reached through ${device.name}, which ${device.ethernet ? 'is not attached' : 'carries no Ethernet frames'}`,
         device.ethernet
-          ? `Attach to it as well: ${attachCommand(host, attachPoints(device, host.devices))}`
+          ? `Run: ${attachCommand(host, attachPoints(device, host.devices))}`
           : `Route it over Ethernet: ip route add ${address} via <gateway>`,
       );
     }

@@ -6,6 +6,7 @@ import { isLoopback, isWildcard } from '../config/address.js';
 import type { Config } from '../config/index.js';
 import { OperatorError } from '../errors.js';
 import { listAddresses } from '../kernel/addresses.js';
+import { isStandbyPort } from '../kernel/bonds.js';
 import { ticksPerSecond } from '../kernel/clock.js';
 import { features } from '../kernel/ethtool.js';
 import { listLinks, type Link } from '../kernel/links.js';
@@ -112,14 +113,17 @@ function linkSlots(attached: readonly Link[], previous?: Balancer): number[] {
 
 function describeLink(link: Attached, slot: number, devices: readonly Link[], relays: boolean): SurveyedLink {
   const { index: ifindex, name, mac, mtu, loopback, native, implicit } = link;
-  const uppers = devicesAbove(link, devices);
+  // A switch may flood frames to a bond's standby port, and an answer from there would draw all the bond's
+  // traffic to it. With no MAC to call its own, its program passes everything.
+  const standby = link.master !== undefined && isStandbyPort(ifindex);
+  const uppers = standby ? [] : devicesAbove(link, devices);
   // A VLAN on a VLAN takes a second tag, which the data plane passes to the host.
   const inner = uppers.filter(({ vlanId }) => vlanId).flatMap((vlan) => devicesAbove(vlan, devices));
   return {
     slot,
     ifindex,
     name,
-    mac,
+    mac: standby ? Buffer.alloc(mac.length) : mac,
     mtu,
     native,
     loopback,
