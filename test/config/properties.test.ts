@@ -3,13 +3,9 @@ import fc from 'fast-check';
 import { ConfigError, parseConfig } from '../../src/config/index.js';
 import { summarise } from '../../src/config/summary.js';
 import { printable } from '../../src/config/text.js';
+import { allowLongRun, PROPERTY } from '../support/properties.js';
 import { assertRoundTrip, FULL, inScratchFolder, IV, KEY, save } from './helpers.js';
 import { nginxConf, PLAINTEXT, readNginx } from './nginx-helpers.js';
-
-const settings = {
-  numRuns: Number(process.env.PROPERTY_RUNS ?? 300),
-  seed: Number(process.env.PROPERTY_SEED ?? 1),
-};
 
 /** A reader gives a model that survives being written back, or a clear error. Neither shows a key or a control character. */
 async function assertValueOrClearError(read) {
@@ -88,12 +84,12 @@ function spliced(text, fragments) {
 }
 
 describe('any input gives a value or a clear error', function () {
-  if (process.env.PROPERTY_RUNS) this.timeout(0);
+  allowLongRun(this);
   inScratchFolder();
   const holdsFor = (inputs, read) =>
     fc.assert(
       fc.asyncProperty(inputs, (input) => assertValueOrClearError(() => read(input))),
-      settings,
+      PROPERTY,
     );
 
   it('in the values of conf.json', () => {

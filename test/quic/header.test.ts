@@ -2,7 +2,8 @@ import assert from 'node:assert/strict';
 import fc from 'fast-check';
 import { LongHeaderReader, parseHeader } from '../../src/quic/header.js';
 import { QUIC_DRAFT_29, QUIC_V1, QUIC_V2 } from '../../src/quic/version.js';
-import { hex, holds, initial, octets } from './retry-inputs.js';
+import { holds } from '../support/properties.js';
+import { hex, initial, octets } from './retry-inputs.js';
 
 const fields = fc.record({
   version: fc.constantFrom(QUIC_V1, QUIC_V2, QUIC_DRAFT_29),

@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict';
 import fc from 'fast-check';
 import { formatProxyHeader, parseProxyHeader } from '../../src/quic/proxy-header.js';
-import { holds } from './retry-inputs.js';
+import { holds } from '../support/properties.js';
 
 const port = fc.integer({ min: 0, max: 65535 });
 const between = (address) => {

@@ -11,15 +11,6 @@ export const hex = (text: string) => Buffer.from(text, 'hex');
 export const vectors = (context: Mocha.Context, name: string) =>
   JSON.parse(readFileSync(sharedFile(context, `vectors/${name}`), 'utf8'));
 
-/** Checks a property with a fixed seed. PROPERTY_RUNS and PROPERTY_SEED make it longer or different. */
-export function holds<T>(context: Mocha.Context, property: fc.IProperty<T>) {
-  if (process.env.PROPERTY_RUNS) context.timeout(0);
-  fc.assert(property, {
-    numRuns: Number(process.env.PROPERTY_RUNS ?? 300),
-    seed: Number(process.env.PROPERTY_SEED ?? 1),
-  });
-}
-
 export const octets = (minLength: number, maxLength = minLength) =>
   fc.uint8Array({ minLength, maxLength, size: 'max' }).map((array) => Buffer.from(array));
 

@@ -6,7 +6,8 @@ import { GcmMessage } from '../../src/quic/gcm.js';
 import { parseHeader } from '../../src/quic/header.js';
 import { encodeRetry } from '../../src/quic/retry.js';
 import { QUIC_VERSIONS } from '../../src/quic/version.js';
-import { hex, holds, octets, readRetry, vectors } from './retry-inputs.js';
+import { holds } from '../support/properties.js';
+import { hex, octets, readRetry, vectors } from './retry-inputs.js';
 
 function nodeGcm(key, nonce, aad, body) {
   const cipher = createCipheriv(`aes-${key.length * 8}-gcm`, key, nonce).setAAD(aad);

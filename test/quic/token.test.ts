@@ -3,7 +3,8 @@ import { createCipheriv, createHash, randomBytes } from 'node:crypto';
 import fc from 'fast-check';
 import { TOKEN_FORMATS, Tokens } from '../../src/quic/token/index.js';
 import { shortSha1 } from '../../src/quic/token/short-sha1.js';
-import { flipped, hex, holds, octets, tokenConfig, vectors } from './retry-inputs.js';
+import { holds } from '../support/properties.js';
+import { flipped, hex, octets, tokenConfig, vectors } from './retry-inputs.js';
 
 const NOW = 1_800_000_000;
 const at = (seconds) => () => seconds * 1000;
