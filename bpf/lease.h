@@ -53,14 +53,15 @@ INLINE __u64 now(void)
 	return bpf_jiffies64();
 }
 
-INLINE __s64 ticks_left(const struct lease *lease)
+/* No subtraction: the verifier of Linux 5.7 gets its signed bounds wrong, and removes live branches. */
+INLINE bool outlasts(const struct lease *lease, __u32 ticks)
 {
-	return (lease->expiry >> 1) - now();
+	return lease->expiry >> 1 > now() + ticks;
 }
 
 INLINE bool is_live(const struct lease *lease)
 {
-	return ticks_left(lease) > 0;
+	return outlasts(lease, 0);
 }
 
 INLINE void renew(struct lease *lease, __u32 ticks)

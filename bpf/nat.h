@@ -89,7 +89,7 @@ INLINE void refresh_translation(struct translation *entry, const struct packet *
 		fill_translation(entry, p, server->id);
 	if (unlikely(hop_word(&entry->last_hop) != hop_word(&p->last_hop)))
 		entry->last_hop = p->last_hop;
-	if (unlikely(!(entry->lease.expiry & LEASE_CONFIRMED) || ticks_left(&entry->lease) <= service->fresh_ticks))
+	if (unlikely(!(entry->lease.expiry & LEASE_CONFIRMED) || !outlasts(&entry->lease, service->fresh_ticks)))
 		renew(&entry->lease, service->idle_ticks);
 }
 

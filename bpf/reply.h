@@ -84,7 +84,7 @@ INLINE int return_to_client(struct xdp_md *ctx, struct packet *p, const struct r
 	p->out.tuple = (struct tuple){ entry->service, entry->client, entry->service_port, entry->client_port };
 
 	/* A reply keeps a confirmed entry alive, but confirms none: servers answer forged packets too. */
-	if (unlikely(ticks_left(&entry->lease) <= service->fresh_ticks && entry->lease.expiry & LEASE_CONFIRMED))
+	if (unlikely(!outlasts(&entry->lease, service->fresh_ticks) && entry->lease.expiry & LEASE_CONFIRMED))
 		renew(&entry->lease, service->idle_ticks);
 
 	__u64 hop = hop_to_client(entry, live);

@@ -152,9 +152,9 @@ GLOBAL int route(void)
 
 	/* One socket can carry connections to several servers. The flow stays with the first while it is in use. */
 	if (previous != p->server) {
-		__s64 unused = service->idle_ticks - ticks_left(&flow->lease);
+		__u32 handover = FLOW_HANDOVER_SECONDS * settings.ticks_per_second;
 
-		if (previous && unused < FLOW_HANDOVER_SECONDS * settings.ticks_per_second)
+		if (previous && (service->idle_ticks < handover || outlasts(&flow->lease, service->idle_ticks - handover)))
 			return 0;
 		start_flow(flow, p, server->id, choice);
 	}
