@@ -5,12 +5,13 @@ import tseslint from 'typescript-eslint';
 const layers = {
   quic: [],
   config: ['quic'],
+  library: ['quic', 'config'],
   compile: ['quic', 'config'],
   kernel: [],
   balancer: ['quic', 'config', 'compile', 'kernel'],
-  server: ['quic', 'config', 'compile', 'kernel', 'balancer'],
+  server: ['quic', 'config', 'library', 'compile', 'kernel', 'balancer'],
   agent: ['quic', 'config', 'compile', 'kernel', 'balancer'],
-  cli: ['quic', 'config', 'compile', 'kernel', 'balancer', 'server', 'agent'],
+  cli: ['quic', 'config', 'library', 'compile', 'kernel', 'balancer', 'server', 'agent'],
 };
 
 const layerRules = Object.entries(layers).map(([folder, allowed]) => {

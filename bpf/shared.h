@@ -1,6 +1,7 @@
 /*
  * Every layout that the balancer shares with user space, which reads them from the object's BTF.
- * Those under "State" outlive a program: changing one needs a new STATE_VERSION and a migration.
+ * The next release reads those under "State", and struct server: changing one needs a new
+ * STATE_VERSION and a migration.
  */
 #pragma once
 
@@ -263,6 +264,7 @@ struct runtime {
 	__be16 probe_port;
 	__u32 taps[MAX_LINKS]; /* the ifindex on which the agent injects frames for each link */
 	__u64 agent_id;
+	__u64 agent_generation; /* the last that the agent has taken up */
 	__u64 agent_deadline; /* CLOCK_MONOTONIC nanoseconds; the agent is dead once it passes */
 	__u64 trace_deadline;
 	struct trace_filter trace;

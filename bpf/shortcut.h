@@ -100,7 +100,8 @@ GLOBAL int update_shortcut(void)
 
 	struct shortcut *entry = find_shortcut(p);
 
-	if (!p->decisive_octets || p->outcome > FORWARD_FLOW) {
+	/* A packet too short to decode says nothing about a longer one that starts alike. */
+	if (!p->decisive_octets || p->decisive_octets > p->cid_length || p->outcome > FORWARD_FLOW) {
 		if (entry)
 			entry->decision = 0;
 		return 0;

@@ -34,6 +34,7 @@ export class Agent {
     const heartbeat = setInterval(() => this.beat(), TICK_MS);
     try {
       for (const part of this.parts) await part.reconfigure(this.balancer);
+      this.acknowledge();
       onReady();
       return await this.watch();
     } finally {
@@ -66,6 +67,10 @@ export class Agent {
     if (this.isInCharge) this.balancer.runtime.set('agent_deadline', process.hrtime.bigint() + HEARTBEAT_NS);
   }
 
+  private acknowledge(): void {
+    this.balancer.runtime.set('agent_generation', this.balancer.manifest.generation);
+  }
+
   private async watch(): Promise<AgentEnd> {
     for (; !this.stopping; await sleep(TICK_MS)) {
       if (!this.isInCharge) return 'replaced';
@@ -92,6 +97,7 @@ export class Agent {
           log.failure('take up the new configuration', error);
         }
       }
+      this.acknowledge();
     }
     previous.close();
   }

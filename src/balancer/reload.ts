@@ -1,9 +1,14 @@
 // `reload`: a new configuration on the same interfaces.
 
+import { setTimeout as sleep } from 'node:timers/promises';
 import { loadConfig, type LoadedConfig } from '../config/index.js';
 import type { Balancer } from './balancer.js';
+import { balancerOn } from './find.js';
 import { install, modesOf } from './install.js';
 import type { ConfigSource } from './manifest.js';
+
+const AGENT_PATIENCE_MS = 10_000;
+const POLL_MS = 10;
 
 export function sourceOf({ path }: LoadedConfig): ConfigSource {
   return { path, workingDirectory: process.cwd() };
@@ -25,6 +30,15 @@ export async function reload(previous: Balancer, path?: string): Promise<string[
   });
   balancer.close();
   return [...loaded.warnings, ...warnings];
+}
+
+/** Not holding the lock. New token keys and services are live only once the agent has them too. */
+export async function awaitAgent(name: string): Promise<void> {
+  const balancer = balancerOn(name);
+  const deadline = performance.now() + AGENT_PATIENCE_MS;
+  const isBehind = (): boolean => balancer.runtime.get('agent_generation') < balancer.manifest.generation;
+  while (balancer.agentRuns && isBehind() && performance.now() < deadline) await sleep(POLL_MS);
+  balancer.close();
 }
 
 function enterIfPossible(folder: string): void {

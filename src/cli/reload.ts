@@ -14,8 +14,9 @@ export const reloadCommand: CommandModule<object, { iface: string; config?: stri
       ),
   async handler({ iface, config: path }) {
     const { changeBalancerOn } = await import('../balancer/change.js');
-    const { reload } = await import('../balancer/reload.js');
+    const { awaitAgent, reload } = await import('../balancer/reload.js');
     (await changeBalancerOn(iface, (balancer) => reload(balancer, path))).forEach(warn);
+    await awaitAgent(iface);
     console.log(`reloaded ${iface}`);
   },
 };

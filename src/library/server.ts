@@ -50,7 +50,7 @@ export function setUpServer({ service, server, identity }: Selected, nonceFile?:
     sid: identity?.sid,
     cids: new CidGenerator(identity?.config ?? UNROUTABLE, identity?.sid ?? Buffer.alloc(0), counter),
     cidConfigs: service.cidConfigs,
-    tokens: service.retry && hide(new Tokens(service.retry.token)),
+    tokens: service.retry && new Tokens(service.retry.token),
     proxyProtocol: service.proxyProtocol,
     listen: endpointsOf(service, server),
   };
@@ -58,12 +58,12 @@ export function setUpServer({ service, server, identity }: Selected, nonceFile?:
 }
 
 /** Keeps the properties that hold keys out of console.log and JSON.stringify. */
-function hide<T extends object>(holder: T, names: string[] = Object.keys(holder)): T {
+function hide<T extends object>(holder: T, names: string[]): T {
   for (const name of names) Object.defineProperty(holder, name, { enumerable: false });
   return holder;
 }
 
-/** Health checks go to the server's own address even where clients' datagrams keep the service's. */
+/** With direct return, datagrams keep the service's address; the server's own is for reaching it directly. */
 export function endpointsOf({ forward, listen }: Service, { address, port }: Server): Endpoint[] {
   const own = [...new Set(listen.map((endpoint) => port ?? endpoint.port))].map((port) => ({
     address,

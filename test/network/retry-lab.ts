@@ -103,7 +103,6 @@ export class Lab {
   async reload(services: object[]): Promise<void> {
     this.net.file('conf.json', { services });
     await this.run('reload', 'eth0');
-    await this.agent.line(`generation ${this.inspect(({ manifest }) => manifest.generation)} is live`);
   }
 
   async detach(): Promise<void> {

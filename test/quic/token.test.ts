@@ -1,4 +1,5 @@
 import assert from 'node:assert/strict';
+import { inspect } from 'node:util';
 import { createCipheriv, createHash, randomBytes } from 'node:crypto';
 import fc from 'fast-check';
 import { TOKEN_FORMATS, Tokens } from '../../src/quic/token/index.js';
@@ -181,5 +182,16 @@ describe('shortSha1', () => {
         );
       }),
     );
+  });
+});
+
+describe('a Tokens object', () => {
+  it('shows no key when it is logged', () => {
+    const secret = Buffer.alloc(16, 0xab);
+    for (const format of ['shared-state', 'no-shared-state', 'nginx-quic-lb', 'nginx']) {
+      const keys = [{ seq: 0, key: secret, iv: secret.subarray(4) }];
+      const shown = inspect(new Tokens({ format, keys, hostKeys: [secret] }), { depth: null });
+      assert.doesNotMatch(shown, /Buffer|Uint8Array/);
+    }
   });
 });

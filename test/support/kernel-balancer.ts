@@ -43,7 +43,10 @@ export function macOf(address: string): Buffer {
 
 /** `conf` is the content of a conf.json. The caller closes the result. */
 export function loadOnMadeUpHost(conf: object, host: MadeUpHost = {}, previous?: Balancer): Balancer {
-  const { config } = parseConfig(JSON.stringify(conf));
+  return loadConfigOnMadeUpHost(parseConfig(JSON.stringify(conf)).config, host, previous);
+}
+
+export function loadConfigOnMadeUpHost(config: Config, host: MadeUpHost = {}, previous?: Balancer): Balancer {
   const source = { path: 'conf.json', workingDirectory: '.' };
   const balancer = loadBalancer(
     plan(config, source, topologyOf(config, host), NOTHING_TO_RESTORE, previous),

@@ -39,17 +39,18 @@ const NEW_TOKEN_LIFETIME_SECONDS = 600;
 
 /** Address-validation tokens, as a server behind the Retry service reads and makes them. */
 export class Tokens {
-  private readonly config: TokenConfig;
-  private readonly layout: TokenLayout;
-  private readonly message = tokenMessage();
+  // Fields that reach the keys are private to the language, so that logging the object shows none.
+  readonly #config: TokenConfig;
+  readonly #layout: TokenLayout;
+  readonly #message = tokenMessage();
 
   /** `clock` gives Unix time in milliseconds. */
   constructor(
     { format, keys = [], hostKeys = [], lifetimeSeconds = RETRY_LIFETIME_SECONDS }: TokenOptions,
     private readonly clock: () => number = Date.now,
   ) {
-    this.config = { format, keys, hostKeys, lifetimeSeconds };
-    this.layout = layoutFor(this.config, randomBytes(32));
+    this.#config = { format, keys, hostKeys, lifetimeSeconds };
+    this.#layout = layoutFor(this.#config, randomBytes(32));
   }
 
   /**
@@ -59,10 +60,10 @@ export class Tokens {
   validate(token: Buffer, client: Client, dcid: Buffer): TokenResult {
     if (token.length === 0) return { valid: false, type: 'new-token', fault: 'malformed' };
     const span = new Span(token);
-    const type = this.layout.typeOf(span);
+    const type = this.#layout.typeOf(span);
     if (dcid.length > MAX_CID_LENGTH) return { valid: false, type, fault: 'malformed' };
 
-    if (this.config.format === 'no-shared-state' && type === 'retry') {
+    if (this.#config.format === 'no-shared-state' && type === 'retry') {
       const odcid = readClearOdcid(token);
       return odcid ? validRetry(odcid, dcid) : { valid: false, type, fault: 'malformed' };
     }
@@ -89,11 +90,11 @@ export class Tokens {
     }
     const claims = claimsOf(client, rscid);
     claims.odcid.moveTo(odcid, 0, odcid.length);
-    return this.make('retry', claims, this.config.lifetimeSeconds);
+    return this.make('retry', claims, this.#config.lifetimeSeconds);
   }
 
   private check(token: Span, claims: Claims): TokenFault | undefined {
-    const { layout, message } = this;
+    const [layout, message] = [this.#layout, this.#message];
     for (let attempt = 0; attempt < layout.attempts; attempt++) {
       const fault = layout.prepare(message, token, claims, attempt);
       if (fault !== undefined) return fault;
@@ -103,7 +104,7 @@ export class Tokens {
   }
 
   private make(type: TokenType, claims: Claims, lifetimeSeconds: number): Buffer {
-    const { layout, message } = this;
+    const [layout, message] = [this.#layout, this.#message];
     layout.compose(message, type, claims, Math.floor(this.clock() / 1000 + lifetimeSeconds));
     seal(message);
     return Buffer.from(message.octets.subarray(0, message.length));
