@@ -106,13 +106,14 @@ export class Network {
 
     const features = [...(softwareChecksums ? ['tx', 'off'] : []), ...(peerGro ? ['gro', 'on'] : [])];
     const bringUp = ({ host, name }: Interface, addresses: string[] = []): void => {
-      if (features.length > 0) host.exec('ethtool', '-K', name, ...features);
       host.ip(
         ...addresses.map(
           (address) => `address add ${address} dev ${name}${address.includes(':') ? ' nodad' : ''}`,
         ),
         `link set ${name} up`,
       );
+      // Once it is up, or its peer is not told that it takes XDP frames.
+      if (features.length > 0) host.exec('ethtool', '-K', name, ...features);
     };
     bringUp(near, a.addresses);
     bringUp(far, b.addresses);
