@@ -43,8 +43,8 @@ INLINE bool restore_checksum_place(struct __sk_buff *skb, __u64 distance)
 	if (bpf_skb_load_bytes(skb, ETH_HLEN, first, distance) ||
 	    bpf_skb_adjust_room(skb, -distance, BPF_ADJ_ROOM_MAC, 0) || bpf_skb_change_tail(skb, length, 0))
 		return false;
-	for (__u64 i = 0, end = length - distance; i < 0x10000 / CHUNK && end > ETH_HLEN; i++, end -= CHUNK)
-		if (move_chunk(skb, ETH_HLEN, end, distance))
+	for (__u64 moved = 0, end = length - distance; moved < 0x10000 && ETH_HLEN + moved < end; moved += CHUNK)
+		if (move_chunk(skb, ETH_HLEN, end - moved, distance))
 			return false;
 	return !bpf_skb_store_bytes(skb, ETH_HLEN, first, distance, 0);
 }
