@@ -27,6 +27,8 @@ export interface MadeUpHost {
   path?: (address: string) => Partial<Path> | null | undefined;
   natPorts?: PortPool;
   localAddresses?: string[];
+  /** Far above the kernel's rate, it all but stops the clock, so that only `age` makes leases older. */
+  ticksPerSecond?: number;
 }
 
 export interface Result {
@@ -56,7 +58,8 @@ export function loadConfigOnMadeUpHost(config: Config, host: MadeUpHost = {}, pr
   return balancer;
 }
 
-function topologyOf(config: Config, { links = [{}], path, natPorts, localAddresses = [] }: MadeUpHost) {
+function topologyOf(config: Config, host: MadeUpHost) {
+  const { links = [{}], path, natPorts, localAddresses = [] } = host;
   const paths = new Map<string, Path>();
   for (const { address } of config.services.flatMap(({ servers }) => servers)) {
     const changes = path?.(address);
@@ -88,13 +91,14 @@ function topologyOf(config: Config, { links = [{}], path, natPorts, localAddress
     paths,
     localAddresses,
     natPorts: natPorts ?? { first: 1024, count: 36280, gapFirst: 32768, gapLength: 28232 },
-    ticksPerSecond: ticksPerSecond(),
+    ticksPerSecond: host.ticksPerSecond ?? ticksPerSecond(),
   };
 }
 
 export class KernelBalancer {
   balancer: Balancer;
   private totals: number[];
+  private readonly outcomes = [...layouts().enum('outcome').keys()].map((name) => name.toLowerCase());
 
   constructor(
     conf: object,
@@ -116,9 +120,10 @@ export class KernelBalancer {
     const { verdict, frame } = this.balancer.links[link].program.testRun(input);
     const before = this.totals;
     this.totals = this.outcomeTotals();
-    const moved = [...layouts().enum('outcome')].flatMap(([name, index]) =>
-      Array(this.totals[index] - before[index]).fill(name.toLowerCase()),
-    );
+    const moved: string[] = [];
+    this.outcomes.forEach((name, index) => {
+      for (let count = before[index]; count < this.totals[index]; count++) moved.push(name);
+    });
     assert.equal(moved.length, 1, `outcomes counted: ${moved}`);
     return { verdict: VERDICTS[verdict], outcome: moved[0], frame };
   }
@@ -150,7 +155,7 @@ export class KernelBalancer {
 
   /** Makes every lease of these tables older, as waiting would. */
   age(seconds: number, tables = ['flows', 'learned_cids', 'translations', 'admissions']): void {
-    const step = BigInt(seconds * ticksPerSecond()) << 1n;
+    const step = BigInt(seconds * (this.host.ticksPerSecond ?? ticksPerSecond())) << 1n;
     for (const map of tables.map((name) => this.balancer.map(name))) {
       const memory = map.mmap();
       for (let at = 8; at < memory.length; at += map.valueSize) {
@@ -166,7 +171,7 @@ export class KernelBalancer {
 
   private outcomeTotals(): number[] {
     const map = this.balancer.map('service_counts');
-    const totals = Array(layouts().enum('outcome').size).fill(0);
+    const totals = Array(this.outcomes.length).fill(0);
     for (const slot of [0, ...this.balancer.services.map((service) => service.slot)]) {
       const values = map.lookup(slot)!;
       for (let cpu = 0; cpu < possibleCpus(); cpu++) {

@@ -1,0 +1,124 @@
+// What an IP packet is, before any service or state is considered.
+import { PROTOCOL } from '../support/frames.js';
+import { headerLength, icmpSum, isV6, readIp, readUdp, type IcmpError, type Ip, type Udp } from './wire.js';
+
+export interface Datagram {
+  kind: 'datagram';
+  udp: Udp;
+  /** By the IP header, which may cover more than the datagram. */
+  length: number;
+}
+
+export interface Report {
+  kind: 'error';
+  ip: Ip;
+  length: number;
+  error: IcmpError;
+  intact: boolean;
+  /** With zeros for its payload, so that `damage` stands for the payload's sum. */
+  quoted: Udp;
+  quotedPayload: Buffer;
+}
+
+export type Shape =
+  | Datagram
+  | Report
+  | { kind: 'irregular'; destination: Buffer; port: number; outcome: string }
+  | { kind: 'other' };
+
+const OTHER = { kind: 'other' } as const;
+const FRAGMENT_HEADER = 44;
+const EXTENSION_HEADERS = [0, 43, FRAGMENT_HEADER, 60];
+const ERROR_TYPES = { 4: [3, 11, 12], 6: [1, 2, 3, 4] };
+
+const isMapped = (address: Buffer): boolean => address.toString('hex').startsWith('00000000000000000000ffff');
+
+/** `packet` runs to the end of the frame. */
+export function classify(etherType: number, packet: Buffer): Shape {
+  if (etherType === 0x0800 && packet.length >= 20 && packet[0] >> 4 === 4) return classifyIpv4(packet);
+  if (etherType === 0x86dd && packet.length >= 40 && packet[0] >> 4 === 6) return classifyIpv6(packet);
+  return OTHER;
+}
+
+function classifyIpv4(packet: Buffer): Shape {
+  const [ip, length, offset] = [readIp(packet, false), packet.readUInt16BE(2), 4 * (packet[0] & 15)];
+  if (offset < 20 || ip.label & 0x1fff) return OTHER;
+  const oddity = ip.label & 0x2000 ? 'drop_fragment' : offset > 20 ? 'drop_ip_options' : undefined;
+  if (packet[9] === PROTOCOL.icmp && !oddity) return classifyIcmp(ip, packet, length);
+  return packet[9] === PROTOCOL.udp ? classifyUdp(ip, packet, length, offset, oddity) : OTHER;
+}
+
+function classifyIpv6(packet: Buffer): Shape {
+  const [ip, length] = [readIp(packet, true), 40 + packet.readUInt16BE(4)];
+  if (isMapped(ip.source) || isMapped(ip.destination)) return OTHER;
+  if (packet[6] === PROTOCOL.icmpv6) return classifyIcmp(ip, packet, length);
+
+  let [next, offset] = [packet[6], 40];
+  let oddity: string | undefined;
+  for (let headers = 0; EXTENSION_HEADERS.includes(next); headers++) {
+    const fragment = next === FRAGMENT_HEADER;
+    if (headers === 4 || offset + 8 > packet.length) return OTHER;
+    if (fragment && packet.readUInt16BE(offset + 2) >> 3) return OTHER;
+    oddity = fragment ? 'drop_fragment' : 'drop_ip_options';
+    [next, offset] = [packet[offset], offset + 8 + (fragment ? 0 : 8 * packet[offset + 1])];
+  }
+  return next === PROTOCOL.udp ? classifyUdp(ip, packet, length, offset, oddity) : OTHER;
+}
+
+function classifyUdp(ip: Ip, packet: Buffer, length: number, offset: number, oddity?: string): Shape {
+  const segment = packet.subarray(offset);
+  if (segment.length < 8) return OTHER;
+  const udpLength = segment.readUInt16BE(4);
+  if (oddity || length > packet.length || udpLength < 8 || offset + udpLength > length) {
+    const port = segment.readUInt16BE(2);
+    return { kind: 'irregular', destination: ip.destination, port, outcome: oddity ?? 'drop_malformed' };
+  }
+  return { kind: 'datagram', udp: readUdp(ip, segment, segment.subarray(8, udpLength)), length };
+}
+
+function classifyIcmp(ip: Ip, packet: Buffer, length: number): Shape {
+  const [v6, header] = [isV6(ip.source), headerLength(ip.source)];
+  const message = packet.subarray(header, length);
+  const quote = message.subarray(8);
+  if (quote.length < header + 8 || !ERROR_TYPES[v6 ? 6 : 4].includes(message[0])) return OTHER;
+  if (quote[v6 ? 6 : 9] !== PROTOCOL.udp || (!v6 && (quote[0] & 15) !== 5)) return OTHER;
+
+  const payloadLength = (quote.readUInt16BE(header + 4) - 8) & 0xffff;
+  const quoted = readUdp(readIp(quote, v6), quote.subarray(header), Buffer.alloc(payloadLength));
+  if (!quoted.source.equals(ip.destination) || isMapped(quoted.destination)) return OTHER;
+  return {
+    kind: 'error',
+    ip,
+    length,
+    error: { type: message[0], code: message[1], mtu: message.readUInt32BE(4) },
+    intact: length <= packet.length && icmpSum(ip, message) === 0xffff,
+    quoted,
+    quotedPayload: quote.subarray(header + 8),
+  };
+}
+
+export interface Quic {
+  long: boolean;
+  /** Its first 20 octets. Empty if a long header's is cut off; for a short header, all that it could be. */
+  dcid: Buffer;
+  version: number;
+  scid?: Buffer;
+  /** What follows the SCID. */
+  rest?: Buffer;
+}
+
+/** RFC 8999. */
+export function readInvariants(payload: Buffer): Quic {
+  if (!(payload[0] & 0x80)) return { long: false, dcid: payload.subarray(1, 21), version: 0 };
+  const field = (at: number): Buffer | undefined =>
+    at + 1 + payload[at] <= payload.length ? payload.subarray(at + 1, at + 1 + payload[at]) : undefined;
+  const dcid = field(5);
+  const scid = dcid && field(6 + dcid.length);
+  return {
+    long: true,
+    dcid: (dcid ?? Buffer.alloc(0)).subarray(0, 20),
+    version: Buffer.concat([payload], 5).readUInt32BE(1),
+    scid,
+    rest: scid && payload.subarray(7 + dcid!.length + scid.length),
+  };
+}

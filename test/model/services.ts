@@ -1,0 +1,113 @@
+// A configuration on a host, in the form that the model consults.
+import { hashWords } from '../../src/compile/hash.js';
+import { buildMaglev, maglevSize } from '../../src/compile/maglev.js';
+import { serverIdentity } from '../../src/compile/slots.js';
+import type { Path, PortPool } from '../../src/compile/topology.js';
+import { addressBytes, addressText, familyOf, isWildcard } from '../../src/config/address.js';
+import type { Config, Server, Service } from '../../src/config/model.js';
+import { decodeCid } from '../../src/quic/cid/index.js';
+import { u16, wireAddress } from '../support/frames.js';
+import { endpointKey, type Tuple } from './wire.js';
+
+export interface Link {
+  mac: Buffer;
+  upperMacs: Buffer[];
+  vlans: number[];
+  mtu: number;
+  native: boolean;
+  unfinishedChecksums: boolean;
+}
+
+export interface Host {
+  links: Link[];
+  paths: Map<string, Path>;
+  natPorts: PortPool;
+  localAddresses: string[];
+}
+
+export interface Backend {
+  /** State names a server by this, so it lasts as long as reloads keep the server. */
+  key: string;
+  server: Server;
+  address: Buffer;
+  path?: Path & { from: Buffer };
+}
+
+export class Pool {
+  readonly backends: Backend[];
+  readonly idleSeconds: number;
+  private readonly maglev: Uint16Array;
+
+  constructor(
+    readonly service: Service,
+    host: Host,
+  ) {
+    this.idleSeconds = service.idleTimeoutMs / 1000;
+    this.backends = service.servers.map((server) => {
+      const path = host.paths.get(server.address);
+      return {
+        key: `${service.name} ${server.address} ${server.port}`,
+        server,
+        address: wireAddress(server.address),
+        path: path && { ...path, from: wireAddress(path.source) },
+      };
+    });
+    const willing = service.servers.filter(({ down }) => !down);
+    const accepting = willing.some(({ backup }) => !backup)
+      ? willing.filter(({ backup }) => !backup)
+      : willing;
+    const members = accepting.map((server) => ({
+      identity: serverIdentity(service, server),
+      weight: server.weight,
+      slot: 1 + service.servers.indexOf(server),
+    }));
+    this.maglev = buildMaglev(members, maglevSize(service.servers.length));
+  }
+
+  withKey(key: string | undefined): Backend | undefined {
+    return this.backends.find((backend) => backend.key === key);
+  }
+
+  namedBy(cid: Buffer): Backend | undefined {
+    const decoded = decodeCid(this.service.cidConfigs, cid);
+    if ('unroutable' in decoded) return undefined;
+    return this.backends.find(({ server }) =>
+      server.sids.some(({ configId, sid }) => configId === decoded.config.id && sid.equals(decoded.sid)),
+    );
+  }
+
+  /** This hash has no secret: every balancer of a fleet, of any release, must choose alike. */
+  hashed({ source, sourcePort, destination, destinationPort }: Tuple): Backend | undefined {
+    const words = (address: Buffer): [bigint, bigint] => {
+      const octets = address.length === 16 ? address : addressBytes(addressText(address));
+      return [octets.readBigUInt64LE(0), octets.readBigUInt64LE(8)];
+    };
+    const ports = BigInt(Buffer.concat([u16(sourcePort), u16(destinationPort)]).readUInt32LE());
+    const hash = hashWords(hashWords(0n, [ports, ...words(source)]), [...words(destination), 0n]);
+    return this.backends[
+      this.maglev[Math.floor((Number(hash & 0xffffffffn) * this.maglev.length) / 2 ** 32)] - 1
+    ];
+  }
+}
+
+export class Services {
+  readonly pools: Pool[];
+  readonly listeners = new Map<string, { pool: Pool; address: Buffer; port: number }>();
+
+  constructor(config: Config, host: Host) {
+    this.pools = config.services.map((service) => new Pool(service, host));
+    for (const pool of this.pools) {
+      for (const { address: written, port } of pool.service.listen) {
+        const local = host.localAddresses.filter((each) => familyOf(each) === familyOf(written));
+        for (const address of (isWildcard(written) ? local : [written]).map(wireAddress)) {
+          if (isWildcard(written) && this.at(address, port)) continue;
+          this.listeners.set(endpointKey(address, port), { pool, address, port });
+        }
+      }
+    }
+  }
+
+  at(address: Buffer, port: number): Pool | undefined {
+    return this.listeners.get(endpointKey(address, port))?.pool;
+  }
+}
