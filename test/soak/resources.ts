@@ -51,7 +51,9 @@ export class Resources {
 
   surviving(kind: 'prog' | 'map'): { id: number; map_ids?: number[] }[] {
     const ours = kind === 'prog' ? this.programs : this.maps;
-    return JSON.parse(this.site.balancer.exec('bpftool', '-j', kind, 'show')).filter(({ id }) => ours.has(id));
+    return JSON.parse(this.site.balancer.exec('bpftool', '-j', kind, 'show')).filter(({ id }) =>
+      ours.has(id),
+    );
   }
 
   private links(): { xdp?: { prog?: { id: number } } }[] {

@@ -34,7 +34,9 @@ function configuration(random: Random): object {
       })),
       ...(random.chance(0.5) ? [{ address: address(random.int(30, 39)), sid: '0009', down: true }] : []),
     ]);
-  const keys = random.shuffled([0, 1]).map((seq) => ({ seq, key: `0${seq}`.repeat(16), iv: 'a5'.repeat(12) }));
+  const keys = random
+    .shuffled([0, 1])
+    .map((seq) => ({ seq, key: `0${seq}`.repeat(16), iv: 'a5'.repeat(12) }));
   const common = { idle_timeout: '60s', health: { interval: '250ms' } };
   const visitor = {
     listen: `203.0.113.11:${random.int(1, 999)}`,
