@@ -72,7 +72,7 @@ export function decodeManifest(contents: Buffer): Manifest {
     // The parser's own message would quote the text, which holds keys.
     throw new OperatorError(
       "the attached balancer's record of itself is damaged",
-      'Remove the program with: ip link set dev <interface> xdp off',
+      'Remove the program with: ip link set dev <interface> xdp off (or xdpgeneric off)',
     );
   }
   // A release that raises STATE_VERSION migrates the earlier ones here.

@@ -1,5 +1,6 @@
 // How packets get from this host to each server.
 
+import { setImmediate as nextTurn } from 'node:timers/promises';
 import { decodeHop, type Path } from '../compile/topology.js';
 import { addressText, familyOf } from '../config/address.js';
 import type { Config } from '../config/index.js';
@@ -27,9 +28,17 @@ export interface PathContext {
   readonly previous?: Balancer;
 }
 
-export function routesToServers({ services }: Config): Routes {
-  const addresses = new Set(services.flatMap(({ servers }) => servers.map(({ address }) => address)));
-  return new Map([...addresses].map((address) => [address, routeTo(address)]));
+const ROUTES_PER_TURN = 64;
+
+/** Takes turns with the agent's other work, as thousands of servers take most of a second. */
+export async function routesToServers({ services }: Config): Promise<Routes> {
+  const routes = new Map<string, Route | undefined>();
+  for (const { address } of services.flatMap(({ servers }) => servers)) {
+    if (routes.has(address)) continue;
+    routes.set(address, routeTo(address));
+    if (routes.size % ROUTES_PER_TURN === 0) await nextTurn();
+  }
+  return routes;
 }
 
 export async function surveyPaths(context: PathContext): Promise<PathSurvey> {

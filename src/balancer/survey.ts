@@ -45,7 +45,7 @@ export interface SurveyRequest {
 }
 
 export async function survey({ config, modes, patienceMs, previous }: SurveyRequest): Promise<Survey> {
-  const host = viewHost(config, modes);
+  const host = await viewHost(config, modes);
   const { attached, devices } = host;
   const findings = [...checkLinks(host), ...checkServices(host)];
   const problems = findings.filter(({ fatal }) => fatal);
@@ -76,9 +76,9 @@ export async function survey({ config, modes, patienceMs, previous }: SurveyRequ
   };
 }
 
-function viewHost(config: Config, modes: SurveyRequest['modes']): HostView {
+async function viewHost(config: Config, modes: SurveyRequest['modes']): Promise<HostView> {
+  const routes = await routesToServers(config);
   const devices = listLinks();
-  const routes = routesToServers(config);
   const hasLocalServer = [...routes.values()].some((route) => route?.type === 'local');
   // A server on this host replies over loopback.
   const attached = devices
