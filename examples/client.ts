@@ -26,6 +26,9 @@ const args = yargs(process.argv.slice(2))
     'move-to': { type: 'string', implies: 'move', describe: 'The local address after the move' },
     timeout: { type: 'number', default: 10, describe: 'Seconds to wait without progress' },
     ca: { type: 'string', describe: "Check the server's certificate against this one [default: no check]" },
+    session: { type: 'string', describe: 'Resume the session in this file, if any, and save the new one' },
+    'early-data': { type: 'boolean', implies: 'session', describe: 'Send the request in 0-RTT' },
+    'key-log': { type: 'string', describe: "Write one connection's TLS keys to this file, for Wireshark" },
     'server-name': { type: 'string', default: 'example.com', describe: 'The name to ask for in TLS' },
   })
   .check(({ size, connections, seconds = 0, timeout }) => {
@@ -50,6 +53,9 @@ async function main(): Promise<void> {
     moveTo,
     serverName,
     caFile: args.ca,
+    sessionFile: args.session,
+    earlyData: args.earlyData,
+    keyLogFile: args.keyLog,
     timeoutSeconds: args.timeout,
     onConnected: () => {
       if (++connected === args.connections) console.error(`connected: ${connected}`);

@@ -21,6 +21,10 @@ const args = yargs(process.argv.slice(2))
     listen: { type: 'string', array: true, describe: 'ADDRESS:PORT [default: from the configuration]' },
     cert: { type: 'string', demandOption: true, describe: 'Certificate chain (PEM)' },
     key: { type: 'string', demandOption: true, describe: 'Private key (PEM)' },
+    'ticket-key': {
+      type: 'string',
+      describe: 'A file of 48 secret octets, shared to resume sessions anywhere',
+    },
     file: { type: 'string', array: true, describe: 'A file to serve, under its base name' },
   })
   .version(false)
@@ -31,11 +35,15 @@ async function main(): Promise<void> {
   const { server, service, confId: configId, sid, nonceFile } = args;
   const setup = await loadServer(args.config, { server, service, configId, sid, nonceFile });
   const files = new Map(args.file?.map((path) => [`/${basename(path)}`, readFileSync(path)]));
+  const ticketKey = args.ticketKey === undefined ? undefined : readFileSync(args.ticketKey);
+  if (ticketKey && ticketKey.length !== 48) {
+    throw new Error(`${args.ticketKey} does not hold 48 octets. Make it with: openssl rand 48`);
+  }
   const report = (event: object): void => console.log(JSON.stringify({ server: setup.name, ...event }));
 
   const sockets = await Promise.all((args.listen?.map(parseEndpoint) ?? setup.listen).map(bind));
   for (const socket of sockets)
-    serve(socket, { setup, certFile: args.cert, keyFile: args.key, files, report });
+    serve(socket, { setup, certFile: args.cert, keyFile: args.key, ticketKey, files, report });
   report({ event: 'listening', on: sockets.map((socket) => socket.address()) });
 }
 

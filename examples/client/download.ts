@@ -2,6 +2,7 @@
 
 import { randomBytes } from 'node:crypto';
 import type { Socket } from 'node:dgram';
+import { existsSync, readFileSync, writeFileSync } from 'node:fs';
 import { isIPv6 } from 'node:net';
 import { type Endpoint, parseHeader } from 'quiclb-xdp';
 import type { Content } from '../common/content.js';
@@ -42,7 +43,12 @@ export interface DownloadOptions {
   /** The server's certificate is checked only if `caFile` is given. */
   readonly caFile?: string;
   readonly serverName?: string;
-  /** Called when the handshake is complete. */
+  /** The TLS session is resumed from this file if it exists, and saved to it. */
+  readonly sessionFile?: string;
+  /** Sends the request in 0-RTT, if the session allows. */
+  readonly earlyData?: boolean;
+  readonly keyLogFile?: string;
+  /** Called when the handshake is complete, or with `earlyData` when the request is sent. */
   readonly onConnected?: () => void;
 }
 
@@ -95,7 +101,7 @@ class Download {
     socket: Socket,
     private readonly resolve: (result: DownloadResult) => void,
   ) {
-    const { serverName = 'example.com', target } = options;
+    const { serverName = 'example.com', target, sessionFile, keyLogFile } = options;
     this.local = toHost(socket.address());
     this.connection = quiche.Connection.connect(
       serverName,
@@ -104,6 +110,8 @@ class Download {
       toHost(target),
       config,
     );
+    if (keyLogFile) this.connection.setKeylog(keyLogFile);
+    if (sessionFile && existsSync(sessionFile)) this.connection.setSession(readFileSync(sessionFile));
     this.use(socket, this.local);
     this.advance();
   }
@@ -126,7 +134,7 @@ class Download {
     if (this.stage === 'done') return;
     try {
       this.checkAlive();
-      if (this.connection.isEstablished()) this.step();
+      if (this.connection.isEstablished() || this.connection.isInEarlyData()) this.step();
       flush(this.connection, ({ from }) => this.sockets.get(keyOf(from)));
     } catch (error) {
       return this.finish(error as Error);
@@ -146,7 +154,7 @@ class Download {
 
   private step(): void {
     // The server needs a spare CID of ours to answer on a new path.
-    while (this.connection.sourceCidsLeft() > 0) {
+    while (this.connection.isEstablished() && this.connection.sourceCidsLeft() > 0) {
       this.connection.newSourceCid(randomBytes(CID_LENGTH), resetToken(), false);
     }
     if (this.stage === 'handshake' && this.request(CONTENT_STREAM, this.options.path)) {
@@ -260,6 +268,8 @@ class Download {
     this.result.server += buffer.toString('utf8', 0, length);
     if (!finished) return;
     this.notePath();
+    const session = this.options.sessionFile && this.connection.session();
+    if (session) writeFileSync(this.options.sessionFile!, session, { mode: 0o600 });
     this.result.ok = true;
     this.connection.close(true, 0, Buffer.alloc(0));
   }
@@ -286,6 +296,8 @@ function clientConfig(options: DownloadOptions): Config {
   const config = baseConfig(2 * timeoutMs(options));
   config.verifyPeer(options.caFile !== undefined);
   if (options.caFile !== undefined) config.loadVerifyLocationsFromFile(options.caFile);
+  if (options.earlyData) config.enableEarlyData();
+  if (options.keyLogFile) config.logKeys();
   // A small window keeps the server from running ahead of a paced or moving reader.
   const window = Math.min(Math.max(Math.floor(options.expected.size / 32), 4096), 1 << 16);
   config.setInitialMaxStreamDataBidiLocal(window);

@@ -9,6 +9,8 @@ export interface ServeOptions {
   readonly setup: ServerSetup;
   readonly certFile: string;
   readonly keyFile: string;
+  /** Servers that share it resume each other's sessions. It also turns 0-RTT on. */
+  readonly ticketKey?: Buffer;
   /** The answer to `/name`. Default: the server's name in the configuration. */
   readonly name?: string;
   readonly files?: ReadonlyMap<string, Buffer>;
@@ -80,7 +82,7 @@ function negotiateVersion(socket: Socket, { scid, dcid }: LongHeader, peer: Endp
   socket.send(reply, 0, quiche.negotiateVersion(scid, dcid, reply), peer.port, peer.address, () => {});
 }
 
-function serverConfig({ certFile, keyFile, setup }: ServeOptions): Config {
+function serverConfig({ certFile, keyFile, ticketKey, setup }: ServeOptions): Config {
   const config = baseConfig(30_000);
   config.loadCertChainFromPemFile(certFile);
   config.loadPrivKeyFromPemFile(keyFile);
@@ -89,5 +91,9 @@ function serverConfig({ certFile, keyFile, setup }: ServeOptions): Config {
   config.setInitialMaxStreamsBidi(100);
   config.setInitialMaxStreamDataBidiRemote(1024);
   config.setDisableActiveMigration(!setup.sid);
+  if (ticketKey) {
+    config.setTicketKey(ticketKey);
+    config.enableEarlyData();
+  }
   return config;
 }
