@@ -7,10 +7,12 @@ declare -A packages=(
   [build]='clang libbpf-dev libbpf1 libc6-dev'
   [demo]='iproute2 ethtool openssl'
   [test]='iproute2 ethtool openssl procps tcpdump nftables bpftool ngtcp2-client ngtcp2-server bird2 prometheus
-    systemd debootstrap debian-archive-keyring'
+    systemd debootstrap debian-archive-keyring tshark'
   [vm]='qemu-system-x86 busybox-static cpio kmod xz-utils debian-archive-keyring iproute2 ethtool openssl
     ngtcp2-client ngtcp2-server'
   [bench]='iproute2 ethtool procps tcpdump nftables bpftool nginx libnginx-mod-stream'
+  [compat]='iproute2 ethtool openssl tcpdump tshark nftables debootstrap debian-archive-keyring chromium
+    firefox-esr libnss3-tools'
   # The machines of the Vagrantfile, which run Debian 13.
   [lab-balancer]='iproute2 nodejs npm'
   [lab-server]='iproute2 nginx openssl'

@@ -9,6 +9,8 @@ const FILE_HEADER = 24;
 const RECORD_HEADER = 16;
 
 export interface Capture {
+  /** The pcap file, which lasts as long as the host. */
+  file: string;
   /** The Ethernet frames so far. */
   frames(): Buffer[];
   /** Waits until there are at least `count` frames, and returns them all. */
@@ -41,6 +43,7 @@ export async function capture({ host, name }: { host: Host; name: string }, filt
 
   const frames = (): Buffer[] => parsePcap(readFileSync(file));
   return {
+    file,
     frames,
     async waitFor(count) {
       await until(`${count} frames of "${filter}" on ${host.name}`, () => frames().length >= count);

@@ -1,0 +1,152 @@
+// The network of the compatibility table:  client - NAT gateway - lan - { balancer, web-1, web-2 }
+import { execFileSync } from 'node:child_process';
+import { readFileSync } from 'node:fs';
+import { loadConfig } from '../../src/config/index.js';
+import type { Endpoint } from '../../src/quic/proxy-header.js';
+import { Pool } from '../model/services.js';
+import { wireAddress } from '../support/frames.js';
+import { cli, Network, type Host } from '../support/netns.js';
+import type { Trixie } from '../support/trixie.js';
+import { Gateway, nftCounts } from './gateway.js';
+import type { Server } from './servers.js';
+
+export const SERVICE = '198.51.100.200';
+export const PUBLIC_ADDRESSES = ['203.0.113.1', '203.0.113.2'];
+
+export interface Setup {
+  /** `none` leaves the balancer out: the gateway routes the service address to the first server. */
+  forward: 'nat' | 'l2' | 'none';
+  servers: 1 | 2;
+  retry: boolean;
+  /** The servers' idle time-out. A short one is how a browser is brought to connect again. */
+  idleSeconds: number;
+}
+
+export interface Backend {
+  host: Host;
+  name: string;
+  address: string;
+  /** Where its server listens. */
+  listen: string;
+}
+
+// The second counter sees segmentation: a batch is one packet until it leaves the host.
+const COUNTERS = `table ip compat {
+  counter received {}
+  counter batches {}
+  chain input { type filter hook input priority filter; udp dport 443 counter name received; }
+  chain output { type filter hook output priority filter; meta length > 1500 counter name batches; }
+}`;
+
+export class Lab {
+  readonly net = new Network();
+  readonly client = this.net.host('client');
+  readonly gateway = new Gateway(this.net, this.net.router('gateway'));
+  private readonly lan = this.net.bridge('lan');
+  readonly uplink = this.lan.connect(this.gateway.host, ['192.0.2.1/24']);
+  readonly backends: Backend[];
+  readonly authority = issueCertificate(this.net);
+  configFile = '';
+  private balancer?: Host;
+  private pool?: Pool;
+  private nextPort = 20_000;
+
+  constructor(
+    readonly debian: Trixie,
+    readonly server: Server,
+    readonly setup: Setup,
+  ) {
+    this.net.link(
+      { host: this.client, addresses: ['198.51.100.1/25'] },
+      { host: this.gateway.host, addresses: ['198.51.100.100/25'] },
+    );
+    this.client.gateway('198.51.100.100');
+    this.gateway.host.ip(`route add ${SERVICE} via ${setup.forward === 'none' ? '192.0.2.21' : '192.0.2.2'}`);
+    this.backends = [1, 2].slice(0, setup.servers).map((number) => this.addBackend(number));
+  }
+
+  async start(): Promise<void> {
+    const { forward } = this.setup;
+    const service = { listen: `${SERVICE}:443`, forward: forward === 'nat' ? 'nat' : 'l2', health: false };
+    this.configFile = this.net.file('conf.json', {
+      services: [{ ...service, ...this.server.service(this) }],
+    });
+    await Promise.all([
+      ...this.backends.map((backend) => this.server.start(this, backend)),
+      forward !== 'none' && this.attach(),
+    ]);
+  }
+
+  /** A public endpoint, never used before, that the balancer's hash sends to this backend. */
+  endpointFor(backend: Backend, address: string): Endpoint {
+    for (;;) {
+      const port = this.nextPort++;
+      const hashed = this.pool?.hashed({
+        source: wireAddress(address),
+        sourcePort: port,
+        destination: wireAddress(SERVICE),
+        destinationPort: 443,
+      });
+      if (!hashed || hashed.server.address === backend.address) return { address, port };
+    }
+  }
+
+  get offloadsRetry(): boolean {
+    return this.pool?.service.retry !== undefined;
+  }
+
+  /** So far: the datagrams that each server received, the GSO batches of all, and the balancer's Retries. */
+  async counts(): Promise<{ received: number[]; batches: number; retries: number }> {
+    const status = this.offloadsRetry
+      ? await cli(this.balancer!, 'status', 'eth0', '--json').succeeded()
+      : undefined;
+    const servers = this.backends.map(({ host }) => nftCounts(host));
+    return {
+      received: servers.map(({ received }) => received),
+      batches: servers.reduce((sum, { batches }) => sum + batches, 0),
+      retries: status ? JSON.parse(status.stdout).balancers[0].services[0].retry.outcomes.retry_sent : 0,
+    };
+  }
+
+  private addBackend(number: number): Backend {
+    const [name, address] = [`web-${number}`, `192.0.2.2${number}`];
+    const host = this.net.host(name);
+    // Offloads stay on, as on a real server. The switch finishes the frames on their way out.
+    this.lan.connect(host, [`${address}/24`], { softwareChecksums: false });
+    host.gateway('192.0.2.1');
+    host.exec('nft', '-f', this.net.file('counters.nft', COUNTERS));
+    if (this.setup.forward === 'nat') return { host, name, address, listen: address };
+    host.ip(`address add ${SERVICE}/32 dev lo`);
+    return { host, name, address, listen: SERVICE };
+  }
+
+  private async attach(): Promise<void> {
+    const host = (this.balancer = this.net.host('balancer'));
+    this.lan.connect(host, ['192.0.2.2/24']);
+    host.gateway('192.0.2.1');
+    const [service] = (await loadConfig(this.configFile)).config.services;
+    this.pool = new Pool(service, { paths: new Map() } as ConstructorParameters<typeof Pool>[1]);
+    await cli(host, 'attach', 'eth0', '-c', this.configFile).line('attached', { timeoutMs: 120_000 });
+  }
+}
+
+/** Firefox refuses a self-signed server, so this puts a chain where `certificate` looks. Returns the root. */
+function issueCertificate(net: Network): string {
+  const request = (options: string): unknown =>
+    execFileSync(
+      'openssl',
+      `req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2 ${options}`.split(' '),
+      {
+        cwd: net.folder,
+        stdio: 'pipe',
+      },
+    );
+  request('-subj /CN=authority -keyout authority.key -out authority.pem');
+  request(
+    '-subj /CN=example.com -keyout key.pem -out cert.pem -CA authority.pem -CAkey authority.key ' +
+      '-addext subjectAltName=DNS:example.com -addext basicConstraints=CA:FALSE',
+  );
+  const authority = `${net.folder}/authority.pem`;
+  net.file('cert.pem', readFileSync(`${net.folder}/cert.pem`, 'utf8') + readFileSync(authority, 'utf8'));
+  return authority;
+}
