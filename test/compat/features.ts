@@ -67,8 +67,7 @@ export const FEATURES: Feature[] = [
     action: 'resume',
     verify({ up, down }) {
       assert.ok(new Set(up.map(addressOf)).size > 1, 'the client did not connect again');
-      assert.ok(withExtension(up, TLS.clientHello, TLS.preSharedKey), 'the client offers no session');
-      assert.ok(withExtension(down, TLS.serverHello, TLS.preSharedKey), 'the server refuses the session');
+      assert.ok(withExtension(down, TLS.serverHello, TLS.preSharedKey), 'no session was resumed');
     },
   },
   {

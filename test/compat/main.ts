@@ -11,7 +11,7 @@ import { Cells } from './cells.js';
 import { curl, ngtcp2Client, quicheClient, type Client } from './clients.js';
 import { FEATURES } from './features.js';
 import { SERVERS, type Server } from './servers.js';
-import { markdownTable, resultsTable, withSection, type Row } from './table.js';
+import { markdownTable, pairFaultsTable, resultsTable, withSection, type Row } from './table.js';
 
 const PAGE = `${projectRoot}docs/compatibility.md`;
 const CLIENTS = [curl, ngtcp2Client, chromium, firefox, quicheClient];
@@ -98,10 +98,8 @@ const table = resultsTable(namesOf(features), rows);
 const style = { ...(await resolveConfig(PAGE)), parser: 'markdown' };
 console.log(await format(table, style));
 if (!args.server && !args.client && !args.feature) {
-  const page = withSection(
-    withSection(readFileSync(PAGE, 'utf8'), 'table', table),
-    'versions',
-    versions(debian),
-  );
+  let page = withSection(readFileSync(PAGE, 'utf8'), 'table', table);
+  page = withSection(page, 'pairs', pairFaultsTable(namesOf(features), rows));
+  page = withSection(page, 'versions', versions(debian));
   writeFileSync(PAGE, await format(page, style));
 }

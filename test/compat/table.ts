@@ -28,6 +28,18 @@ export function resultsTable(features: string[], rows: Row[]): string {
   );
 }
 
+/** Why the cells that are marked `pair` fail. */
+export function pairFaultsTable(features: string[], rows: Row[]): string {
+  const faults = rows.flatMap(({ server, client, cells }) =>
+    cells.flatMap(({ verdict, reason = '' }, index) =>
+      verdict === 'fails without the balancer'
+        ? [[server, client, features[index], `\`${reason.replace(/[`|\s]+/g, ' ')}\``]]
+        : [],
+    ),
+  );
+  return markdownTable(['Server', 'Client', 'Feature', 'With and without the balancer'], faults);
+}
+
 /** Replaces what stands between `<!-- name -->` and `<!-- /name -->`. */
 export function withSection(page: string, name: string, text: string): string {
   const [opening, closing] = [`<!-- ${name} -->`, `<!-- /${name} -->`];
