@@ -54,10 +54,10 @@ check ESLint eslint .
 check Prettier prettier --check --log-level warn .
 check 'Types outside src' tsc --project tsconfig.tools.json
 finish 'Debian 13 root'
-finish 'Linux 5.10 in QEMU'
 
-# These wait for the VM to end: real clients time out when they are starved of CPU.
+# The tests mostly keep one core busy, which leaves the other to the VM.
 check Tests "${as_root[@]}" mocha --forbid-only --exit --ignore 'test/vm/**' test
+finish 'Linux 5.10 in QEMU'
 
 if [ ${#failed[@]} -gt 0 ]; then
   announce Failed

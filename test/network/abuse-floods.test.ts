@@ -1,5 +1,6 @@
 // Floods from made-up sources, with Retry off.
 import assert from 'node:assert/strict';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { startFlood } from '../support/initial-flood.js';
 import { needs } from '../support/needs.js';
 import { until } from '../support/netns.js';
@@ -30,7 +31,7 @@ describe('floods', function () {
       await lab.run('drain', 'eth0', 'web-1');
 
       const to = { ...SERVICE, mac: lab.link.mac };
-      const flood = startFlood(lab.flooder, { to, count: 3 * MILLION, seconds: 180 });
+      const flood = startFlood(lab.flooder, { to, count: 30 * MILLION, seconds: 180 });
       const newcomers = [];
       const target = silent.length + MILLION;
       await until('the flood to fill the tables', () => lab.counts().evictions > 0, 120_000);
@@ -68,6 +69,9 @@ describe('floods', function () {
       assert.deepEqual(await pingAll(live), paths);
       return lab.entriesIn(table) === live.length;
     });
+    // That count is by an estimate of the kernel's clock, which may run up to a second ahead.
+    await sleep(1000);
+    assert.deepEqual(await pingAll(live), paths);
 
     const before = lab.counts();
     await connectMany(8);

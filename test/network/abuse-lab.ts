@@ -119,7 +119,9 @@ export class AbuseLab {
     const connection = new Connection(this, udpSocket(this.client, CLIENT));
     await connection.exchange(initial({ dcid: randomBytes(8) }));
     await connection.exchange(longHeader({ dcid: randomBytes(8) }));
-    await connection.ping();
+    // It is live once two packets in a row have taken one path. A flood can displace it before that, if a
+    // busy machine makes its round trip long.
+    await until('a connection to settle', async () => connection.path === (await connection.ping()));
     return connection;
   }
 }

@@ -107,6 +107,7 @@ describe('a running balancer', function () {
         'status eth0 --json',
         'trace eth0 --count 1',
       ];
+      const generationBefore = inspect(({ manifest }) => manifest.generation);
       for (const command of commands) {
         const program = [process.execPath, `${projectRoot}dist/cli/main.js`, ...command.split(' ')];
         const { status, stdout, stderr } = await asNobody(...reader, ...program);
@@ -118,7 +119,7 @@ describe('a running balancer', function () {
         .balancers[0];
       assert.deepEqual(
         [generation, services[0].retry.mode, services[0].servers[0].drained],
-        [1, 'active', false],
+        [generationBefore, 'active', false],
       );
     });
 

@@ -37,6 +37,7 @@ describe('status', function () {
 
   it('keeps the names and types of its JSON, and counts what was sent', async () => {
     await lab.attach([service({ retry: { mode: 'active', keys: [TOKEN_KEY] } })]).line('attached');
+    await lab.client.send('for the host', '192.0.2.10', 9);
     await lab.sendTo(1);
     const { address, port } = await lab.sendTo(1);
     await lab.servers[0].send(Buffer.alloc(50), address, port);
