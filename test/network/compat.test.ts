@@ -1,0 +1,60 @@
+// A quick part of the table in docs/compatibility.md. `npm run compat` runs it all.
+import assert from 'node:assert/strict';
+import { Cells } from '../compat/cells.js';
+import { curl, ngtcp2Client, quicheClient } from '../compat/clients.js';
+import { FEATURES } from '../compat/features.js';
+import { ngtcp2Server, quicheServer, tunedNginx } from '../compat/servers.js';
+import { needs } from '../support/needs.js';
+import { trixie } from '../support/trixie.js';
+
+const featureNamed = (name) => FEATURES.find((feature) => feature.name === name);
+
+const ROWS = [
+  { server: tunedNginx, client: curl, features: ['Transfer', 'Retry'] },
+  {
+    server: ngtcp2Server,
+    client: ngtcp2Client,
+    features: ['Resumption', 'Key update', 'Version negotiation', '5% loss', 'NAT rebinding'],
+  },
+  { server: quicheServer, client: quicheClient, features: ['0-RTT', 'Migration'] },
+] as const;
+
+describe('real clients and servers', function () {
+  this.timeout(300_000);
+  let debian, cells: Cells;
+
+  before(async function () {
+    needs(this, 'root', 'nft', 'tcpdump', 'tshark', '/dev/net/tun');
+    debian = await trixie(this);
+  });
+
+  function against(server) {
+    before(() => void (cells = new Cells(debian, server)));
+    after(() => cells?.close());
+  }
+
+  for (const { server, client, features } of ROWS) {
+    describe(`${client.name} to ${server.name}`, () => {
+      against(server);
+      for (const name of features) {
+        it(name, async () => {
+          assert.deepEqual(await cells.decide(client, featureNamed(name)), { verdict: 'passed' });
+        });
+      }
+    });
+  }
+
+  describe('the evidence', () => {
+    against(ngtcp2Server);
+
+    it('shows no feature in a plain download', async () => {
+      const special = FEATURES.filter(({ name }) => name !== 'Handshake' && name !== 'Transfer');
+      const verify = (evidence) => {
+        for (const feature of special)
+          assert.throws(() => feature.verify(evidence), assert.AssertionError, feature.name);
+      };
+      const plain = { ...featureNamed('Handshake'), verify };
+      assert.deepEqual(await cells.decide(ngtcp2Client, plain), { verdict: 'passed' });
+    });
+  });
+});
