@@ -22,6 +22,7 @@ if [ -n "${_PACOTE_NO_PREPARE_:-}" ] && [ -L "$installed" ] && [ "$(realpath "$i
   rm "$installed"
   mkdir "$installed"
   cp package.json package-lock.json "$installed"
-  install_into "$installed" --omit=dev
+  # --include replaces the inherited --include=dev, which would win over --omit.
+  install_into "$installed" --omit=dev --include=optional
   rm "$installed/package-lock.json"
 fi
