@@ -4,8 +4,8 @@ set -eu
 cd "$(dirname "$0")/.."
 
 clang=${CLANG:-clang}
-if ! command -v "$clang" >/dev/null; then
-  echo "Building the BPF programs needs clang. Install it with: apt-get install clang libbpf-dev" >&2
+if ! echo '#include <bpf/bpf_helpers.h>' | "$clang" -E - >/dev/null 2>&1; then
+  echo "Building the BPF programs needs clang and libbpf's headers. Install them with: apt-get install clang libbpf-dev" >&2
   exit 1
 fi
 
