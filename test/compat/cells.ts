@@ -21,6 +21,8 @@ export interface Cell {
 
 const MODES = ['nat', 'l2'] as const;
 
+const kindOf = (reason?: string): string | undefined => reason?.replace(/\d+ milliseconds/, 'a time');
+
 export class Cells {
   private readonly labs = new Map<string, Lab>();
 
@@ -45,7 +47,8 @@ export class Cells {
       }
       if (reason === undefined) continue;
       // Another kind of failure is no excuse.
-      return (await this.failure(client, feature, { ...setup, forward: 'none', servers: 1 })) === reason
+      const alone = await this.failure(client, feature, { ...setup, forward: 'none', servers: 1 });
+      return kindOf(alone) === kindOf(reason)
         ? { verdict: 'fails without the balancer', reason }
         : { verdict: 'failed', reason: `with ${forward}: ${reason}` };
     }
