@@ -40,7 +40,7 @@ export class Agent {
     } finally {
       clearInterval(heartbeat);
       if (this.isInCharge) this.balancer.runtime.set('agent_deadline', 0);
-      for (const part of this.parts.toReversed()) await part.stop();
+      await this.tell(this.parts.toReversed(), 'stop cleanly', (part) => part.stop());
       this.balancer.close();
     }
   }
@@ -80,7 +80,9 @@ export class Agent {
       const { id } = this.balancer.manifest;
       const next = await changeBalancer(id, () => findBalancer(({ manifest }) => manifest.id === id));
       if (!next) return 'detached';
-      await this.adopt(next);
+      // It may have been replaced while it waited. Its parts then keep the old balancer, to stop with.
+      if (this.isInCharge) await this.adopt(next);
+      else next.close();
     }
     return 'stopped';
   }
@@ -88,17 +90,24 @@ export class Agent {
   private async adopt(next: Balancer): Promise<void> {
     const previous = this.balancer;
     this.balancer = next;
-    if (this.isInCharge) {
-      log.info(`reloaded: generation ${next.manifest.generation} is live on ${next.name}`);
-      for (const part of this.parts) {
-        try {
-          await part.reconfigure(next);
-        } catch (error) {
-          log.failure('take up the new configuration', error);
-        }
-      }
-      this.acknowledge();
-    }
+    log.info(`reloaded: generation ${next.manifest.generation} is live on ${next.name}`);
+    await this.tell(this.parts, 'take up the new configuration', (part) => part.reconfigure(next));
+    this.acknowledge();
     previous.close();
+  }
+
+  /** One part's failure must not leave the others running, or on a closed balancer. */
+  private async tell(
+    parts: readonly AgentPart[],
+    action: string,
+    call: (part: AgentPart) => void | Promise<void>,
+  ): Promise<void> {
+    for (const part of parts) {
+      try {
+        await call(part);
+      } catch (error) {
+        log.failure(action, error);
+      }
+    }
   }
 }

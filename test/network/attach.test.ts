@@ -1,6 +1,6 @@
 import assert from 'node:assert/strict';
 import { needs } from '../support/needs.js';
-import { cli, Network } from '../support/netns.js';
+import { cli, Network, until } from '../support/netns.js';
 import { createSite, download, PEER_TOOLS, startServer } from '../support/peers.js';
 
 const VIP4 = '192.0.2.10';
@@ -113,5 +113,30 @@ describe('attach, with stock peers on one link', function () {
     await second.line('attached');
     await cli(balancer, 'detach', 'eth0').succeeded();
     assert.match((await second.succeeded()).stderr, /detached/);
+  });
+
+  it('ends an agent that is replaced while it waits to take up a reload', async () => {
+    const file = conf({
+      listen: `${VIP4}:443`,
+      forward: 'l2',
+      health: true,
+      servers: [{ address: '192.0.2.21' }],
+    });
+    const agent = cli(balancer, 'attach', 'eth0', '-c', file);
+    await agent.line('attached');
+    const takeover = balancer.node(`
+      import { setTimeout as sleep } from 'node:timers/promises';
+      import { changeBalancerOn } from './dist/balancer/change.js';
+      import { reload } from './dist/balancer/reload.js';
+      await changeBalancerOn('eth0', async (running) => {
+        await reload(running);
+        await sleep(1000);
+        running.runtime.set('agent_id', 1);
+      });`);
+    await takeover.succeeded();
+    await until('the agent to end', () => !agent.running);
+    const { stderr } = await agent.succeeded();
+    assert.match(stderr, /another agent has taken over/);
+    assert.doesNotMatch(stderr, /is closed/);
   });
 });
