@@ -8,7 +8,7 @@ const layers = {
   library: ['quic', 'config'],
   compile: ['quic', 'config'],
   kernel: [],
-  balancer: ['quic', 'config', 'compile', 'kernel'],
+  balancer: ['quic', 'config', 'library', 'compile', 'kernel'],
   server: ['quic', 'config', 'library', 'compile', 'kernel', 'balancer'],
   agent: ['quic', 'config', 'compile', 'kernel', 'balancer'],
   cli: ['quic', 'config', 'library', 'compile', 'kernel', 'balancer', 'server', 'agent'],

@@ -134,14 +134,20 @@ class Download {
     if (this.stage === 'done') return;
     try {
       this.checkAlive();
+      // quiche allows early data only once it has sent its ClientHello.
+      if (this.options.earlyData && this.stage === 'handshake') this.flush();
       if (this.connection.isEstablished() || this.connection.isInEarlyData()) this.step();
-      flush(this.connection, ({ from }) => this.sockets.get(keyOf(from)));
+      this.flush();
     } catch (error) {
       return this.finish(error as Error);
     }
     if (this.result.ok) return this.finish();
     clearTimeout(this.timer);
     this.timer = armTimer(this.connection, () => this.advance());
+  }
+
+  private flush(): void {
+    flush(this.connection, ({ from }) => this.sockets.get(keyOf(from)));
   }
 
   private checkAlive(): void {

@@ -20,6 +20,7 @@ export interface Cell {
 }
 
 const MODES = ['nat', 'l2'] as const;
+const CONTROL_TRIES = 10;
 
 const kindOf = (reason?: string): string | undefined => reason?.replace(/\d+ milliseconds/, 'a time');
 
@@ -47,8 +48,7 @@ export class Cells {
       }
       if (reason === undefined) continue;
       // Another kind of failure is no excuse.
-      const alone = await this.failure(client, feature, { ...setup, forward: 'none', servers: 1 });
-      return kindOf(alone) === kindOf(reason)
+      return (await this.failsAlone(client, feature, setup, reason))
         ? { verdict: 'fails without the balancer', reason }
         : { verdict: 'failed', reason: `with ${forward}: ${reason}` };
     }
@@ -57,6 +57,15 @@ export class Cells {
 
   async close(): Promise<void> {
     await Promise.all([...this.labs.values()].map(({ net }) => net.close()));
+  }
+
+  /** Some faults of a pair depend on timing, so it gets several chances to show the same one. */
+  private async failsAlone(client: Client, feature: Feature, setup: Setup, reason: string): Promise<boolean> {
+    for (let tries = 0; tries < CONTROL_TRIES; tries++) {
+      const alone = await this.failure(client, feature, { ...setup, forward: 'none', servers: 1 });
+      if (kindOf(alone) === kindOf(reason)) return true;
+    }
+    return false;
   }
 
   private async failure(

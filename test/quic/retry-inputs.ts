@@ -34,6 +34,13 @@ export function initial({
   token = Buffer.alloc(0) as Buffer,
   size = 1200,
   first = version === QUIC_V2 ? 0xd3 : 0xc3,
+}: {
+  version?: number;
+  dcid?: Buffer;
+  scid?: Buffer;
+  token?: Buffer;
+  size?: number;
+  first?: number;
 } = {}): Buffer {
   const varint = (value: number) => Buffer.of(0x40 | (value >> 8), value & 0xff);
   const start = Buffer.of(first, 0, 0, 0, 0, dcid.length);

@@ -50,6 +50,10 @@ export async function capture({ host, name }: { host: Host; name: string }, filt
       return frames();
     },
     async stop() {
+      // On a busy machine it may be behind, and a signal would lose what it has yet to read.
+      await until('tcpdump to catch up', () =>
+        /\) S /.test(readFileSync(`/proc/${tcpdump.pid}/stat`, 'utf8')),
+      );
       await tcpdump.stop('SIGINT');
       return frames();
     },
