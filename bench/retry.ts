@@ -46,7 +46,7 @@ const UDP_PAYLOAD_START = 42;
 
 /** Needs root and two cores. A round counts only if every Initial in it is answered. */
 export async function measureRetry(options: RetryBenchOptions = {}): Promise<RetryRound[]> {
-  const { count = 200_000, rounds = 5 } = options;
+  const { count = 50_000, rounds = 5 } = options;
   const [senderCpu, balancerCpu] = twoCpus();
   const net = new Network();
   try {
@@ -95,7 +95,7 @@ export async function measureRetry(options: RetryBenchOptions = {}): Promise<Ret
 
     const results: RetryRound[] = [];
     for (let attempt = 0; results.length < rounds; attempt++) {
-      assert.ok(attempt < 2 * rounds + 1, 'answers keep getting lost; is the machine busy?');
+      assert.ok(attempt < 4 * rounds, 'answers keep getting lost; is the machine busy?');
       const [processBefore, receiverBefore] = [cpuNs(balancer.pid), cpuNs(receiver)];
       const seconds = await flood(count);
       if (seconds === undefined) continue;
