@@ -25,9 +25,11 @@ export class Follower implements AgentPart {
   private restUntil = 0;
   private solicitAt = 0;
   private nextHops: readonly NextHop[] = [];
-  private warnings?: ReadonlySet<string>;
   private failure?: string;
   private readonly movedHops = new MovedHops();
+
+  /** Logs each warning once while it holds. `warnings` are those that the operator has already seen. */
+  constructor(private warnings: ReadonlySet<string>) {}
 
   reconfigure(balancer: Balancer): void {
     this.balancer = balancer;
@@ -76,8 +78,7 @@ export class Follower implements AgentPart {
     if (followed.reloaded) log.info("the host's links or addresses changed");
     if (followed.serversChanged > 0)
       log.info(`the path to ${followed.serversChanged} of the servers changed`);
-    // `attach` has printed the first lot.
-    followed.warnings.filter((warning) => this.warnings && !this.warnings.has(warning)).forEach(log.warning);
+    followed.warnings.filter((warning) => !this.warnings.has(warning)).forEach(log.warning);
     this.warnings = new Set(followed.warnings);
     this.nextHops = distinct([...silentGateways(this.nextHops), ...followed.nextHops]);
   }

@@ -3,6 +3,7 @@
 
 import { attachedProgramId, type Balancer, type BalancerLink } from '../balancer/balancer.js';
 import { openAttachedProgram } from '../balancer/find.js';
+import { OperatorError } from '../errors.js';
 import { attachXdp } from '../kernel/attach.js';
 import { listLinks } from '../kernel/links.js';
 import { Tap } from '../kernel/tap.js';
@@ -18,6 +19,7 @@ export class Injector implements AgentPart {
   /** By link slot. */
   private readonly taps = new Map<number, Tap>();
   private repairAt = 0;
+  private warned = false;
 
   reconfigure(balancer: Balancer): void {
     this.balancer = balancer;
@@ -26,7 +28,11 @@ export class Injector implements AgentPart {
     for (const slot of this.taps.keys()) {
       if (!links.some((link) => link.slot === slot)) this.close(slot);
     }
-    for (const link of links) this.provide(balancer, link);
+    try {
+      for (const link of links) this.provide(balancer, link);
+    } catch (error) {
+      this.doWithoutTaps(balancer, error);
+    }
   }
 
   stop(): void {
@@ -60,6 +66,14 @@ export class Injector implements AgentPart {
     }
     this.taps.set(link.slot, tap);
     balancer.runtime.set(`taps[${link.slot}]`, tap.index);
+  }
+
+  /** Health checks are on by default, so a host without taps must not stop an agent that has no Retry to run. */
+  private doWithoutTaps({ config: { services } }: Balancer, error: unknown): void {
+    if (!(error instanceof OperatorError) || services.some(({ retry }) => retry)) throw error;
+    const missed = services.some(({ health, forward }) => health && forward !== 'nat' && forward !== 'dnat');
+    if (missed && !this.warned) log.warning([error.message, error.remedy].filter(Boolean).join('\n'));
+    this.warned ||= missed;
   }
 
   /** For a tap that someone has deleted or set down. */

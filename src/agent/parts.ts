@@ -3,11 +3,17 @@
 import { Announcer } from './announcer.js';
 import { Follower } from './follower.js';
 import { HealthChecker } from './health/checker.js';
-import { OptionalTaps } from './health/optional-taps.js';
+import { Injector } from './injector.js';
 import type { AgentPart } from './part.js';
 import { RetryService } from './retry/service.js';
 
-export function agentParts(): AgentPart[] {
-  const injector = new OptionalTaps();
-  return [new Follower(), injector, new RetryService(injector), new HealthChecker(injector), new Announcer()];
+export function agentParts(printedWarnings: readonly string[]): AgentPart[] {
+  const injector = new Injector();
+  return [
+    new Follower(new Set(printedWarnings)),
+    injector,
+    new RetryService(injector),
+    new HealthChecker(injector),
+    new Announcer(),
+  ];
 }

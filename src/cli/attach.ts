@@ -67,7 +67,7 @@ export const attachCommand: CommandModule<object, AttachArguments> = {
       oneshot,
     });
     warnings.forEach(warn);
-    if (!oneshot) return runAgent(balancer, metrics);
+    if (!oneshot) return runAgent(balancer, warnings, metrics);
 
     if (
       !balancer.agentRuns &&
@@ -92,12 +92,16 @@ async function reserveMetrics(address: string, interfaces: readonly string[]): P
   return Metrics.reserve(address, interfaces);
 }
 
-async function runAgent(balancer: Balancer, extraParts: readonly AgentPart[]): Promise<void> {
+async function runAgent(
+  balancer: Balancer,
+  warnings: readonly string[],
+  extraParts: readonly AgentPart[],
+): Promise<void> {
   const { Agent } = await import('../agent/agent.js');
   const { agentParts } = await import('../agent/parts.js');
   const { log } = await import('../agent/log.js');
   const { notifyReady } = await import('../agent/notify.js');
-  const agent = new Agent(balancer, [...agentParts(), ...extraParts]);
+  const agent = new Agent(balancer, [...agentParts(warnings), ...extraParts]);
   process.on('SIGINT', () => agent.stop());
   process.on('SIGTERM', () => agent.stop());
   process.on('SIGHUP', () => void agent.reload());

@@ -100,12 +100,21 @@ describe('attach, on a host with a problem', function () {
     peer.ip('link set eth0 down');
     const agent = cli(balancer, 'attach', 'eth0', '-c', conf());
     await agent.line('attached');
-    assert.match(agent.stderr, /eth0 is down/);
-    obey(balancer, agent.stderr, /ip link set .* up/);
+    obey(balancer, await agent.line('eth0 is down'), /ip link set .* up/);
     await agent.line('eth0 has no carrier');
     peer.ip('link set eth0 up');
     await agent.line('the path to 1 of the servers changed');
     await forwards();
+  });
+
+  it('names a problem that arose before the agent first looked', async () => {
+    await attachOnce(balancer, conf(), 'eth0');
+    peer.ip('link set eth0 down');
+    const follower = balancer.node(`
+      import { Follower } from './dist/agent/follower.js';
+      import { balancerOn } from './dist/balancer/find.js';
+      new Follower(new Set()).reconfigure(balancerOn('eth0'));`);
+    await follower.line('eth0 has no carrier');
   });
 
   it('sends the operator from a bridge to its port, unless it has several', async () => {
