@@ -24,7 +24,7 @@ announce() { printf '\n== %s (at %d:%02d)\n' "$1" $((SECONDS / 60)) $((SECONDS %
 # check NAME COMMAND...: a failure is remembered, so that one run reports them all.
 check() {
   announce "$1"
-  "${@:2}" || failed+=("$1")
+  "${@:2}" 2>&1 | tee "$logs/$1" || failed+=("$1")
 }
 
 # start NAME COMMAND... runs in the background, until finish NAME shows its output.
@@ -34,8 +34,19 @@ start() {
 }
 
 finish() {
-  check "$1" wait "${running[$1]}"
+  announce "$1"
+  wait "${running[$1]}" || failed+=("$1")
   cat "$logs/$1"
+}
+
+# Mocha's list of failures, or else the end of the output.
+repeat_failure() {
+  announce "Failed: $1"
+  if grep -q '^  [0-9]* failing' "$logs/$1"; then
+    sed -n '/^  [0-9]* failing/,$p' "$logs/$1" | grep -v '^ *at .*node:'
+  else
+    tail -n 40 "$logs/$1"
+  fi
 }
 
 announce 'Debian packages'
@@ -60,8 +71,7 @@ check Tests "${as_root[@]}" mocha --forbid-only --exit --ignore 'test/vm/**' tes
 finish 'Linux 5.10 in QEMU'
 
 if [ ${#failed[@]} -gt 0 ]; then
-  announce Failed
-  printf '%s\n' "${failed[@]}"
+  for name in "${failed[@]}"; do repeat_failure "$name"; done
   exit 1
 fi
 announce 'Everything passed'
