@@ -6,6 +6,7 @@ declare -A packages=(
   [run]='libbpf1'
   [build]='clang libbpf-dev libbpf1 libc6-dev'
   [demo]='iproute2 ethtool openssl'
+  [fleet]='bird2'
   [test]='iproute2 ethtool openssl procps tcpdump nftables bpftool ngtcp2-client ngtcp2-server bird2 prometheus
     systemd debootstrap debian-archive-keyring tshark'
   [vm]='qemu-system-x86 busybox-static cpio kmod xz-utils debian-archive-keyring iproute2 ethtool openssl

@@ -8,8 +8,7 @@ PATH=$PATH:/usr/sbin:/sbin
 case $* in
   --no-build) ;;
   '')
-    bash scripts/setup.sh build demo
-    command -v bird >/dev/null || bash scripts/setup.sh test
+    bash scripts/setup.sh build demo fleet
     [ -d node_modules ] || npm ci --include=dev --no-audit --no-fund
     npm run --silent build
     ;;
