@@ -59,6 +59,8 @@ export class Lab {
     this.net.link(
       { host: this.client, addresses: ['198.51.100.1/25'] },
       { host: this.gateway.host, addresses: ['198.51.100.100/25'] },
+      // With GRO, a burst passes conntrack as a list, and each datagram of a new flow gets a mapping of its own.
+      { peerGro: false },
     );
     this.client.gateway('198.51.100.100');
     this.gateway.host.ip(`route add ${SERVICE} via ${setup.forward === 'none' ? '192.0.2.21' : '192.0.2.2'}`);
