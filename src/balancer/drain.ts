@@ -2,23 +2,10 @@
 
 import { acceptingServers } from '../compile/pools.js';
 import type { PlacedService } from '../compile/slots.js';
-import { canonicalAddress, splitEndpoint } from '../config/address.js';
-import type { Server, Service } from '../config/model.js';
+import type { Server } from '../config/model.js';
 import { updateRoutesAndWarn } from './announce.js';
 import type { Balancer } from './balancer.js';
 import { availabilityOf, refreshPools } from './pools.js';
-
-/** An address with no port stands for every server there, even if it is also the name of one. */
-export function serversCalled({ servers, listen }: Service, text: string): Server[] {
-  const { host, port } = splitEndpoint(text.trim());
-  const address = canonicalAddress(host);
-  const hasPort = (server: Server): boolean =>
-    port === undefined || listen.some((endpoint) => String(server.port ?? endpoint.port) === port);
-  return servers.filter(
-    (server) =>
-      server.name.normalize() === text.trim().normalize() || (server.address === address && hasPort(server)),
-  );
-}
 
 /** Holding the lock. Returns warnings. Repeating it completes one that was killed midway. */
 export function setDrained(balancer: Balancer, servers: ReadonlySet<Server>, drained: boolean): string[] {

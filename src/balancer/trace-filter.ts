@@ -3,9 +3,8 @@
 import { addressBytes, canonicalAddress, familyOf, networkAddress } from '../config/address.js';
 import { quote } from '../config/text.js';
 import { UsageError } from '../errors.js';
-import { selectServices } from '../library/select.js';
+import { selectServices, serversCalled } from '../library/select.js';
 import type { Balancer } from './balancer.js';
-import { serversCalled } from './drain.js';
 import { layouts } from './objects.js';
 
 export interface TraceSelection {

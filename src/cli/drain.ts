@@ -50,12 +50,12 @@ function withArguments(yargs: Argv): Argv<DrainArguments> {
 
 async function change({ iface, server: name, service }: DrainArguments, drained: boolean): Promise<void> {
   const { changeBalancerOn } = await import('../balancer/change.js');
-  const { serversCalled, setDrained } = await import('../balancer/drain.js');
-  const { selectServices } = await import('../library/select.js');
+  const { setDrained } = await import('../balancer/drain.js');
+  const { selectServices, serversCalledOrAt } = await import('../library/select.js');
 
   await changeBalancerOn(iface, (balancer) => {
     const chosen = selectServices(balancer.config, service).flatMap((each) =>
-      serversCalled(each, name).map((server) => ({ service: each, server })),
+      serversCalledOrAt(each, name).map((server) => ({ service: each, server })),
     );
     if (chosen.length === 0) {
       throw new UsageError(

@@ -42,7 +42,7 @@ export function selectServer(config: Config, selection: Selection): Selected {
   }
   const services = selectServices(config, selection.service);
   const matches = services.flatMap((service) =>
-    serversCalled(service, selection.server)
+    (selection.server === undefined ? service.servers : serversCalled(service, selection.server))
       .filter((server) => !sid || server.sids.some((id) => id.sid.equals(sid)))
       .map((server) => ({ service, server })),
   );
@@ -98,26 +98,41 @@ function selectIdentity(
   );
 }
 
-function serversCalled(service: Service, name?: string): readonly Server[] {
-  if (name === undefined) return service.servers;
-  return called(name, service.servers, ({ address, port }) =>
-    service.listen.map((listen) => ({ address, port: port ?? listen.port })),
+/** A name wins over an address, which may come with its port or without. */
+export function serversCalled(service: Service, text: string): readonly Server[] {
+  return called(text, service.servers, (server) => endpointsOf(service, server));
+}
+
+/** An address with no port stands for every server there, even if it is also the name of one. */
+export function serversCalledOrAt(service: Service, text: string): readonly Server[] {
+  return service.servers.filter(
+    (server) => hasName(server, text) || isAmong(text, endpointsOf(service, server)),
   );
 }
 
-/** A name wins over an address, which may come with its port or without. */
+function endpointsOf({ listen }: Service, { address, port }: Server): Endpoint[] {
+  return listen.map((endpoint) => ({ address, port: port ?? endpoint.port }));
+}
+
 function called<T extends { name: string }>(
-  name: string,
+  text: string,
   items: readonly T[],
-  endpointsOf: (item: T) => readonly Endpoint[],
+  endpoints: (item: T) => readonly Endpoint[],
 ): T[] {
-  const named = items.filter((item) => item.name.normalize() === name.trim().normalize());
-  if (named.length > 0) return named;
-  const { host, port } = splitEndpoint(name.trim());
+  const named = items.filter((item) => hasName(item, text));
+  return named.length > 0 ? named : items.filter((item) => isAmong(text, endpoints(item)));
+}
+
+function hasName({ name }: { name: string }, text: string): boolean {
+  return name.normalize() === text.trim().normalize();
+}
+
+function isAmong(text: string, endpoints: readonly Endpoint[]): boolean {
+  const { host, port } = splitEndpoint(text.trim());
   const address = canonicalAddress(host);
-  const matches = (endpoint: Endpoint): boolean =>
-    endpoint.address === address && (port === undefined || endpoint.port === Number(port));
-  return items.filter((item) => endpointsOf(item).some(matches));
+  return endpoints.some(
+    (each) => each.address === address && (port === undefined || each.port === Number(port)),
+  );
 }
 
 function oneOf(items: readonly { name: string }[]): string {
