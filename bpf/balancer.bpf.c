@@ -102,7 +102,7 @@ GLOBAL int run_stages(struct xdp_md *ctx)
 	hold_maps();
 
 	p->service = p->server = p->cid_length = 0;
-	p->checksum_unfinished = false;
+	p->is_reply = p->checksum_unfinished = false;
 	if (enabled(FEATURE_RELAY))
 		p->displacement = 0;
 	p->injected = enabled(FEATURE_RETRY | FEATURE_PROBES) &&

@@ -37,6 +37,7 @@ struct packet {
 	__be16 nat_port;
 	__u8 long_header;
 	__u8 decisive_octets; /* of the CID, if later packets may repeat this one's decision; else 0 */
+	__u8 is_reply;
 	__u8 injected; /* by the agent, rather than received */
 	__u8 checksum_unfinished;
 	__u8 displacement; /* see struct relay_order */

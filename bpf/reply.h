@@ -79,6 +79,7 @@ INLINE int return_to_client(struct xdp_md *ctx, struct packet *p, const struct r
 
 	p->service = server->service;
 	p->server = server->id & 0xffff;
+	p->is_reply = true;
 	p->outcome = FORWARD_REPLY;
 	p->cid_length = 0;
 	p->out.tuple = (struct tuple){ entry->service, entry->client, entry->service_port, entry->client_port };

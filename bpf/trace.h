@@ -30,7 +30,7 @@ GLOBAL int trace(void)
 
 	__builtin_memset(&record, 0, sizeof(record));
 	record.tuple = p->in.tuple;
-	if (p->outcome == FORWARD_REPLY) {
+	if (p->is_reply) {
 		record.tuple = p->out.tuple;
 		reverse(&record.tuple);
 	}

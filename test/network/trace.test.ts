@@ -94,6 +94,18 @@ describe('trace', function () {
     assert.equal(budget(), 0);
   });
 
+  it('names the client of a reply that it drops', async () => {
+    const { address, port } = await lab.sendTo(1);
+    const trace = await startTrace('--json', '--count', '1');
+    lab.servers[0].socket.setTTL(1);
+    await lab.servers[0].send('reply', address, port);
+    const [{ client, destination, outcome }] = await decisions(trace);
+    assert.deepEqual(
+      [client, destination, outcome],
+      [`${CLIENT4}:${lab.client.port}`, `${VIP4}:443`, 'drop_ttl_expired'],
+    );
+  });
+
   it('filters by client, service, server and outcome', async () => {
     const client6 = udpSocket(lab.peer, CLIENT6);
     async function only(filter: string[], send: () => Promise<unknown>) {
