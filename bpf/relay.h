@@ -3,12 +3,15 @@
 
 #include "base.h"
 
-/* The first four octets, with the group bit set. The last two are a struct relay_order. */
-#define RELAY_MARK 0x424c5103
+/*
+ * The first four octets, with the group bit set. The last two are a struct relay_order. XDP drops a
+ * received frame that has the mark. It is also secret, in case someone takes the XDP program off.
+ */
+CONSTANT __u32 relay_mark = 0;
 
 INLINE bool has_relay_mark(const void *eth)
 {
-	return *(__u32 *)(eth + ETH_ALEN) == RELAY_MARK;
+	return *(__u32 *)(eth + ETH_ALEN) == relay_mark;
 }
 
 struct relay_order {
@@ -19,6 +22,12 @@ struct relay_order {
 INLINE struct relay_order *relay_order(struct ethhdr *eth)
 {
 	return (struct relay_order *)&eth->h_source[4];
+}
+
+INLINE void mark_for_relay(struct ethhdr *eth, struct relay_order order)
+{
+	*(__u32 *)eth->h_source = relay_mark;
+	*relay_order(eth) = order;
 }
 
 INLINE void copy_mac(__u8 *to, const volatile __u8 *from)

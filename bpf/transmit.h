@@ -51,10 +51,8 @@ INLINE int transmit(struct xdp_md *ctx, struct packet *p, __u64 hop)
 	/* The agent's tap runs generic XDP, which can redirect to any device. */
 	if (unlikely(p->injected)) {
 		/* The tap took it for another host's frame. Loopback would keep that verdict; the relay clears it. */
-		if (link->loopback) {
-			*(__u32 *)eth->h_source = RELAY_MARK;
-			*relay_order(eth) = (struct relay_order){ slot, p->displacement };
-		}
+		if (link->loopback)
+			mark_for_relay(eth, (struct relay_order){ slot, p->displacement });
 		return bpf_redirect(link->ifindex, 0);
 	}
 
@@ -62,8 +60,7 @@ INLINE int transmit(struct xdp_md *ctx, struct packet *p, __u64 hop)
 	bool redirects = settings.link.native && link->native && !link->relays;
 
 	if (enabled(FEATURE_RELAY) && (settings.link.relays || !(same_link || redirects))) {
-		*(__u32 *)eth->h_source = RELAY_MARK;
-		*relay_order(eth) = (struct relay_order){ slot, p->displacement };
+		mark_for_relay(eth, (struct relay_order){ slot, p->displacement });
 		return XDP_PASS;
 	}
 	return likely(same_link) ? XDP_TX : bpf_redirect(link->ifindex, 0);

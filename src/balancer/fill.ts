@@ -6,7 +6,7 @@ import type { BpfObject } from '../kernel/bpf-object.js';
 type Maps = Readonly<Record<string, MapContents>>;
 
 /** Before `load`. */
-export function setConstants(object: BpfObject, constants: Readonly<Record<string, object>>): void {
+export function setConstants(object: BpfObject, constants: Readonly<Record<string, object | number>>): void {
   for (const [name, value] of Object.entries(constants)) {
     object.setConstant(name, object.btf.variable(name).encode(value));
   }

@@ -1,6 +1,6 @@
 // What a balancer changes on the host besides XDP: the tc relay, and two settings of loopback.
 
-import { linkTable, needsRelay } from '../compile/links.js';
+import { linkTable, needsRelay, relayMark } from '../compile/links.js';
 import type { TopologyLink } from '../compile/topology.js';
 import { OperatorError } from '../errors.js';
 import { attachTc, detachTc, hasClsact, removeClsactIfEmpty } from '../kernel/attach.js';
@@ -9,7 +9,7 @@ import { hasCode } from '../kernel/libc.js';
 import { listLinks } from '../kernel/links.js';
 import { readSysctl, writeSysctl } from '../kernel/sysctl.js';
 import { setConstants } from './fill.js';
-import type { Restore } from './manifest.js';
+import type { Manifest, Restore } from './manifest.js';
 import { openObject } from './objects.js';
 
 type NamedLink = TopologyLink & { readonly name: string };
@@ -39,17 +39,29 @@ export function planRestore(links: readonly NamedLink[], recorded: Restore): Res
   };
 }
 
-export function applyHostSettings(links: readonly NamedLink[]): void {
+export function applyHostSettings(links: readonly NamedLink[], manifest: Manifest): void {
   enableSysctls(wantedSysctls(links));
-  if (!needsRelay(links)) return;
+  attachRelays(links, links, manifest);
+}
+
+/** Puts on each of `from` a relay that can send to all `links`, if the balancer needs one. */
+export function attachRelays(
+  from: readonly NamedLink[],
+  links: readonly NamedLink[],
+  manifest: Manifest,
+): void {
+  if (!manifest.relays || from.length === 0) return;
 
   const object = openObject('relay');
   try {
-    setConstants(object, { links: linkTable(links) });
+    setConstants(object, {
+      links: linkTable(links),
+      relay_mark: relayMark(Buffer.from(manifest.secret, 'hex')),
+    });
     object.load();
     const program = object.program('quiclb_relay');
     try {
-      for (const link of links) attachRelay(link, program);
+      for (const link of from) attachRelay(link, program);
     } finally {
       program.close();
     }

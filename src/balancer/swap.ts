@@ -4,7 +4,7 @@ import { attachXdp, detachXdp } from '../kernel/attach.js';
 import { hasCode, SystemError } from '../kernel/libc.js';
 import type { Balancer, BalancerLink } from './balancer.js';
 import { openAttachedProgram, PROGRAM_NAME } from './find.js';
-import { applyHostSettings, NOTHING_TO_RESTORE, undoHostSettings } from './host-settings.js';
+import { applyHostSettings, attachRelays, NOTHING_TO_RESTORE, undoHostSettings } from './host-settings.js';
 import type { Blueprint } from './load.js';
 import { carryRetryModes } from './retry-mode.js';
 
@@ -42,7 +42,12 @@ export function swap(next: Balancer, { links }: Blueprint['topology'], previous?
 
   if (!previous) carryRetryModes(next);
   const replaced: BalancerLink[] = [];
+  // A link that is forwarding must have its relay before its program asks for one.
+  const firstRelayed = previous?.manifest.relays
+    ? []
+    : links.filter(({ ifindex }) => linkOf(previous, ifindex));
   try {
+    attachRelays(firstRelayed, links, next.manifest);
     for (const link of next.links) {
       try {
         replace(linkOf(previous, link.ifindex), link);
@@ -51,12 +56,10 @@ export function swap(next: Balancer, { links }: Blueprint['topology'], previous?
       }
       replaced.push(link);
     }
-    applyHostSettings(links);
+    applyHostSettings(links, next.manifest);
   } catch (error) {
-    const newlyRelayed = replaced.filter(
-      ({ ifindex }) => !linkOf(previous, ifindex) || !previous?.manifest.relays,
-    );
-    undoHostSettings(ifindexesOf(newlyRelayed), after, before);
+    const added = replaced.filter(({ ifindex }) => !linkOf(previous, ifindex));
+    undoHostSettings(ifindexesOf([...firstRelayed, ...added]), after, before);
     for (const link of replaced) replace(link, linkOf(previous, link.ifindex));
     throw error;
   }
@@ -68,7 +71,7 @@ export function swap(next: Balancer, { links }: Blueprint['topology'], previous?
   for (const link of released) replace(link, undefined);
 }
 
-export function ifindexesOf(links: readonly BalancerLink[]): number[] {
+export function ifindexesOf(links: readonly { readonly ifindex: number }[]): number[] {
   return links.map(({ ifindex }) => ifindex);
 }
 

@@ -3,7 +3,7 @@
 import { hkdfSync } from 'node:crypto';
 import { compileCids } from './cid/tables.js';
 import type { MapContents } from './contents.js';
-import { linkTable, needsRelay } from './links.js';
+import { linkTable, needsRelay, relayMark } from './links.js';
 import { compileListeners } from './listeners.js';
 import { portFilter } from './port-filter.js';
 import { compileServers, type FeatureBit } from './servers.js';
@@ -25,7 +25,7 @@ export interface Compiled {
   readonly features: ReadonlySet<string>;
   /** `struct settings`, but for what linkSettings() adds. */
   readonly settings: object;
-  readonly constants: Readonly<Record<string, object>>;
+  readonly constants: Readonly<Record<string, object | number>>;
   /** All but the Maglev tables, which also depend on health and drains: see pools.ts. */
   readonly maps: Readonly<Record<string, MapContents>>;
 }
@@ -53,7 +53,7 @@ export function compile({ services, topology, tableSize, secret, featureBit }: C
       nat_ports: { first, count, gap_first: gapFirst, gap_length: gapLength },
       links: linkTable(topology.links),
     },
-    constants: { ...cids.constants, ports: portFilter(services) },
+    constants: { ...cids.constants, ports: portFilter(services), relay_mark: relayMark(secret) },
     maps: {
       listeners,
       services: compileServices(services, cids, topology.ticksPerSecond),

@@ -1,8 +1,10 @@
 // The constants that describe the attached interfaces.
 
+import { hkdfSync } from 'node:crypto';
 import type { TopologyLink } from './topology.js';
 
 export const MAX_MACS = 8;
+const GROUP_BIT = 1;
 
 function linkRecord(link: TopologyLink): object {
   const { mac, native, loopback, ifindex, mtu, relays, unfinishedChecksums } = link;
@@ -19,6 +21,13 @@ export function linkTable(links: readonly TopologyLink[]): object[] {
 /** Whether some frames must leave through tc: XDP redirects only between native links. */
 export function needsRelay(links: readonly TopologyLink[]): boolean {
   return links.some(({ relays, native }) => relays || (links.length > 1 && !native));
+}
+
+/** See bpf/relay.h. */
+export function relayMark(secret: Buffer): number {
+  const mark = Buffer.from(hkdfSync('sha256', secret, '', 'relay mark', 4));
+  mark[0] |= GROUP_BIT;
+  return mark.readUInt32LE();
 }
 
 /** The part of `struct settings` that differs from one link's program to the next. */

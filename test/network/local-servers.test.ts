@@ -198,4 +198,21 @@ describe("servers on the balancer's host", function () {
       assert.deepEqual(footprintOn(balancer), before);
     });
   });
+
+  describe('a reload that adds the first local server', () => {
+    it('takes back the relay that it had put on ahead, if it then fails', async () => {
+      const remote = net.file('remote.json', {
+        services: [{ listen: ':443', servers: [{ address: CLIENT[4] }] }],
+      });
+      client.exec('ethtool', '-K', 'eth0', 'gro', 'on');
+      await attachOnce(balancer, remote, 'eth0');
+      balancer.exec('tc', 'qdisc', 'replace', 'dev', 'lo', 'clsact');
+      balancer.exec('tc', ...'filter add dev lo ingress prio 7 protocol ip u32 match u8 0 0'.split(' '));
+      const before = footprintOn(balancer);
+      const { status, stderr } = await cli(balancer, 'reload', 'eth0', '-c', conf).exited;
+      assert.match(stderr, /tc filter show dev lo ingress/);
+      assert.equal(status, 1);
+      assert.deepEqual(footprintOn(balancer), before);
+    });
+  });
 });

@@ -177,4 +177,15 @@ describe('links', function () {
     assert.equal(lb.send(toLoopback).outcome, 'pass_other');
     assert.equal(lb.send(toLoopback, onLoopback, 1).outcome, 'forward_cid');
   });
+
+  it('marks frames for the relay with a secret of each balancer, which a reload keeps', () => {
+    const relaying = () => load(service(), { links: [{ relays: true }] });
+    const markOf = (lb) => lb.send(request()).frame.subarray(6, 10);
+    const lb = relaying();
+    const mark = markOf(lb);
+    assert.equal(mark[0] & 1, 1, 'the group bit, which no real source has');
+    assert.notDeepEqual(markOf(relaying()), mark);
+    lb.reload({ services: [service()] });
+    assert.deepEqual(markOf(lb), mark);
+  });
 });
