@@ -1,51 +1,47 @@
 // How much more two cores forward than one, each with flows of its own as RSS would give them.
-import { execFile } from 'node:child_process';
-import { promisify } from 'node:util';
+import { setTimeout as sleep } from 'node:timers/promises';
 import assert from 'node:assert/strict';
 import { projectRoot } from '../test/support/host.js';
+import { Process, until } from '../test/support/process.js';
 import { twoCpus } from './affinity.js';
 import { emptyProgram } from './kernel.js';
 import { drivePath, loadPath, type Contender } from './paths.js';
 import { median, printTable, ratios, withSpread } from './report.js';
 
 const SHAPE = { family: 4, frameLength: 256 } as const;
-const PACKETS = 10_000_000;
 const TARGET = 1.8;
-const START_DELAY_NS = 700_000_000n;
+const WINDOW_MS = 500;
+// More than a window takes: each run is ended by a signal.
+const MOST_PACKETS = 2_000_000_000;
 
 const RUNNER = `
   import { BpfProgram } from './dist/kernel/bpf-program.js';
-  const [id, start] = process.argv.slice(1);
-  const program = BpfProgram.open(Number(id));
-  while (process.hrtime.bigint() < BigInt(start));
-  program.testRun(Buffer.alloc(${SHAPE.frameLength}), ${PACKETS});
-  console.log(String(process.hrtime.bigint()));`;
+  BpfProgram.open(Number(process.argv[1])).testRun(Buffer.alloc(${SHAPE.frameLength}), ${MOST_PACKETS});`;
 
-/** Millions of packets a second, from the common start until the last core has finished. */
+function startOn(cpu: number, { driver }: Contender): Process {
+  driver.reset();
+  const node = [process.execPath, '--input-type=module', '--eval', RUNNER, driver.program.id];
+  return new Process(['taskset', '-c', cpu, ...node].map(String), { cwd: projectRoot });
+}
+
+/**
+ * Millions of packets a second, while every core is at work. Timing whole runs would not do: the kernel
+ * patches its XDP dispatcher before and after each, and for that one run waits on the other.
+ */
 async function rate(contenders: readonly Contender[]): Promise<number> {
+  const driven = (): number => contenders.reduce((sum, { driver }) => sum + driver.packets, 0);
   const before = contenders[0].counted?.();
-  const start = process.hrtime.bigint() + START_DELAY_NS;
-  const ends = await Promise.all(
-    contenders.map(async ({ driver }, index) => {
-      driver.reset();
-      const node = [
-        process.execPath,
-        '--input-type=module',
-        '--eval',
-        RUNNER,
-        String(driver.program.id),
-        String(start),
-      ];
-      const { stdout } = await promisify(execFile)('taskset', ['-c', String(twoCpus()[index]), ...node], {
-        cwd: projectRoot,
-      });
-      driver.check();
-      return Number(BigInt(stdout) - start);
-    }),
-  );
-  const packets = PACKETS * contenders.length;
-  if (before !== undefined) assert.equal(contenders[0].counted?.(), before + packets);
-  return (1000 * packets) / Math.max(...ends);
+  const runners = contenders.map((each, index) => startOn(twoCpus()[index], each));
+  await until('every core to start', () => contenders.every(({ driver }) => driver.packets > 0));
+
+  const [start, first] = [performance.now(), driven()];
+  await sleep(WINDOW_MS);
+  const [end, last] = [performance.now(), driven()];
+
+  await Promise.all(runners.map((runner) => runner.stop()));
+  contenders.forEach(({ driver }) => driver.check());
+  if (before !== undefined) assert.equal(contenders[0].counted?.(), before + driven());
+  return (last - first) / (end - start) / 1000;
 }
 
 async function row(name: string, pair: Contender[], rounds: number, target?: number): Promise<string[]> {

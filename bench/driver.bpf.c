@@ -18,7 +18,7 @@ struct plan {
 
 struct progress {
 	__u32 next;
-	__u32 started;
+	__u32 packets;
 	__u32 expected;
 	__u32 wrong;
 };
@@ -39,9 +39,9 @@ int drive(struct xdp_md *ctx)
 
 	if (!sample || !output)
 		return XDP_ABORTED;
-	if (state->started && (length != plan.output_length || *output != state->expected))
+	if (state->packets && (length != plan.output_length || *output != state->expected))
 		state->wrong++;
-	state->started = true;
+	state->packets++;
 	state->expected = sample->expected;
 	state->next = state->next + 1 < plan.samples ? state->next + 1 : 0;
 

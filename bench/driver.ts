@@ -90,6 +90,11 @@ export class Driver {
     this.progress.mmap().fill(0);
   }
 
+  /** Since the last reset. */
+  get packets(): number {
+    return this.progress.mmap().readUInt32LE(4);
+  }
+
   check(): void {
     assert.equal(
       this.progress.mmap().readUInt32LE(12),

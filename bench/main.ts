@@ -76,7 +76,7 @@ const { rounds } = options;
 const fewer = Math.ceil(rounds / 3);
 const run = {
   kernel: () => onOneCore(() => benchKernel(rounds, options.katran, options.paths)),
-  cores: () => benchCores(fewer),
+  cores: () => benchCores(rounds),
   veth: () => onOneCore(() => benchVeth(rounds)),
   retry: () => benchRetry(fewer),
   attach: () => benchAttach(fewer),
