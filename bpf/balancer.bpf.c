@@ -40,7 +40,7 @@ INLINE int balance(struct xdp_md *ctx, struct packet *p)
 
 	const struct shortcut *shortcut = p->long_header ? NULL : find_shortcut(p);
 
-	if (shortcut && follow_shortcut(p, shortcut))
+	if (shortcut && follow_shortcut(p, p->cid, shortcut))
 		return forward(ctx);
 
 	route();

@@ -89,9 +89,9 @@ INLINE int forward_quickly(struct xdp_md *ctx, const bool ipv6)
 
 	if (!shortcut)
 		return CONTINUE;
-	take_short_header_cid(&p, quic);
+	p.cid_length = MAX_CID_LENGTH;
 	note_last_hop(&p, eth, 0);
-	if (!follow_shortcut(&p, shortcut))
+	if (!follow_shortcut(&p, quic + 1, shortcut))
 		return CONTINUE;
 
 	const struct server *server = element(&servers, p.server);

@@ -16,10 +16,7 @@ INLINE struct lease *learned_place(struct packet *p __attribute__((unused)), __u
 
 INLINE __u64 learned_tag(const struct packet *p, __u32 length)
 {
-	__u64 cid[3];
-
-	cid_prefix(p, length, cid);
-	return make_tag(keyed(cid[0], 5) + keyed(cid[1], 6) + keyed(cid[2], 7) + keyed(p->service << 8 | length, 8));
+	return make_tag(keyed_cid(p->cid, length, p->service << 8 | length));
 }
 
 INLINE bool can_learn(const struct packet *p, __u32 length)

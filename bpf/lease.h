@@ -13,12 +13,15 @@
 /* Returns the entry that a tag tries at each attempt. */
 typedef struct lease *(*place_fn)(struct packet *p, __u64 tag, __u32 attempt);
 
-/* The NH step of UMAC: without the key, a sender cannot aim at another flow's places. */
+/*
+ * The NH step of UMAC: without the key, a sender cannot aim at another flow's places. Leaving the
+ * upper half in the second factor saves two instructions, and adds a term that depends on it alone.
+ */
 INLINE __u64 keyed(__u64 word, const int key_index)
 {
 	__u64 sum = word + settings.hash_key[key_index];
 
-	return (sum >> 32) * (__u32)sum;
+	return (sum >> 32) * sum;
 }
 
 /* Never zero, which marks an entry that was never used. */
@@ -35,6 +38,24 @@ INLINE __u64 tuple_tag(const struct tuple *tuple, bool ipv6)
 	if (!ipv6)
 		return make_tag(sum + keyed(from[1] >> 32 | (to[1] & ~0xffffffffULL), 0));
 	return make_tag(sum + keyed(from[0], 0) + keyed(from[1], 1) + keyed(to[0], 2) + keyed(to[1], 3));
+}
+
+/* Sliding a window along these gives the mask of any length. */
+static const __u64 cid_masks[7] = { ~0ULL, ~0ULL, ~0ULL };
+
+/* Hashes `salt` and the first `length` of a CID's 20 octets. Only the low five bits of `length` count. */
+INLINE __u64 keyed_cid(const __u64 *cid, __u64 length, __u64 salt)
+{
+	const volatile __u64 *mask = (const void *)cid_masks + ((24 - length) & 31);
+	__u64 sum = keyed((READ_ONCE(*(__u32 *)&cid[2]) & mask[2]) | salt << 32, 7);
+
+	/* A word at a time, or clang loads them all and runs out of registers. */
+#pragma unroll
+	for (int i = 0; i < 2; i++) {
+		pin(sum);
+		sum += keyed(READ_ONCE(cid[i]) & mask[i], 5 + i);
+	}
+	return sum;
 }
 
 INLINE __u32 probe_hash(__u64 tag, __u32 attempt)

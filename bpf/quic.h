@@ -72,34 +72,17 @@ GLOBAL int read_any_dcid(struct xdp_md *ctx)
 	return 0;
 }
 
-INLINE void take_short_header_cid(struct packet *p, const void *header)
+INLINE void read_dcid(struct xdp_md *ctx, struct packet *p)
 {
+	const __u8 *header = frame_at(ctx, p->payload_offset, 1 + MAX_CID_LENGTH);
+
+	if (unlikely(!header || p->in.payload_length <= MAX_CID_LENGTH || *header & QUIC_LONG_HEADER)) {
+		read_any_dcid(ctx);
+		return;
+	}
 	p->long_header = false;
 	p->cid_length = MAX_CID_LENGTH;
 	p->cid[0] = *(__u64 *)(header + 1);
 	p->cid[1] = *(__u64 *)(header + 9);
 	p->cid[2] = *(__u32 *)(header + 17);
-}
-
-INLINE void read_dcid(struct xdp_md *ctx, struct packet *p)
-{
-	const __u8 *header = frame_at(ctx, p->payload_offset, 1 + MAX_CID_LENGTH);
-
-	if (likely(header && p->in.payload_length > MAX_CID_LENGTH && !(*header & QUIC_LONG_HEADER)))
-		take_short_header_cid(p, header);
-	else
-		read_any_dcid(ctx);
-}
-
-/* Sliding a window along these gives the mask of any length. */
-static const __u64 cid_masks[7] = { ~0ULL, ~0ULL, ~0ULL };
-
-/* Only the low five bits of `length` count. */
-INLINE void cid_prefix(const struct packet *p, __u64 length, __u64 prefix[3])
-{
-	const __u64 *mask = (const void *)cid_masks + ((24 - length) & 31);
-
-#pragma unroll
-	for (int i = 0; i < 3; i++)
-		prefix[i] = p->cid[i] & mask[i];
 }

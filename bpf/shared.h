@@ -13,7 +13,7 @@ enum limit {
 	MAX_MACS = 8,
 	MAX_VERSIONS = 8,
 	MAX_CID_LENGTH = 20,
-	SHORTCUT_WAYS = 4,
+	SHORTCUT_WAYS = 8,
 	/* Over twice what one configuration may hold, as a reload never reuses a live slot. */
 	SERVICE_SLOTS = 8200,
 	SERVER_SLOTS = 41000,
@@ -146,7 +146,7 @@ struct shortcut {
 	__u64 check;
 };
 
-/* One cache line. */
+/* Two cache lines. */
 struct shortcut_set {
 	struct shortcut ways[SHORTCUT_WAYS];
 };

@@ -38,13 +38,9 @@ INLINE __u64 epoch_of(const struct packet *p)
  * A keyed hash of all that the decision depends on. It covers the decision too, so if two CPUs write
  * an entry at once, the mixture matches nothing.
  */
-INLINE __u64 fingerprint(const struct packet *p, __u64 decision)
+INLINE __u64 fingerprint(const struct packet *p, const void *cid, __u64 decision)
 {
-	__u64 cid[3];
-
-	cid_prefix(p, decision >> 48, cid);
-
-	__u64 sum = keyed(cid[0], 5) + keyed(cid[1], 6) + keyed(cid[2] | epoch_of(p) << 32, 7);
+	__u64 sum = keyed_cid(cid, decision >> 48, epoch_of(p));
 
 	/* NAT has to notice when a client's packets start to come from another neighbour. */
 	if (enabled(FEATURE_NAT | FEATURE_DNAT))
@@ -52,23 +48,39 @@ INLINE __u64 fingerprint(const struct packet *p, __u64 decision)
 	return (sum + p->flow_tag) ^ decision;
 }
 
+/*
+ * Each flow tries the ways in an order of its own, so that most find their entry at once, and the
+ * CPU need not wait for memory to learn which it is. The first four lie in one cache line.
+ */
+INLINE struct shortcut *way_of(struct shortcut_set *set, const struct packet *p, __u64 attempt)
+{
+	__u64 offset = p->flow_tag >> 56 ^ attempt * sizeof(struct shortcut);
+
+	pin(offset);
+	return (void *)set + (offset & (SHORTCUT_WAYS - 1) * sizeof(struct shortcut));
+}
+
 INLINE struct shortcut *find_shortcut(const struct packet *p)
 {
 	struct shortcut_set *set = shortcuts_of(p);
 
 #pragma unroll
-	for (int way = 0; way < SHORTCUT_WAYS; way++)
-		if (set && (__u16)set->ways[way].decision == (__u16)p->flow_tag)
-			return &set->ways[way];
+	for (int attempt = 0; set && attempt < SHORTCUT_WAYS; attempt++) {
+		struct shortcut *entry = way_of(set, p, attempt);
+
+		if (likely(READ_ONCE(*(__u16 *)&entry->decision) == (__u16)p->flow_tag))
+			return entry;
+	}
 	return NULL;
 }
 
 /* For a short header. Sets p->server, p->nat_port and p->outcome if it returns true. */
-INLINE bool follow_shortcut(struct packet *p, const struct shortcut *entry)
+INLINE bool follow_shortcut(struct packet *p, const void *cid, const struct shortcut *entry)
 {
 	union decision decision = { .word = READ_ONCE(entry->decision) };
+	__u64 expected = fingerprint(p, cid, decision.word);
 
-	if (entry->check != fingerprint(p, decision.word) || (decision.cid_length & ~DECIDED_BY_FLOW) > p->cid_length)
+	if (READ_ONCE(entry->check) != expected || (decision.cid_length & ~DECIDED_BY_FLOW) > p->cid_length)
 		return false;
 	p->server = decision.server;
 	p->nat_port = decision.nat_port;
@@ -76,17 +88,18 @@ INLINE bool follow_shortcut(struct packet *p, const struct shortcut *entry)
 	return true;
 }
 
-/* The first way that is not in use, so that lookups mostly end at the first; else any. */
-INLINE struct shortcut *vacant_shortcut(struct shortcut_set *set, __u8 epoch)
+/* A full set keeps its flows, rather than have them all take turns at the long way. */
+INLINE struct shortcut *vacant_shortcut(struct shortcut_set *set, const struct packet *p, __u8 epoch)
 {
 #pragma unroll
-	for (int way = 0; way < SHORTCUT_WAYS; way++) {
-		union decision held = { .word = set->ways[way].decision };
+	for (int attempt = 0; attempt < SHORTCUT_WAYS; attempt++) {
+		struct shortcut *entry = way_of(set, p, attempt);
+		union decision held = { .word = entry->decision };
 
 		if (!held.word || (__u8)(epoch - held.epoch) > 1)
-			return &set->ways[way];
+			return entry;
 	}
-	return &set->ways[bpf_get_prandom_u32() % SHORTCUT_WAYS];
+	return NULL;
 }
 
 /* After a packet has taken the long way, which may have outdated its flow's entry. */
@@ -111,8 +124,10 @@ GLOBAL int update_shortcut(void)
 	union decision decision = { { p->flow_tag, p->server, p->nat_port, cid_length, epoch_of(p) } };
 
 	if (!entry)
-		entry = vacant_shortcut(set, decision.epoch);
+		entry = vacant_shortcut(set, p, decision.epoch);
+	if (!entry)
+		return 0;
 	entry->decision = decision.word;
-	entry->check = fingerprint(p, decision.word);
+	entry->check = fingerprint(p, p->cid, decision.word);
 	return 0;
 }

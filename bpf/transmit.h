@@ -32,21 +32,34 @@ INLINE const volatile struct link *link_of(__u64 hop)
 	return link;
 }
 
+INLINE struct ethhdr *address_frame(struct xdp_md *ctx, __u64 hop, const volatile struct link *link)
+{
+	struct ethhdr *eth = frame_start(ctx);
+
+	if ((void *)(eth + 1) > frame_end(ctx))
+		return NULL;
+	*(__u64 *)eth = hop;
+	copy_mac(eth->h_source, link->mac);
+	return eth;
+}
+
 /* Sends the untagged frame that reframe() left. `hop` is a struct hop, read as one word. */
 INLINE int transmit(struct xdp_md *ctx, struct packet *p, __u64 hop)
 {
+	/* Mostly it leaves as it came. */
+	if (likely(hop >> 48 == settings.link_slot << 12 && !settings.link.relays && !p->injected))
+		return address_frame(ctx, hop, &settings.link) ? XDP_TX : drop(p, DROP_INTERNAL);
+
 	const volatile struct link *link = link_of(hop);
 	__u16 vlan = hop >> 48 & VLAN_ID, slot = hop >> 60;
 
 	if (enabled(FEATURE_VLAN) && vlan && !push_vlan_tag(ctx, vlan))
 		return drop(p, DROP_NO_HEADROOM);
 
-	struct ethhdr *eth = frame_start(ctx);
+	struct ethhdr *eth = address_frame(ctx, hop, link);
 
-	if ((void *)(eth + 1) > frame_end(ctx))
+	if (!eth)
 		return drop(p, DROP_INTERNAL);
-	*(__u64 *)eth = hop;
-	copy_mac(eth->h_source, link->mac);
 
 	/* The agent's tap runs generic XDP, which can redirect to any device. */
 	if (unlikely(p->injected)) {

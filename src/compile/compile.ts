@@ -31,19 +31,21 @@ export interface Compiled {
 }
 
 const HASH_KEY_OCTETS = 9 * 8;
-const SHORTCUT_WAYS = 4;
+// Eight ways to a set, and half as many decisions as flows: a larger cache is a slower one.
+const FLOWS_PER_SHORTCUT_SET = 16;
 
 export function compile({ services, topology, tableSize, secret, featureBit }: Compilation): Compiled {
   const features = featuresOf(services, topology);
   const listeners = compileListeners(services, topology.localAddresses);
   const cids = compileCids(services);
   const { first, count, gapFirst, gapLength } = topology.natPorts;
+  const shortcutSets = tableSize / FLOWS_PER_SHORTCUT_SET;
   const epochMs = services.reduce((ms, { service }) => Math.min(ms, renewalMs(service)), 1000);
   return {
     features,
     settings: {
       features: [...features].reduce((bits, name) => bits | featureBit(name), 0),
-      shortcut_mask: tableSize / SHORTCUT_WAYS - 1,
+      shortcut_mask: shortcutSets - 1,
       epoch_shift: Math.floor(Math.log2((epochMs * topology.ticksPerSecond) / 1000)),
       ticks_per_second: topology.ticksPerSecond,
       table_mask: tableSize - 1,
@@ -58,7 +60,7 @@ export function compile({ services, topology, tableSize, secret, featureBit }: C
       listeners,
       services: compileServices(services, cids, topology.ticksPerSecond),
       servers: compileServers(services, topology.paths, featureBit),
-      shortcuts: { struct: 'shortcut_set', size: tableSize / SHORTCUT_WAYS, entries: new Map() },
+      shortcuts: { struct: 'shortcut_set', size: shortcutSets, entries: new Map() },
       ...cids.maps,
     },
   };

@@ -58,6 +58,27 @@ describe('the express lane', function () {
     assert.equal(lb.send(request).outcome, 'pass_other');
   });
 
+  it('leaves a full cache to the flows that use it, and takes a place that has lapsed', () => {
+    const lb = load(service({ forward: 'ipip' }), { ticksPerSecond: 1_000_000 });
+    const request = fromClient(shortHeader(cidFor(2)));
+    warm(lb, request);
+    const cache = shortcutsOf(lb);
+    const at = cache.findIndex(Boolean) & ~15;
+    const another = Buffer.from(cache.subarray(at, at + 16));
+    const [TAG, EPOCH] = [1, 7];
+    another[TAG] ^= 1;
+
+    for (const [age, displaced] of [
+      [0, false],
+      [2, true],
+    ] as const) {
+      another[EPOCH] -= age;
+      const before = Buffer.from(cache.fill(another));
+      assert.equal(lb.send(request).outcome, 'forward_cid');
+      assert.equal(!cache.equals(before), displaced);
+    }
+  });
+
   it("notices a client's packets coming from another neighbour, and back", () => {
     const lb = load(service());
     const request = fromClient(shortHeader(cidFor(1)));
