@@ -7,7 +7,9 @@ const SIZES = [
   [102, 16],
   [1024, 16],
 ];
-const REPORT_MEMORY = `data:text/javascript,process.on('exit', () => console.log(process.resourceUsage().maxRSS))`;
+// Not maxRSS, which starts from the size of the process that forked it.
+const REPORT_MEMORY = `data:text/javascript,import { readFileSync } from 'node:fs';
+  process.on('exit', () => console.log(parseInt(readFileSync('/proc/self/status', 'utf8').split('VmHWM:')[1])))`;
 
 function configuration(services: number, servers: number): object {
   const key = '8f95f09245765f80256934e50c66207f';
