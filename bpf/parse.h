@@ -137,7 +137,7 @@ INLINE enum shape parse(const struct xdp_md *ctx, struct packet *p)
 	p->ip_offset = ETH_HLEN;
 	if (unlikely(protocol == bpf_htons(ETH_P_8021Q))) {
 		vlan = bpf_ntohs(tag->control) & VLAN_ID;
-		if (!enabled(FEATURE_VLAN) || !(settings.vlans[vlan / 8] >> vlan % 8 & 1))
+		if (!(settings.vlans[vlan / 8] >> vlan % 8 & 1))
 			return SHAPE_UNKNOWN_VLAN;
 		protocol = tag->protocol;
 		ip = tag + 1;

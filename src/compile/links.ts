@@ -33,6 +33,7 @@ export function relayMark(secret: Buffer): number {
 /** The part of `struct settings` that differs from one link's program to the next. */
 export function linkSettings(link: TopologyLink): object {
   const vlans = Buffer.alloc(4096 / 8);
+  // VLAN 0 is a tag with a priority alone.
   for (const vlan of [0, ...link.vlans]) vlans[vlan >> 3] |= 1 << (vlan & 7);
   const macs = new Set([link.mac, ...link.upperMacs].map((mac) => mac.readUIntLE(0, 6)));
   return { link_slot: link.slot, link: linkRecord(link), macs: [...macs].slice(0, MAX_MACS), vlans };

@@ -69,9 +69,8 @@ export class Model {
       return pass();
     }
     const vlan = tagged(input) ? input.readUInt16BE(14) & 0xfff : 0;
-    // A tag with a priority alone stands for none, where the balancer reads tags at all.
-    const known = vlan ? link.vlans.includes(vlan) : this.host.links.some(({ vlans }) => vlans.length > 0);
-    if (tagged(input) && !known) return pass('pass_unknown_vlan');
+    // A tag with a priority alone stands for none.
+    if (vlan && !link.vlans.includes(vlan)) return pass('pass_unknown_vlan');
 
     const arrival = {
       from: { linkSlot, vlan, mac: input.subarray(6, 12) },

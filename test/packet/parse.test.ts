@@ -109,6 +109,18 @@ describe('what the balancer takes for its own', function () {
     assertPasses(frame(udpPacket(request()), { vlan: 7 }), 'pass_unknown_vlan');
   });
 
+  it('takes a tag with a priority alone for none', () => {
+    const untagged = frame(udpPacket(request()));
+    const tagged = Buffer.concat([
+      untagged.subarray(0, 12),
+      Buffer.from('8100a000', 'hex'),
+      untagged.subarray(12),
+    ]);
+    const result = lb.run(tagged);
+    assert.equal(result.outcome, 'forward_cid');
+    assert.deepEqual(result, lb.run(untagged));
+  });
+
   it('serves a wildcard on each local address, unless another service names that address', () => {
     const services = [
       service({ listen: ':443', forward: 'l2' }),
