@@ -312,6 +312,7 @@ struct trace_record {
 	__u8 cid_length; /* for a short header, the most that it can be */
 	__u8 long_header;
 	__u8 outcome;
+	__u8 is_reply;
 };
 
 /* Put in front of an Initial on its way to the agent. Offsets count from the frame that follows. */

@@ -43,6 +43,7 @@ GLOBAL int trace(void)
 	record.service = p->service;
 	record.server = p->server;
 	record.outcome = p->outcome;
+	record.is_reply = p->is_reply;
 	__sync_fetch_and_add(&live->trace_budget, -1);
 	return bpf_map_push_elem(&trace_records, &record, 0);
 }

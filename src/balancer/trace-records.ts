@@ -12,6 +12,8 @@ export interface Decision {
   readonly time: string;
   readonly client: string;
   readonly destination: string;
+  /** The packet was on its way from `destination` to `client`. */
+  readonly reply: boolean;
   /** Null, as is `server`, for one that a reload has just removed. */
   readonly service: string | null;
   readonly header: 'long' | 'short' | null;
@@ -34,6 +36,7 @@ interface TraceRecord {
   cid_length: number;
   long_header: number;
   outcome: number;
+  is_reply: number;
 }
 
 /** Knows one generation's services and servers. */
@@ -69,6 +72,7 @@ export class TraceDecoder {
       time: new Date().toISOString(),
       client: endpoint('source'),
       destination: endpoint('destination'),
+      reply: record.is_reply !== 0,
       service: service?.name ?? null,
       header,
       cid: header && cid.toString('hex', 0, cid.length - beyond),

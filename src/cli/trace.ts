@@ -75,7 +75,7 @@ function describe(decision: Decision): string {
   const { time, client, service, header, cid, sid, server, outcome, unroutable } = decision;
   return [
     time.slice(11),
-    `${client} ${outcome === 'forward_reply' ? '<' : '>'} ${service ?? decision.destination}`,
+    `${client} ${decision.reply ? '<' : '>'} ${service ?? decision.destination}`,
     cid && `${header} cid ${decision.cid_exact ? cid : `${cid.slice(0, 16)}...`}`,
     sid && `sid ${sid}`,
     server && `server ${server}`,

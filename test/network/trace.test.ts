@@ -76,12 +76,13 @@ describe('trace', function () {
       service: 'secure',
       server: 'web-4',
       cid_exact: true,
+      reply: false,
     };
     assert.deepEqual(
       lines.map((line) => ({ ...line, time: 0 })),
       [
         { header: 'short', cid, sid: '0004', outcome: 'forward_cid', unroutable: null },
-        { header: null, cid: null, sid: null, outcome: 'forward_reply', unroutable: null },
+        { header: null, cid: null, sid: null, outcome: 'forward_reply', unroutable: null, reply: true },
         {
           header: 'long',
           cid: 'e0e1e2e3e4e5e6e7',
@@ -99,10 +100,10 @@ describe('trace', function () {
     const trace = await startTrace('--json', '--count', '1');
     lab.servers[0].socket.setTTL(1);
     await lab.servers[0].send('reply', address, port);
-    const [{ client, destination, outcome }] = await decisions(trace);
+    const [{ client, destination, reply, outcome }] = await decisions(trace);
     assert.deepEqual(
-      [client, destination, outcome],
-      [`${CLIENT4}:${lab.client.port}`, `${VIP4}:443`, 'drop_ttl_expired'],
+      [client, destination, reply, outcome],
+      [`${CLIENT4}:${lab.client.port}`, `${VIP4}:443`, true, 'drop_ttl_expired'],
     );
   });
 
