@@ -181,7 +181,6 @@ export const confJson = object({
     .describe('Keeps a route to each service address, for a routing daemon to announce.'),
 }).meta({ title: 'quiclb-xdp configuration' });
 
-export type ConfInput = z.output<typeof confJson>;
 export type ServiceInput = z.output<typeof service>;
 export type ServerInput = z.output<typeof server>;
 export type CidConfigInput = z.output<typeof cidConfig>;

@@ -5,12 +5,11 @@ import { OUTCOMES } from '../../src/agent/retry/outcomes.js';
 import { Job, Responder } from '../../src/agent/retry/responder.js';
 import { Rules } from '../../src/agent/retry/rules.js';
 import { decodeCid } from '../../src/quic/cid/index.js';
-import { encodeRetry } from '../../src/quic/retry.js';
 import { TOKEN_FORMATS, Tokens } from '../../src/quic/token/index.js';
 import { QUIC_DRAFT_29, QUIC_V1, QUIC_V2 } from '../../src/quic/version.js';
 import { ietfConfig } from '../quic/cid-configs.js';
 import { holds } from '../support/properties.js';
-import { flipped, hex, initial, octets, readRetry, tokenConfig } from '../quic/retry-inputs.js';
+import { encodeRetry, flipped, hex, initial, octets, readRetry, tokenConfig } from '../quic/retry-inputs.js';
 import { buildFrame, readFrame } from './retry-frames.js';
 
 const NOW = 1_800_000_000;

@@ -1,8 +1,8 @@
 // What an unprivileged user can reach, and what any output gives away.
 import assert from 'node:assert/strict';
 import { chmodSync, statSync } from 'node:fs';
-import { balancerOn } from '../../src/balancer/find.js';
 import { initial } from '../support/frames.js';
+import { inspectBalancer } from '../support/inspect.js';
 import { needs } from '../support/needs.js';
 import { cli, Network, projectRoot, until } from '../support/netns.js';
 import { Random } from '../support/random.js';
@@ -68,15 +68,7 @@ describe('a running balancer', function () {
     const { status, stdout, stderr } = await cli(host, ...args).exited;
     return { status, text: stdout + stderr };
   };
-  const inspect = (read) =>
-    host.enter(() => {
-      const balancer = balancerOn('eth0');
-      try {
-        return read(balancer);
-      } finally {
-        balancer.close();
-      }
-    });
+  const inspect = (read) => inspectBalancer(host, read);
 
   before(async function () {
     needs(this, 'root', 'ip', 'ss', 'ethtool', 'bpftool', 'flock', '/dev/net/tun');

@@ -5,12 +5,12 @@ import { randomBytes } from 'node:crypto';
 import { setImmediate } from 'node:timers/promises';
 import type { Balancer } from '../../src/balancer/balancer.js';
 import { serverCounts } from '../../src/balancer/counters.js';
-import { balancerOn } from '../../src/balancer/find.js';
 import { availabilityOf } from '../../src/balancer/pools.js';
 import { retryModeOf } from '../../src/balancer/retry-mode.js';
 import { formatEndpoint } from '../../src/config/address.js';
 import { parseHeader, parseProxyHeader } from '../../src/index.js';
 import { longHeader, shortHeader } from '../support/frames.js';
+import { inspectBalancer } from '../support/inspect.js';
 import { cli, Network, until, type Host, type Process } from '../support/netns.js';
 import { udpSocket } from '../support/udp.js';
 
@@ -118,14 +118,7 @@ export class Lab {
   }
 
   inspect<T>(read: (balancer: Balancer) => T): T {
-    return this.host.enter(() => {
-      const balancer = balancerOn('eth0');
-      try {
-        return read(balancer);
-      } finally {
-        balancer.close();
-      }
-    });
+    return inspectBalancer(this.host, read);
   }
 
   status(service = 0) {

@@ -3,11 +3,11 @@ import assert from 'node:assert/strict';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Balancer } from '../../src/balancer/balancer.js';
 import { serviceCounts } from '../../src/balancer/counters.js';
-import { balancerOn } from '../../src/balancer/find.js';
 import { layouts } from '../../src/balancer/objects.js';
 import { decodeCid } from '../../src/quic/cid/index.js';
 import { ietfConfig } from '../quic/cid-configs.js';
 import { hex, initial, readRetry } from '../quic/retry-inputs.js';
+import { inspectBalancer } from '../support/inspect.js';
 import { cli, Network, until, type Process } from '../support/netns.js';
 import { udpSocket, type UdpSocket } from '../support/udp.js';
 
@@ -115,14 +115,7 @@ export class Lab {
   }
 
   inspect<T>(read: (balancer: Balancer) => T): T {
-    return this.host.enter(() => {
-      const balancer = balancerOn('eth0');
-      try {
-        return read(balancer);
-      } finally {
-        balancer.close();
-      }
-    });
+    return inspectBalancer(this.host, read);
   }
 
   /** The kernel's and the agent's counts for one service. */

@@ -2,10 +2,9 @@
 import assert from 'node:assert/strict';
 import { randomBytes } from 'node:crypto';
 import { FORWARD_MODES } from '../../src/config/model.js';
-import { encodeRetry } from '../../src/quic/retry.js';
 import { TOKEN_FORMATS, Tokens } from '../../src/quic/token/index.js';
 import { QUIC_DRAFT_29, QUIC_V1, QUIC_V2 } from '../../src/quic/version.js';
-import { flipped, hex } from '../quic/retry-inputs.js';
+import { encodeRetry, flipped, hex } from '../quic/retry-inputs.js';
 import { capture } from '../support/capture.js';
 import { needs } from '../support/needs.js';
 import { until } from '../support/netns.js';

@@ -1,5 +1,5 @@
 import assert from 'node:assert/strict';
-import { balancerOn } from '../../src/balancer/find.js';
+import { inspectBalancer } from '../support/inspect.js';
 import { needs } from '../support/needs.js';
 import { projectRoot } from '../support/netns.js';
 import { udpSocket } from '../support/udp.js';
@@ -119,9 +119,9 @@ describe('status', function () {
       )
       .succeeded();
     await lab.run('drain', 'eth0', 'web-4');
-    const balancer = lab.host.enter(() => balancerOn('eth0'));
-    balancer.serverState(balancer.services[0].servers[5].slot).set('unhealthy', 1);
-    balancer.close();
+    inspectBalancer(lab.host, (balancer) =>
+      balancer.serverState(balancer.services[0].servers[5].slot).set('unhealthy', 1),
+    );
     await lab.client.send(shortHeader('080005'), VIP4, 443);
     await lab.sendTo(1);
 

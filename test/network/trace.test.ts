@@ -1,8 +1,8 @@
 import assert from 'node:assert/strict';
-import { balancerOn } from '../../src/balancer/find.js';
 import { CidGenerator } from '../../src/quic/cid/index.js';
 import { ietfConfig } from '../quic/cid-configs.js';
 import { hex, initial } from '../quic/retry-inputs.js';
+import { inspectBalancer } from '../support/inspect.js';
 import { needs } from '../support/needs.js';
 import { until } from '../support/netns.js';
 import { udpSocket } from '../support/udp.js';
@@ -52,12 +52,7 @@ describe('trace', function () {
       .split('\n')
       .map((line) => JSON.parse(line));
 
-  function budget(): number {
-    const balancer = lab.host.enter(() => balancerOn('eth0'));
-    const value = balancer.runtime.get('trace_budget');
-    balancer.close();
-    return value;
-  }
+  const budget = () => inspectBalancer(lab.host, ({ runtime }) => runtime.get('trace_budget'));
 
   it('gives the client, CID, SID, server and reason in JSON of fixed names, and turns itself off', async () => {
     const trace = await startTrace('--json', '--count', '3');

@@ -2,8 +2,10 @@
 import { randomBytes } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import fc from 'fast-check';
+import { Span } from '../../src/quic/octets.js';
+import { RETRY_OVERHEAD, writeRetry } from '../../src/quic/retry.js';
 import type { TokenConfig, TokenFormat } from '../../src/quic/token/index.js';
-import { QUIC_V1, QUIC_V2 } from '../../src/quic/version.js';
+import { findVersion, QUIC_V1, QUIC_V2 } from '../../src/quic/version.js';
 import { sharedFile } from '../support/needs.js';
 
 export const hex = (text: string) => Buffer.from(text, 'hex');
@@ -65,4 +67,16 @@ export function flipped(original: Buffer, index: number, bits = 1): Buffer {
   const copy = Buffer.from(original);
   copy[index] ^= bits;
   return copy;
+}
+
+/** The packet that `writeRetry` makes. */
+export function encodeRetry(version: number, { odcid, dcid, scid, token }): Buffer {
+  const fields = {
+    odcid: new Span(odcid),
+    dcid: new Span(dcid),
+    scid: new Span(scid),
+    token: new Span(token),
+  };
+  const target = Buffer.alloc(RETRY_OVERHEAD + token.length);
+  return target.subarray(1 + odcid.length, writeRetry(findVersion(version), fields, target));
 }

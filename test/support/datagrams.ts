@@ -3,8 +3,8 @@ import assert from 'node:assert/strict';
 import { randomBytes } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { serviceCounts } from '../../src/balancer/counters.js';
-import { balancerOn } from '../../src/balancer/find.js';
 import { setSocketOption } from '../../src/kernel/libc.js';
+import { inspectBalancer } from './inspect.js';
 import { cli, until, type Host, type Outcome } from './netns.js';
 import type { Datagram, UdpSocket } from './udp.js';
 
@@ -75,17 +75,17 @@ export function segmentAt(host: Host, { socket }: UdpSocket, size: number): void
 
 /** The outcomes and events of all services of the balancer on an interface. */
 export function countsOn(host: Host, iface = 'eth0'): Record<string, number> {
-  return host.enter(() => {
-    const balancer = balancerOn(iface);
-    const totals: Record<string, number> = {};
-    for (const { slot } of balancer.services) {
-      const { outcomes, events } = serviceCounts(balancer, slot);
-      for (const [name, count] of Object.entries({ ...outcomes, ...events }))
-        totals[name] = (totals[name] ?? 0) + count;
-    }
-    balancer.close();
-    return totals;
-  });
+  const totals: Record<string, number> = {};
+  const counts = inspectBalancer(
+    host,
+    (balancer) => balancer.services.map(({ slot }) => serviceCounts(balancer, slot)),
+    iface,
+  );
+  for (const { outcomes, events } of counts) {
+    for (const [name, count] of Object.entries({ ...outcomes, ...events }))
+      totals[name] = (totals[name] ?? 0) + count;
+  }
+  return totals;
 }
 
 /** `attach --oneshot`, which must succeed. */
