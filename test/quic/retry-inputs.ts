@@ -3,7 +3,7 @@ import { randomBytes } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import fc from 'fast-check';
 import { Span } from '../../src/quic/octets.js';
-import { RETRY_OVERHEAD, writeRetry } from '../../src/quic/retry.js';
+import { RETRY_OVERHEAD, writeRetry, type RetryFields } from '../../src/quic/retry.js';
 import type { TokenConfig, TokenFormat } from '../../src/quic/token/index.js';
 import { findVersion, QUIC_V1, QUIC_V2 } from '../../src/quic/version.js';
 import { sharedFile } from '../support/needs.js';
@@ -70,7 +70,10 @@ export function flipped(original: Buffer, index: number, bits = 1): Buffer {
 }
 
 /** The packet that `writeRetry` makes. */
-export function encodeRetry(version: number, { odcid, dcid, scid, token }): Buffer {
+export function encodeRetry(
+  version: number,
+  { odcid, dcid, scid, token }: Record<keyof RetryFields, Buffer>,
+): Buffer {
   const fields = {
     odcid: new Span(odcid),
     dcid: new Span(dcid),
@@ -78,5 +81,5 @@ export function encodeRetry(version: number, { odcid, dcid, scid, token }): Buff
     token: new Span(token),
   };
   const target = Buffer.alloc(RETRY_OVERHEAD + token.length);
-  return target.subarray(1 + odcid.length, writeRetry(findVersion(version), fields, target));
+  return target.subarray(1 + odcid.length, writeRetry(findVersion(version)!, fields, target));
 }
