@@ -35,8 +35,8 @@ function starter(): object {
     forward: 'nat',
     cid_configs: [{ conf_id: 0, sid_len: 2, nonce_len: 14, key: randomBytes(16).toString('hex') }],
     servers: [
-      { address: '192.0.2.21:8443', sid: '0001' },
-      { address: '192.0.2.22:8443', sid: '0002' },
+      { name: 'web-1', address: '192.0.2.21:8443', sid: '0001' },
+      { name: 'web-2', address: '192.0.2.22:8443', sid: '0002' },
     ],
   };
   return { $schema: SCHEMA_URL.href, services: [service] };

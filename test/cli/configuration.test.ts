@@ -67,6 +67,12 @@ describe('the command line', () => {
   });
 
   describe('init', () => {
+    it("names the server that the manual's commands use", () => {
+      run('init', '-c', 'named.json');
+      const cid = run('cid', 'encode', 'web-1', '-c', 'named.json').stdout.trim();
+      assert.match(run('cid', 'decode', cid, '-c', 'named.json').stdout, /goes to +web-1/);
+    });
+
     it('writes a private, valid file with a fresh key and the schema', async () => {
       assert.deepEqual([run('init').status, run('init', '-c', 'other.json').status], [0, 0]);
       assert.equal(statSync('conf.json').mode & 0o777, 0o600);
