@@ -6,7 +6,9 @@ import { libcFunction } from './libc.js';
 
 const AES_KEY_SIZE = 256;
 const TAG_LENGTH = 16;
+const EVP_CTRL_GCM_GET_TAG = 0x10;
 const EVP_CTRL_GCM_SET_TAG = 0x11;
+const [DECRYPT, ENCRYPT] = [0, 1];
 
 const findSymbol = libcFunction<(library: null, name: string) => Pointer | null>(
   'void *dlsym(void *, const char *)',
@@ -22,20 +24,21 @@ const encryptBlock = libcFunction<(input: Pointer, output: Pointer, schedule: Po
 );
 const newContext = libcFunction<() => Pointer>('void *EVP_CIPHER_CTX_new()');
 const aes128Gcm = libcFunction<() => Pointer>('void *EVP_aes_128_gcm()');
-const decryptStart = libcFunction<
+const cipherStart = libcFunction<
   (
     context: Pointer,
     cipher: Pointer | null,
     engine: null,
     key: Pointer | null,
     nonce: Pointer | null,
+    direction: number,
   ) => number
->('int EVP_DecryptInit_ex(void *, const void *, void *, const void *, const void *)');
-const decryptAdd = libcFunction<
+>('int EVP_CipherInit_ex(void *, const void *, void *, const void *, const void *, int)');
+const cipherAdd = libcFunction<
   (context: Pointer, output: Pointer | null, written: Pointer, input: Pointer, length: number) => number
->('int EVP_DecryptUpdate(void *, void *, void *, const void *, int)');
-const decryptEnd = libcFunction<(context: Pointer, output: Pointer, written: Pointer) => number>(
-  'int EVP_DecryptFinal_ex(void *, void *, void *)',
+>('int EVP_CipherUpdate(void *, void *, void *, const void *, int)');
+const cipherEnd = libcFunction<(context: Pointer, output: Pointer, written: Pointer) => number>(
+  'int EVP_CipherFinal_ex(void *, void *, void *)',
 );
 const control = libcFunction<(context: Pointer, command: number, length: number, data: Pointer) => number>(
   'int EVP_CIPHER_CTX_ctrl(void *, int, int, void *)',
@@ -60,7 +63,7 @@ export class OpensslCiphers {
     this.base = addressOf(this.memory);
     this.scratch = this.base + BigInt(size);
     this.pointers = new Array<Pointer>(size);
-    decryptStart(this.context, aes128Gcm(), null, null, null);
+    cipherStart(this.context, aes128Gcm(), null, null, null, DECRYPT);
   }
 
   /** Runs SHA-256's compression function on a block of 64 octets. The state is eight native words. */
@@ -79,11 +82,36 @@ export class OpensslCiphers {
     const { context, scratch } = this;
     const tag = end - TAG_LENGTH;
     return (
-      decryptStart(context, null, null, this.at(key), this.at(nonce)) === 1 &&
-      decryptAdd(context, null, scratch, this.at(start), body - start) === 1 &&
-      decryptAdd(context, this.at(body), scratch, this.at(body), tag - body) === 1 &&
+      this.crypt(DECRYPT, key, nonce, start, body, tag) &&
       control(context, EVP_CTRL_GCM_SET_TAG, TAG_LENGTH, this.at(tag)) === 1 &&
-      decryptEnd(context, scratch, scratch) === 1
+      cipherEnd(context, scratch, scratch) === 1
+    );
+  }
+
+  /** The reverse of `openGcm`. */
+  sealGcm(key: number, nonce: number, start: number, body: number, end: number): boolean {
+    const { context, scratch } = this;
+    const tag = end - TAG_LENGTH;
+    return (
+      this.crypt(ENCRYPT, key, nonce, start, body, tag) &&
+      cipherEnd(context, scratch, scratch) === 1 &&
+      control(context, EVP_CTRL_GCM_GET_TAG, TAG_LENGTH, this.at(tag)) === 1
+    );
+  }
+
+  private crypt(
+    direction: number,
+    key: number,
+    nonce: number,
+    start: number,
+    body: number,
+    tag: number,
+  ): boolean {
+    const { context, scratch } = this;
+    return (
+      cipherStart(context, null, null, this.at(key), this.at(nonce), direction) === 1 &&
+      cipherAdd(context, null, scratch, this.at(start), body - start) === 1 &&
+      cipherAdd(context, this.at(body), scratch, this.at(body), tag - body) === 1
     );
   }
 

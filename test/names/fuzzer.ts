@@ -1,7 +1,7 @@
 // Damages first flights at each layer, and checks what must hold whatever a stranger sends.
 import assert from 'node:assert/strict';
 import { FirstFlight } from '../../src/agent/names/first-flight.js';
-import { fastestOpener } from '../../src/agent/names/opener.js';
+import { fastestOpener } from '../../src/agent/initials/protection.js';
 import { MAX_NAME_LENGTH, MAX_OFFERED_PROTOCOLS, readHello } from '../../src/quic/initial/hello-reader.js';
 import { openInitial } from '../../src/quic/initial/packet.js';
 import type { Random } from '../support/random.js';

@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict';
 import fc from 'fast-check';
 import { FirstFlight } from '../../src/agent/names/first-flight.js';
-import { fastestOpener } from '../../src/agent/names/opener.js';
+import { fastestOpener } from '../../src/agent/initials/protection.js';
 import { CRYPTO_STREAM_LIMIT, CryptoStream } from '../../src/quic/initial/crypto-stream.js';
 import { cryptoFrame } from '../../src/quic/initial/frames.js';
 import { readHello } from '../../src/quic/initial/hello-reader.js';

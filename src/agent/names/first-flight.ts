@@ -3,7 +3,7 @@
 import { CryptoStream } from '../../quic/initial/crypto-stream.js';
 import { readFrames } from '../../quic/initial/frames.js';
 import { readHello, type Hello } from '../../quic/initial/hello-reader.js';
-import type { Opener } from './opener.js';
+import type { Opener } from '../initials/protection.js';
 
 /** Each costs a derivation of keys, and one datagram could hold over thirty. */
 const MAX_COALESCED = 4;

@@ -9,9 +9,9 @@ import type { Hello } from '../../quic/initial/hello-reader.js';
 import { Span } from '../../quic/octets.js';
 import type { Job } from '../initials/job.js';
 import type { Outcome } from '../initials/outcomes.js';
+import { fastestOpener } from '../initials/protection.js';
 import { directiveFlag } from '../initials/taps.js';
 import type { RouteDirectory, ServiceRoutes } from './directory.js';
-import { fastestOpener } from './opener.js';
 import { RecentDecisions, type Decision } from './recent.js';
 import { WaitingRoom } from './waiting-room.js';
 

@@ -2,8 +2,8 @@
 // waited longest goes. A real client's datagrams come within moments of each other, so a flood cannot keep it out.
 
 import type { HoldDrop } from '../../compile/routes.js';
+import type { Opener } from '../initials/protection.js';
 import { FirstFlight } from './first-flight.js';
-import type { Opener } from './opener.js';
 
 /** For one thread. */
 export const HOLD_LIMITS = {

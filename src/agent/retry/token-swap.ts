@@ -4,9 +4,9 @@
 
 import type { Server } from '../../config/model.js';
 import { GcmBatch } from '../../quic/gcm-batch.js';
-import { replaceToken } from '../../quic/initial/packet.js';
 import { Claims, tokenMessage } from '../../quic/token/layout.js';
 import type { Job } from '../initials/job.js';
+import { fastestTokenReplacer } from '../initials/protection.js';
 import { fastestPrimitives } from './primitives.js';
 
 const gcm = new GcmBatch(fastestPrimitives());
@@ -28,7 +28,7 @@ export function swapToken(job: Job, server: Server, address: Buffer, port: numbe
   gcm.seal();
 
   const datagram = frame.memory.subarray(frame.payloadStart, frame.payloadEnd);
-  if (!replaceToken(datagram, message.octets.subarray(0, message.length))) return false;
+  if (!fastestTokenReplacer()(datagram, message.octets.subarray(0, message.length))) return false;
   frame.updateChecksum();
   return true;
 }
