@@ -56,7 +56,7 @@ INLINE int balance_quic(struct xdp_md *ctx, struct packet *p)
 
 	choose_server();
 
-	int action = enabled(FEATURE_LIMIT) && p->long_header && limits_quic(ctx) ? refuse_over_limit(p) : track(ctx);
+	int action = enabled(FEATURE_LIMIT) && p->long_header && limits_quic(ctx) ? refuse_over_limit(p) : track(ctx, p);
 
 	if (unlikely(p->directive.flags & DIRECTIVE_RESERVE))
 		return report_reservation(action);

@@ -55,13 +55,13 @@ INLINE bool fast_nat(struct xdp_md *ctx, struct packet *p, const struct server *
 
 /* Each mode reads the headers afresh, so that clang holds no more of them in registers than it needs. */
 INLINE bool fast_prepare(struct xdp_md *ctx, struct packet *p, const void *ip, const struct server *server,
-			 const bool ipv6, const bool tcp)
+			 const bool ipv6, const bool tcp, const bool with_nat)
 {
 	if (forwards_by(server, FEATURE_IPIP)) {
 		take_datagram(p, ip, ipv6, tcp);
 		return server->ipv6 ? wrap_in_ip(ctx, p, server, true) : wrap_in_ip(ctx, p, server, false);
 	}
-	if (translates(server)) {
+	if (with_nat && translates(server)) {
 		take_datagram(p, ip, ipv6, tcp);
 		return fast_nat(ctx, p, server, ipv6);
 	}
@@ -105,7 +105,7 @@ INLINE bool knows_server(struct packet *p, const void *cid, const bool tcp)
 	return true;
 }
 
-INLINE int fast_forward(struct xdp_md *ctx, const bool ipv6, const bool tcp)
+INLINE int fast_forward(struct xdp_md *ctx, const bool ipv6, const bool tcp, const bool with_nat)
 {
 	const struct runtime *live = lookup(&runtime, 0);
 	const void *eth = frame_start(ctx), *ip = eth + ETH_HLEN, *end = frame_end(ctx);
@@ -132,7 +132,8 @@ INLINE int fast_forward(struct xdp_md *ctx, const bool ipv6, const bool tcp)
 	const struct server *server = configured(&p, &servers, p.server);
 
 	if (!server || (int)p.ip_length > server->fast_path_limit ||
-	    (enabled(FEATURE_ACCESS) && denies_sender(&p, server->service, ip, ipv6)) || !fast_prepare(ctx, &p, ip, server, ipv6, tcp))
+	    (enabled(FEATURE_ACCESS) && denies_sender(&p, server->service, ip, ipv6)) ||
+	    !fast_prepare(ctx, &p, ip, server, ipv6, tcp, with_nat))
 		return CONTINUE;
 
 	p.service = server->service;
@@ -147,22 +148,22 @@ INLINE int fast_forward(struct xdp_md *ctx, const bool ipv6, const bool tcp)
 
 GLOBAL int fast_path_ipv4(struct xdp_md *ctx)
 {
-	return fast_forward(ctx, false, false);
+	return fast_forward(ctx, false, false, true);
 }
 
 GLOBAL int fast_path_ipv6(struct xdp_md *ctx)
 {
-	return fast_forward(ctx, true, false);
+	return fast_forward(ctx, true, false, true);
 }
 
 GLOBAL int fast_path_tcp_ipv4(struct xdp_md *ctx)
 {
-	return enabled(FEATURE_TCP) ? fast_forward(ctx, false, true) : CONTINUE;
+	return enabled(FEATURE_TCP) ? fast_forward(ctx, false, true, true) : CONTINUE;
 }
 
 GLOBAL int fast_path_tcp_ipv6(struct xdp_md *ctx)
 {
-	return enabled(FEATURE_TCP) ? fast_forward(ctx, true, true) : CONTINUE;
+	return enabled(FEATURE_TCP) ? fast_forward(ctx, true, true, true) : CONTINUE;
 }
 
 INLINE int sort_by_port(struct xdp_md *ctx, const void *ip, const bool ipv6)
@@ -182,7 +183,11 @@ INLINE int sort_by_port(struct xdp_md *ctx, const void *ip, const bool ipv6)
 		return may_be_reply(udp) ? CONTINUE : fast_pass();
 	if (enabled(FEATURE_TCP) && protocol == IPPROTO_TCP)
 		return ipv6 ? fast_path_tcp_ipv6(ctx) : fast_path_tcp_ipv4(ctx);
-	return ipv6 ? fast_path_ipv6(ctx) : fast_path_ipv4(ctx);
+	if (enabled(FEATURE_NAT | FEATURE_DNAT))
+		return ipv6 ? fast_path_ipv6(ctx) : fast_path_ipv4(ctx);
+
+	/* A call adds a sixth to the cheapest packet. But with NAT inlined, too little stack is left for the slow path. */
+	return fast_forward(ctx, ipv6, false, false);
 }
 
 INLINE int fast_path(struct xdp_md *ctx)

@@ -73,6 +73,7 @@ struct packet {
 	__u8 shows_server_cid; /* a long header whose DCID the server chose */
 	__u8 sid_octets; /* of the CID, that the decoder looked at */
 	__u8 learned_octets; /* that matched a learned CID; 0 if none did */
+	__u8 is_trusted; /* its flow may teach CIDs */
 	struct recalled_flow recalled;
 	__u32 handshake; /* its lease */
 	__u32 flow; /* the lease of the flow to p->server */
@@ -83,6 +84,7 @@ struct packet {
 	struct lease evicted; /* by the last claim; GRADE_FREE if that took a vacant entry */
 	struct port_offer offer;
 	struct port_search search;
+	struct bpf_sock_tuple socket_query; /* not on the stack, as its user ends the deepest chain of calls */
 	struct headers out;
 	__u8 is_reply;
 	__u8 may_fragment;

@@ -61,6 +61,17 @@ GLOBAL __u64 read_word(struct xdp_md *ctx, __u64 offset, __u64 end)
 	return multi_buffer && !bpf_xdp_load_bytes(ctx, from, &copy, sizeof(copy)) ? copy >> 8 * (offset - from) : 0;
 }
 
+/* The same, mostly without a call. A long header takes a dozen reads, whose calls would cost a sixth of it. */
+INLINE __u64 read_header_word(struct xdp_md *ctx, __u64 offset, __u64 end)
+{
+	if (offset >= end)
+		return 0;
+
+	const __u64 *word = offset + 8 <= end ? frame_at(ctx, offset, sizeof(*word)) : NULL;
+
+	return likely(word) ? *word : read_word(ctx, offset, end);
+}
+
 /*
  * Replaces all that precedes offset `keep` with an untagged Ethernet header and `room` octets for
  * new headers, which it returns. The MACs are left for transmit() to fill in.

@@ -1,6 +1,7 @@
 // Finds what Linux 5.7 would refuse in a compiled BPF object.
 import { readFileSync } from 'node:fs';
 import { Kind, parseBtf, type BtfTable, type BtfType } from '../../src/kernel/bpf/btf-types.js';
+import { calleesOf, checkStack } from './calls.js';
 import { readElf, type ElfFunction } from './elf.js';
 import { CALL, hasInstruction, LAST_MAP_TYPE, LOAD_WIDE, MAP_FLAGS, PROGRAM_TYPES } from './linux-5.7.js';
 
@@ -25,18 +26,7 @@ function resolve({ types }: BtfTable, id: number): BtfType {
 /** The program, and every subprogram that it can reach. */
 function reachable(program: ElfFunction, functions: ElfFunction[]): Set<ElfFunction> {
   const found = new Set([program]);
-  for (const caller of found) {
-    for (const { opcode, source, immediate, address, relocation } of caller.instructions) {
-      if (opcode !== CALL || source !== 1 || relocation?.sectionIndex === 0) continue;
-      const target = (relocation?.address ?? address) + 8 * (immediate + 1);
-      const { sectionIndex } = relocation ?? caller;
-      const callee = functions.find(
-        (other) => other.sectionIndex === sectionIndex && other.address === target,
-      );
-      if (!callee) throw new Error(`${caller.name} calls something that is not a function.`);
-      found.add(callee);
-    }
-  }
+  for (const caller of found) for (const callee of calleesOf(caller, functions)) found.add(callee);
   return found;
 }
 
@@ -119,6 +109,7 @@ export function checkObject(path: string): string[] {
   const findings = [
     ...functions.flatMap((part) => [...checkInstructions(part)]),
     ...programs.flatMap((program) => [...checkProgram(program, functions, btf)]),
+    ...programs.flatMap((program) => [...checkStack(program, functions)]),
     ...checkMaps(btf),
   ];
   return [...new Set(findings)];

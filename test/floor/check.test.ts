@@ -95,6 +95,12 @@ describe('the Linux 5.7 check', () => {
         'peek takes at',
       ],
       [
+        'frames that fit the stack only if they are rounded finely',
+        `__noinline int inner(int n) { char room[232]; asm volatile("" :: "r"(room)); return n; }
+         ${program('char room[264]; asm volatile("" :: "r"(room)); return inner(ctx->rx_queue_index) + 1;')}`,
+        '> inner takes 544 octets of stack',
+      ],
+      [
         'a tail call beside a subprogram',
         `${JUMPS} static __noinline int now(void) { return bpf_ktime_get_ns(); }
          ${program('bpf_tail_call(ctx, &jumps, 0); return now();')}`,

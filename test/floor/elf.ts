@@ -69,6 +69,7 @@ export function readElf(file: Buffer): { functions: ElfFunction[]; btf?: Buffer 
       instructions.push({
         address,
         opcode: code[address],
+        destination: code[address + 1] & 0xf,
         source: code[address + 1] >> 4,
         offset: code.readInt16LE(address + 2),
         immediate: code.readInt32LE(address + 4),

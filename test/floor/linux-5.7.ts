@@ -141,6 +141,7 @@ export const LAST_CONSTANTS: Record<string, number> = {
 
 export interface Instruction {
   opcode: number;
+  destination: number;
   source: number;
   offset: number;
   immediate: number;

@@ -1,5 +1,5 @@
 import assert from 'node:assert/strict';
-import { layouts } from '../../src/balancer/layouts.js';
+import { enumerator, layouts } from '../../src/balancer/layouts.js';
 import { BpfMap } from '../../src/kernel/bpf/map.js';
 import { encodeCid } from '../../src/quic/cid/index.js';
 import { shortHeader } from '../../testbed/frames.js';
@@ -11,7 +11,7 @@ const MAX_VERIFIED_INSTRUCTIONS = 250_000;
 describe('the program with every feature on', function () {
   const load = balancers();
 
-  it('loads for native, generic and loopback links, and forwards in every mode', () => {
+  function loadsAndForwards(modes, featuresLeftOut = 0) {
     const key = '0f'.repeat(16);
     const cid_configs = [6, 14, 5].map((nonce_len, conf_id) => ({
       conf_id,
@@ -20,7 +20,6 @@ describe('the program with every feature on', function () {
       key: conf_id < 2 ? key : undefined,
     }));
     const retry = { mode: 'active', token_format: 'no-shared-state' };
-    const modes = ['nat', 'dnat', 'l2', 'ipip', 'gue'];
     const virtual = { unfinishedChecksums: true, vlans: [5] };
     const lb = load(
       modes.map((forward, index) =>
@@ -55,7 +54,10 @@ describe('the program with every feature on', function () {
     const rodata = constants.find(({ name }) => name.endsWith('.rodata')).lookup(0);
     constants.forEach((map) => map.close());
     const settings = layouts().variable('settings');
-    assert.equal(settings.decode(rodata, settings.offset).features, 2 ** layouts().enum('feature').size - 1);
+    assert.equal(
+      settings.decode(rodata, settings.offset).features,
+      2 ** layouts().enum('feature').size - 1 - featuresLeftOut,
+    );
 
     lb.balancer.config.services.forEach(({ cidConfigs, servers }, index) => {
       for (const config of cidConfigs) {
@@ -66,5 +68,16 @@ describe('the program with every feature on', function () {
         );
       }
     });
+  }
+
+  it('loads for native, generic and loopback links, and forwards in every mode', () =>
+    loadsAndForwards(['nat', 'dnat', 'l2', 'ipip', 'gue'])).timeout(600_000);
+
+  it('does so with direct return alone, where the fast path is compiled differently', () => {
+    const ofNat = ['NAT', 'DNAT', 'PROXY'].map((name) => enumerator('feature', `FEATURE_${name}`));
+    loadsAndForwards(
+      ['l2', 'ipip', 'gue'],
+      ofNat.reduce((all, bit) => all | bit),
+    );
   }).timeout(600_000);
 });

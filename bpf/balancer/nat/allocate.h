@@ -22,14 +22,14 @@ INLINE bool is_reflector_port(__u16 port)
 /* Whether a reply to the tuple of p->out would belong to a service, or to a socket of the host. */
 GLOBAL int is_port_taken(struct xdp_md *ctx)
 {
-	const struct packet *p = current_packet();
-	struct bpf_sock_tuple reply = {};
+	struct packet *p = current_packet();
 	struct bpf_sock *socket;
 
 	if (!enabled(FEATURE_NAT | FEATURE_DNAT) || !p)
 		return true;
 
 	const struct tuple *out = &p->out.tuple;
+	struct bpf_sock_tuple *reply = &p->socket_query;
 
 	if (is_reflector_port(bpf_ntohs(out->source_port)) || find_listener(p, &out->source, out->source_port))
 		return true;
@@ -37,20 +37,20 @@ GLOBAL int is_port_taken(struct xdp_md *ctx)
 	bool ipv6 = !is_ipv4(&out->destination);
 
 	if (ipv6) {
-		__builtin_memcpy(reply.ipv6.saddr, &out->destination, sizeof(struct address));
-		__builtin_memcpy(reply.ipv6.daddr, &out->source, sizeof(struct address));
-		reply.ipv6.sport = out->destination_port;
-		reply.ipv6.dport = out->source_port;
+		__builtin_memcpy(reply->ipv6.saddr, &out->destination, sizeof(struct address));
+		__builtin_memcpy(reply->ipv6.daddr, &out->source, sizeof(struct address));
+		reply->ipv6.sport = out->destination_port;
+		reply->ipv6.dport = out->source_port;
 	} else {
-		reply.ipv4.saddr = to_ipv4(&out->destination);
-		reply.ipv4.daddr = to_ipv4(&out->source);
-		reply.ipv4.sport = out->destination_port;
-		reply.ipv4.dport = out->source_port;
+		reply->ipv4.saddr = to_ipv4(&out->destination);
+		reply->ipv4.daddr = to_ipv4(&out->source);
+		reply->ipv4.sport = out->destination_port;
+		reply->ipv4.dport = out->source_port;
 	}
 	if (is_tcp(p))
-		socket = bpf_sk_lookup_tcp(ctx, &reply, ipv6 ? sizeof(reply.ipv6) : sizeof(reply.ipv4), BPF_F_CURRENT_NETNS, 0);
+		socket = bpf_sk_lookup_tcp(ctx, reply, ipv6 ? sizeof(reply->ipv6) : sizeof(reply->ipv4), BPF_F_CURRENT_NETNS, 0);
 	else
-		socket = bpf_sk_lookup_udp(ctx, &reply, ipv6 ? sizeof(reply.ipv6) : sizeof(reply.ipv4), BPF_F_CURRENT_NETNS, 0);
+		socket = bpf_sk_lookup_udp(ctx, reply, ipv6 ? sizeof(reply->ipv6) : sizeof(reply->ipv4), BPF_F_CURRENT_NETNS, 0);
 	if (!socket)
 		return false;
 	bpf_sk_release(socket);
@@ -248,14 +248,6 @@ GLOBAL int accept_offer(void)
 	barrier();
 	WRITE_ONCE(flow->port_record, offer->record);
 	return true;
-}
-
-/* Whether flows of the previous tables may still be on their way into ours. */
-INLINE bool is_importing(void)
-{
-	const struct import_progress *import = lookup(&import_progress, 0);
-
-	return import && import->deadline && bpf_ktime_get_ns() < import->deadline;
 }
 
 /* Returns CONTINUE once p->flow has a port. */

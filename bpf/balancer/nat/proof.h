@@ -65,6 +65,17 @@ INLINE bool weigh_client_packet(const struct packet *p, struct lease *lease, str
 	return false;
 }
 
+/* Copies the SCID into p->cid. Returns false for Version Negotiation, which only echoes what the client chose. */
+GLOBAL int take_server_cid(struct xdp_md *ctx)
+{
+	struct packet *p = current_packet();
+
+	if (!p || !long_header_version(ctx, p))
+		return false;
+	take_cid(ctx, p, long_header_scid(ctx, p));
+	return true;
+}
+
 /* A server's long header carries, as its SCID, the CID that the client will use. Overwrites p->cid. */
 GLOBAL int weigh_long_reply(struct xdp_md *ctx, __u32 id)
 {
@@ -72,10 +83,8 @@ GLOBAL int weigh_long_reply(struct xdp_md *ctx, __u32 id)
 	struct lease *lease = lease_at(TABLE_FLOWS, id);
 	struct flow *flow = lookup(&flows, id);
 
-	/* Version Negotiation only echoes what the client chose. */
-	if (!p || !lease || !flow || !long_header_version(ctx, p))
+	if (!p || !lease || !flow || !take_server_cid(ctx))
 		return 0;
-	take_cid(ctx, p, long_header_scid(ctx, p));
 
 	__u32 digest = cid_digest(p, p->cid_length);
 	bool is_news = flow->evidence == EVIDENCE_SETTLED || digest != flow->witness;

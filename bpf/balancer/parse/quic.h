@@ -12,7 +12,7 @@ struct span {
 
 INLINE __u64 read_payload(struct xdp_md *ctx, const struct packet *p, __u64 offset)
 {
-	return read_word(ctx, offset, payload_end(p));
+	return read_header_word(ctx, offset, payload_end(p));
 }
 
 INLINE struct span cid_at(struct xdp_md *ctx, const struct packet *p, __u64 length_offset)
@@ -50,7 +50,7 @@ INLINE void take_cid(struct xdp_md *ctx, struct packet *p, struct span cid)
 	p->cid_length = cid.length < MAX_CID_LENGTH ? cid.length : MAX_CID_LENGTH;
 #pragma unroll
 	for (int i = 0; i < 3; i++)
-		p->cid[i] = read_word(ctx, cid.offset + 8 * i, cid.offset + p->cid_length);
+		p->cid[i] = read_header_word(ctx, cid.offset + 8 * i, cid.offset + p->cid_length);
 }
 
 GLOBAL int read_any_dcid(struct xdp_md *ctx)

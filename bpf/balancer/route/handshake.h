@@ -77,7 +77,7 @@ GLOBAL int route_long_header(__u32 named)
 	if (!p)
 		return 0;
 
-	__u32 id = find_lease(TABLE_HANDSHAKES, p->handshake_tag);
+	__u32 id = find_handshake_lease(p->handshake_tag);
 	const struct lease *lease = lease_at(TABLE_HANDSHAKES, id);
 	bool is_known = lease && is_live(lease, settings.tables[TABLE_HANDSHAKES].lifetime);
 	__u32 began = is_known ? slot_in_service(p, server_with_id(p, lease->server)) : 0;

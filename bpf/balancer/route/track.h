@@ -214,8 +214,7 @@ INLINE bool seems_real(const struct packet *p, const struct flow *flow)
 	return flow->flags & FLOW_SAW_HANDSHAKE || (__u8)(current_second() - flow->began) >= 2;
 }
 
-/* Returns CONTINUE, or XDP_DROP if the flow needs a NAT port and has none. */
-GLOBAL int track(struct xdp_md *ctx)
+GLOBAL int track_flow(struct xdp_md *ctx)
 {
 	struct packet *p = current_packet();
 	const struct server *server = p ? configured(p, &servers, p->server) : NULL;
@@ -264,11 +263,22 @@ GLOBAL int track(struct xdp_md *ctx)
 		if (is_new)
 			hand_over_socket(p);
 	}
-	if (is_trusted)
-		follow_cid();
-	else if (enabled(FEATURE_LEARN) && translates(server))
+	p->is_trusted = is_trusted;
+	if (!is_trusted && enabled(FEATURE_LEARN) && translates(server))
 		follow_unproven_cid(p, flow, server);
 	if (enabled(FEATURE_STATELESS) && p->outcome == FORWARD_CID && !translates(server))
 		note_recent_flow(p);
 	return CONTINUE;
+}
+
+/* Returns CONTINUE, or XDP_DROP if the flow needs a NAT port and has none. Two calls, as nested they take too much stack. */
+INLINE int track(struct xdp_md *ctx, struct packet *p)
+{
+	p->is_trusted = false;
+
+	int action = track_flow(ctx);
+
+	if (p->is_trusted)
+		follow_cid();
+	return action;
 }

@@ -51,6 +51,14 @@ INLINE __u32 active_time(void)
 	return seconds(5) / 2;
 }
 
+/* Whether flows of the previous tables may still be on their way into ours. */
+INLINE bool is_importing(void)
+{
+	const struct import_progress *import = lookup(&import_progress, 0);
+
+	return import && import->deadline && bpf_ktime_get_ns() < import->deadline;
+}
+
 INLINE __u32 note_of(const struct lease *lease)
 {
 	return READ_ONCE(*(__u32 *)lease->note) & 0xffffff;
@@ -137,10 +145,15 @@ GLOBAL __u32 find_lease(__u32 table, __u64 hash)
 	return find_in_table(table, shape_of(table), hash);
 }
 
-/* The same for TABLE_FLOWS, which most packets need. */
+/* The same for the tables that most packets need. The verifier inlines a lookup only if it knows the map. */
 GLOBAL __u32 find_flow_lease(__u64 hash)
 {
 	return find_in_table(TABLE_FLOWS, &settings.tables[TABLE_FLOWS], hash);
+}
+
+GLOBAL __u32 find_handshake_lease(__u64 hash)
+{
+	return find_in_table(TABLE_HANDSHAKES, &settings.tables[TABLE_HANDSHAKES], hash);
 }
 
 INLINE void prefetch_set(enum table table, __u32 index)

@@ -68,6 +68,6 @@ GLOBAL __u64 tag_with_field(struct xdp_md *ctx, __u64 tag, __u64 offset, __u64 l
 
 	tag = make_tag(keyed(tag, 5) + keyed(length, 6));
 	for (__u64 i = 0; i < MAX_HASHED_WORDS && offset < end; i++, offset += 8)
-		tag = make_tag(keyed(tag, 7) + keyed(read_word(ctx, offset, end), 8));
+		tag = make_tag(keyed(tag, 7) + keyed(read_header_word(ctx, offset, end), 8));
 	return tag;
 }
