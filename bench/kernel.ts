@@ -43,6 +43,12 @@ const MORE_ROWS: Rows = {
   'Clear CID, 1,024 services and 16,384 servers, busy flows': { ...busy, services: 1024, servers: 16 },
   'Clear CID, every other feature in use, busy flows': { ...busy, everyFeature: true },
   'A new flow in every packet, nat, tables full': { ...slow, forward: 'nat', pattern: 'new' },
+  'A new flow in every packet, nat, ports full': {
+    flows: 65_536,
+    forward: 'nat',
+    pattern: 'new',
+    fewPorts: true,
+  },
   "The host's own UDP": { ...busy, pattern: 'not ours' },
 };
 

@@ -24,6 +24,8 @@ import { prepare, samplesNeeded, type Contender, type Traffic } from './workload
 export interface Path extends Traffic {
   cid?: 'clear' | 'single-pass' | 'four-pass' | 'random';
   forward?: string;
+  /** Leaves `nat_source` out, so that each server has the ports of one address. */
+  fewPorts?: boolean;
   /** The number of the first flow, so that two drivers can have flows of their own. */
   firstFlow?: number;
   services?: number;
@@ -83,7 +85,7 @@ export function loadPath({ family }: Shape, path: Path): Balancer {
   const host: MadeUpHost = path.everyFeature ? { links: [{ vlans: [7] }, { native: false }] } : {};
   const conf = {
     table_size: Math.max(DEFAULTS.tableSize, 2 ** Math.ceil(Math.log2(path.flows))),
-    nat_source: path.forward === 'nat' ? NAT_SOURCE[family] : undefined,
+    nat_source: path.forward === 'nat' && !path.fewPorts ? NAT_SOURCE[family] : undefined,
     services: all.map((each, index) => serviceOf(family, index, each)),
   };
   return loadOnMadeUpHost(conf, host);

@@ -29,6 +29,8 @@ export const KEY = '0123456789abcdef';
 const IV = '0123456789ab';
 /** Tokens are fetched ahead of the round that uses them. */
 const TOKEN_SECONDS = 60;
+/** Ports for every round, as nginx-quic-lb has by its short timeout. paths.ts times what their running out costs. */
+const NAT_SOURCE = '192.0.2.128/28';
 
 /** Needs root and two cores. */
 export class RetryLab {
@@ -116,7 +118,7 @@ async function startOurs(net: Network, link: Interface, options: RetrySetup): Pr
     '--mode',
     'native',
     '-c',
-    net.file('conf.json', { services: [service] }),
+    net.file('conf.json', { nat_source: NAT_SOURCE, services: [service] }),
   );
   await agent.line('attached');
   return agent;
