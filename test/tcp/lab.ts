@@ -205,9 +205,3 @@ export function access(subnet: number, host: number, family: Family): string {
 export function learnedMtu(host: Host, address: string): number | undefined {
   return JSON.parse(host.exec('ip', '-json', 'route', 'get', address))[0].metrics?.[0].mtu;
 }
-
-/** A counter of /proc/net/netstat, such as TCPSynRetrans. */
-export function tcpCounter(host: Host, name: string): number {
-  const [names, values] = host.exec('grep', '^TcpExt:', '/proc/self/net/netstat').split('\n');
-  return Number(values.split(' ')[names.split(' ').indexOf(name)]);
-}
