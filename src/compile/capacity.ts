@@ -2,7 +2,7 @@
 
 import { familyOf, isLoopback } from '../config/address.js';
 import { serverFamilies } from '../config/lookups.js';
-import type { Config, PortRange } from '../config/model.js';
+import { translates, type Config, type PortRange } from '../config/model.js';
 import { counted, grouped } from '../config/text.js';
 import { OperatorError } from '../errors.js';
 import { natPortPool } from './nat-ports.js';
@@ -33,13 +33,13 @@ export function capacitiesOf(config: Config, ephemeral: PortRange): Capacity[] {
   const { services, tableSize, natPorts, natSources = [] } = config;
   const longestTimeout = Math.max(...services.map(({ idleTimeoutMs }) => idleTimeoutMs)) / 1000;
   const idleSeconds = Math.min(QUIC_IDLE_SECONDS, longestTimeout);
-  const translates = services.some(({ forward }) => forward === 'nat' || forward === 'dnat');
+  const mayRefuse = services.some(({ forward }) => translates(forward));
   const capacity = (scope: string, flows: number, bound: string): Capacity => ({
     scope,
     flows,
     idleSeconds,
     harmlessRate: Math.floor(flows / idleSeconds),
-    ...(translates && { highestRate: Math.floor(flows / Math.min(ACTIVE_SECONDS, idleSeconds)) }),
+    ...(mayRefuse && { highestRate: Math.floor(flows / Math.min(ACTIVE_SECONDS, idleSeconds)) }),
     bound,
   });
 

@@ -1,7 +1,7 @@
 // Each server's record: where its packets go, and from which of our addresses.
 
 import { addressBytes, familyOf } from '../config/address.js';
-import type { Server, Service } from '../config/model.js';
+import { tunnels, type Server, type Service } from '../config/model.js';
 import { contentsOf, type MapContents } from './contents.js';
 import type { SlottedService } from './slots.js';
 import { encodeHop, type Path } from './topology.js';
@@ -34,7 +34,7 @@ export function compileServers(
   return contentsOf('server', entries);
 }
 
-/** A PROXY header has no fixed length, so those packets always get the closer look. */
+/** The longest IP packet that is sure to fit the path. A PROXY header has no fixed length, so with one it is 0. */
 function fastPathLimit({ forward, proxyProtocol }: Service, { address }: Server, { mtu }: Path): number {
   const ipHeader = familyOf(address) === 6 ? 40 : 20;
   const growth = { nat: 0, dnat: 0, l2: 0, ipip: ipHeader, gue: ipHeader + 8 }[forward];
@@ -43,8 +43,8 @@ function fastPathLimit({ forward, proxyProtocol }: Service, { address }: Server,
 
 function sourceOf(service: Service, server: Server, path: Path): { source: Buffer; source_spread?: number } {
   const family = familyOf(server.address);
-  const tunnels = service.forward === 'ipip' || service.forward === 'gue';
-  const prefix = tunnels && service.tunnel.sources.find(({ address }) => familyOf(address) === family);
+  const prefix =
+    tunnels(service.forward) && service.tunnel.sources.find(({ address }) => familyOf(address) === family);
   if (!prefix) return { source: addressBytes(path.source) };
   const hostBits = Math.min(32, (family === 4 ? 32 : 128) - prefix.length);
   return { source: addressBytes(prefix.address), source_spread: 2 ** hostBits - 1 };

@@ -1,6 +1,6 @@
 // Each service's record.
 
-import type { Retry, Service } from '../config/model.js';
+import { translates, type Retry, type Service } from '../config/model.js';
 import { MARK_OFFSETS } from '../quic/token/layout.js';
 import type { AccessTrees } from './access.js';
 import type { CidTables } from './cid/tables.js';
@@ -31,12 +31,7 @@ export function tcpIdleMs(services: readonly SlottedService[]): number {
 
 /** Whether a packet whose CID is in the clear can be forwarded without its flow. */
 export function isStateless({ protocols, forward, cidConfigs }: Service): boolean {
-  return (
-    protocols.includes('quic') &&
-    forward !== 'nat' &&
-    forward !== 'dnat' &&
-    cidConfigs.some(({ key }) => !key)
-  );
+  return protocols.includes('quic') && !translates(forward) && cidConfigs.some(({ key }) => !key);
 }
 
 export function compileServices(

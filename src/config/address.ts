@@ -1,7 +1,9 @@
 import { isIP } from 'node:net';
 import ipaddr from 'ipaddr.js';
 
-const IPV4_MAPPED_PREFIX = Buffer.from('00000000000000000000ffff', 'hex');
+/** What comes before an IPv4 address in ::ffff:a.b.c.d. */
+export const IPV4_MAPPED_PREFIX = Buffer.from('00000000000000000000ffff', 'hex');
+export const IPV4_MAPPED_BITS = 96;
 
 export function familyOf(address: string): 4 | 6 {
   return address.includes(':') ? 6 : 4;
@@ -44,6 +46,10 @@ export function formatEndpoint({
   return familyOf(address) === 6 ? `[${address}]:${ports}` : `${address}:${ports}`;
 }
 
+export function formatPrefix({ address, length }: { address: string; length: number }): string {
+  return `${address}/${length}`;
+}
+
 /** Splits "host", "host:port", "[host]:port" or a bare IPv6 address, and checks neither part. */
 export function splitEndpoint(text: string): { host: string; port?: string } {
   const match = /^\[([^\]]*)\](?::(.*))?$/s.exec(text) ?? /^([^:]*):([^:]*)$/.exec(text);
@@ -65,7 +71,7 @@ export function isGroupAddress(address: string): boolean {
 
 /** The first address of the prefix that holds `address`. */
 export function networkAddress(address: string, prefixLength: number): string {
-  const keptBits = prefixLength + (familyOf(address) === 4 ? 96 : 0);
+  const keptBits = prefixLength + (familyOf(address) === 4 ? IPV4_MAPPED_BITS : 0);
   const mask = (index: number): number => 0xff00 >> Math.min(8, Math.max(0, keptBits - 8 * index));
   return addressText(addressBytes(address).map((octet, index) => octet & mask(index)));
 }

@@ -3,10 +3,20 @@
 
 import * as z from 'zod';
 import { isPlainKey } from './json.js';
+import { LIMITS } from './limits.js';
 import type { Cursor, Path } from './problems.js';
 import { suggest } from './suggest.js';
 import { grouped, listed, quote } from './text.js';
-import { BadValue, kindOf, readBoolean, readChoice, readDuration, readHex, readInteger } from './values.js';
+import {
+  BadValue,
+  kindOf,
+  readBoolean,
+  readChoice,
+  readDuration,
+  readHex,
+  readInteger,
+  readName,
+} from './values.js';
 
 type JsonSchema = z.core.JSONSchema.JSONSchema;
 type Field<Value> = z.ZodType<Value, unknown>;
@@ -35,6 +45,9 @@ export function field<Value>(shown: JsonSchema, read: (value: unknown) => Value)
 }
 
 export const flag = field({ type: 'boolean' }, readBoolean);
+
+/** Of a service, a server or a group. */
+export const name = field({ type: 'string', minLength: 1, maxLength: LIMITS.nameLength }, readName);
 
 export function integer(minimum: number, maximum: number): Field<number> {
   return field({ type: 'integer', minimum, maximum }, (value) => readInteger(value, minimum, maximum));

@@ -12,6 +12,11 @@ export function translates(forward?: ForwardMode): boolean {
   return forward === 'nat' || forward === 'dnat';
 }
 
+/** Whether packets reach the server inside an outer IP header. */
+export function tunnels(forward?: ForwardMode): boolean {
+  return forward === 'ipip' || forward === 'gue';
+}
+
 export const REPLY_TO = ['sender', 'route'] as const;
 export type ReplyTo = (typeof REPLY_TO)[number];
 
@@ -23,7 +28,7 @@ export type RetryMode = (typeof RETRY_MODES)[number];
 
 export interface Config {
   readonly services: readonly Service[];
-  /** How many flows the tables hold, and how many learned CIDs. A power of two. */
+  /** How many flows the tables hold. A power of two. */
   readonly tableSize: number;
   /** Source ports for `nat`. Absent: all from 1024 up that lie outside the host's ephemeral range. */
   readonly natPorts?: PortRange;

@@ -1,7 +1,7 @@
 // Lists of up to 200,000 prefixes. They are packed, as every command reads those of an attached balancer.
 
 import { isIP } from 'node:net';
-import { addressText } from './address.js';
+import { addressText, IPV4_MAPPED_PREFIX } from './address.js';
 import type { PrefixList } from './model.js';
 import { quote } from './text.js';
 import { BadValue } from './values.js';
@@ -14,7 +14,7 @@ export type PrefixKey = string;
 
 export const EVERY_ADDRESS: readonly PrefixKey[] = [`04${'0'.repeat(10)}`, `06${'0'.repeat(34)}`];
 
-const MAPPED_IPV4 = '00000000000000000000ffff';
+const MAPPED_IPV4 = IPV4_MAPPED_PREFIX.toString('hex');
 const OCTETS = Array.from({ length: 256 }, (_, octet) => octet.toString(16).padStart(2, '0'));
 
 export const familyOfKey = (key: PrefixKey): 4 | 6 => (key[1] === '4' ? 4 : 6);

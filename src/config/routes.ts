@@ -1,14 +1,15 @@
 // A service's "routes": their fields in conf.json, what they mean, and the way back.
 
 import type * as z from 'zod';
-import { field, list, object, oneOrMore } from './fields.js';
+import { DEFAULTS } from './defaults.js';
+import { field, list, name as groupName, object, oneOrMore } from './fields.js';
 import { LIMITS } from './limits.js';
 import type { Health, Route, Routing, Service } from './model.js';
 import type { Cursor } from './problems.js';
 import { suggest } from './suggest.js';
 import { printable, quote } from './text.js';
 import { asHostName, readProtocol, readText } from './tls-names.js';
-import { BadValue, readName } from './values.js';
+import { BadValue } from './values.js';
 
 /** Matches every connection, with a name or without. */
 export const ANY_NAME = '*';
@@ -25,8 +26,6 @@ function readPatterns(value: unknown): string[] {
     'Write "example.com" or "*.example.com", and several as a list: no address, scheme, port or regular expression.',
   );
 }
-
-export const groupName = field({ type: 'string', minLength: 1, maxLength: LIMITS.nameLength }, readName);
 
 const route = object({
   server_name: oneOrMore(field({ type: 'string' }, readPatterns), 1, LIMITS.routeNames)
@@ -118,7 +117,7 @@ function checkGroups(routes: readonly Route[], servers: RoutingInput['servers'],
   });
 }
 
-function checkProtocols({ protocols = ['quic'], servers }: RoutingInput, service: Cursor): void {
+function checkProtocols({ protocols = DEFAULTS.protocols, servers }: RoutingInput, service: Cursor): void {
   if (!protocols.includes('quic'))
     service
       .at('routes')

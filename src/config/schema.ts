@@ -15,6 +15,7 @@ import {
   integer,
   isObject,
   list,
+  name,
   object,
   oneOrMore,
   orText,
@@ -24,7 +25,7 @@ import { LIMITS } from './limits.js';
 import { readServerHost, readSrvName } from './host-names.js';
 import { readMetricsAddress } from './metrics.js';
 import { FORWARD_MODES, PROTOCOLS, REPLY_TO, RETRY_MODES } from './model.js';
-import { groupName, routeList } from './routes.js';
+import { routeList } from './routes.js';
 import * as read from './values.js';
 import { readWeight } from './weight.js';
 
@@ -35,7 +36,6 @@ const HOUR_MS = 3_600_000;
 export const DAY_MS = 24 * HOUR_MS;
 const TABLE_SIZES = Array.from({ length: 9 }, (_, doublings) => 65_536 << doublings);
 
-const name = field({ type: 'string', minLength: 1, maxLength: LIMITS.nameLength }, read.readName);
 const fileName = field({ type: 'string', minLength: 1 }, read.readFileName);
 
 /** true or false, or an object of settings that implies true. */
@@ -85,9 +85,7 @@ const server = object({
     .describe(
       'The server ID in hex, a list of them, an object that gives them by conf_id, or "address" for its last octets.',
     ),
-  group: groupName
-    .optional()
-    .describe('Takes the connections of the routes that name this group, and no others.'),
+  group: name.optional().describe('Takes the connections of the routes that name this group, and no others.'),
   weight: field({ type: 'integer', minimum: 1, maximum: LIMITS.weight }, readWeight)
     .optional()
     .describe('Its share of new connections. Default: 1.'),

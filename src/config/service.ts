@@ -6,6 +6,7 @@ import { checkHostKeys } from './host-keys.js';
 import type { KeyReader } from './keys.js';
 import {
   PROTOCOLS,
+  tunnels,
   type ForwardMode,
   type LearnCids,
   type Listener,
@@ -117,7 +118,7 @@ function buildTunnel(
   if (port !== DEFAULTS.tunnelPort && forward !== 'gue') {
     cursor.at('port').warn(`this has no effect with forward ${forward}, only with gue.`);
   }
-  if (sources.length > 0 && forward !== 'gue' && forward !== 'ipip') {
+  if (sources.length > 0 && !tunnels(forward)) {
     cursor.at('source').warn(`this has no effect with forward ${forward}, only with ipip and gue.`);
   }
   return { port, sources };

@@ -2,10 +2,11 @@
 
 import type { CidConfig } from '../quic/cid/config.js';
 import { describeAccess } from './access.js';
-import { formatEndpoint } from './address.js';
+import { formatEndpoint, formatPrefix } from './address.js';
+import { DEFAULTS } from './defaults.js';
 import { describeHealth } from './health.js';
 import { familiesOf, recordsName } from './lookups.js';
-import type { Config, Lookup, Retry, Server, Service } from './model.js';
+import { tunnels, type Config, type Lookup, type Retry, type Server, type Service } from './model.js';
 import { describeRouting } from './routes.js';
 import { describeStampFit } from './stamp-fit.js';
 import { counted, grouped, printable } from './text.js';
@@ -32,8 +33,7 @@ export function summarise(config: Config, capacity?: string): string {
   const lookups = services.flatMap((service) => service.lookups ?? []).length;
   if (lookups > 0) totals.splice(2, 0, `${counted(lookups, 'name')} to look up`);
   if (natPorts) totals.push(`nat ports ${natPorts.first}-${natPorts.last}`);
-  if (natSources)
-    totals.push(`nat_source ${natSources.map(({ address, length }) => `${address}/${length}`).join(' ')}`);
+  if (natSources) totals.push(`nat_source ${natSources.map(formatPrefix).join(' ')}`);
   if (announce) totals.push(`routes announced in table ${announce.table}`);
   const verdict = `The configuration is valid: ${totals.join(', ')}.`;
   return [...services.map(describeService), ...(capacity ? [capacity] : []), verdict].join('\n\n');
@@ -71,8 +71,8 @@ function describeForward({ forward, replyTo, proxyProtocol, tunnel, idleTimeoutM
   const parts: string[] = [forward];
   if (proxyProtocol) parts.push('with a PROXY header');
   if (forward === 'gue') parts.push(`to port ${tunnel.port}`);
-  if ((forward === 'gue' || forward === 'ipip') && tunnel.sources.length > 0) {
-    parts.push(`from ${tunnel.sources.map(({ address, length }) => `${address}/${length}`).join(' or ')}`);
+  if (tunnels(forward) && tunnel.sources.length > 0) {
+    parts.push(`from ${tunnel.sources.map(formatPrefix).join(' or ')}`);
   }
   return `${parts.join(' ')}${replyTo === 'route' ? ', replies by the route' : ''}, idle timeout ${formatDuration(idleTimeoutMs)}`;
 }
@@ -117,10 +117,10 @@ function describeLookup(service: Service, lookup: Lookup): string {
   return [...parts, ...describeRole(lookup)].join(', ');
 }
 
-function describeRole({ group, weight = 1, backup, down }: Server | Lookup): string[] {
+function describeRole({ group, weight = DEFAULTS.weight, backup, down }: Server | Lookup): string[] {
   const parts: string[] = [];
   if (group !== undefined) parts.push(`group ${printable(group)}`);
-  if (weight !== 1) parts.push(`weight ${weight}`);
+  if (weight !== DEFAULTS.weight) parts.push(`weight ${weight}`);
   if (backup) parts.push('backup');
   if (down) parts.push('down');
   return parts;

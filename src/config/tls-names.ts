@@ -2,13 +2,12 @@
 
 import { isIP } from 'node:net';
 import { domainToASCII } from 'node:url';
-import { BadValue, kindOf } from './values.js';
+import { BadValue, readTrimmed } from './values.js';
 
 const MAX_PROTOCOL_LENGTH = 32;
 
 export function readText(value: unknown, example: string): string {
-  if (typeof value === 'string' && value.trim() !== '') return value.trim();
-  throw new BadValue(`expected text, found ${kindOf(value)}`, `Write something like "${example}".`);
+  return readTrimmed(value, 'text', `Write something like "${example}".`);
 }
 
 /** As a client sends it: in lower-case ASCII, with no dot at the end. Undefined if it is no host name. */

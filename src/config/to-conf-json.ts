@@ -3,7 +3,7 @@
 import { isDeepStrictEqual } from 'node:util';
 import type { CidConfig } from '../quic/cid/config.js';
 import { accessJson } from './access.js';
-import { formatEndpoint } from './address.js';
+import { formatEndpoint, formatPrefix } from './address.js';
 import { hasRouteModes, nonceRange, routeModeOf } from './cid-configs.js';
 import { defaultOffRate, DEFAULTS, defaultWithoutAgent } from './defaults.js';
 import { probeFields } from './health.js';
@@ -26,7 +26,7 @@ export function toConfJson(config: Config, { explicit = false }: { explicit?: bo
   return defined({
     table_size: unless(config.tableSize, DEFAULTS.tableSize),
     nat_ports: natPorts && `${natPorts.first}-${natPorts.last}`,
-    nat_source: config.natSources?.map(({ address, length }) => `${address}/${length}`),
+    nat_source: config.natSources?.map(formatPrefix),
     metrics: config.metrics,
     announce:
       announce &&
@@ -54,7 +54,7 @@ function serviceJson(service: Service, unless: Unless): Json {
   const impliesConfigs = cidFormat === 'mvfst' || cidFormat === 'msquic';
   const tunnelJson = defined({
     port: unless(tunnel.port, DEFAULTS.tunnelPort),
-    source: unless(oneOrList(tunnel.sources.map(({ address, length }) => `${address}/${length}`)), []),
+    source: unless(oneOrList(tunnel.sources.map(formatPrefix)), []),
   });
   const healthJson =
     health &&

@@ -30,7 +30,7 @@ export function kindOf(value: unknown): string {
   return typeof value === 'number' ? 'a number' : 'an object';
 }
 
-function readTrimmed(value: unknown, what: string, remedy: string): string {
+export function readTrimmed(value: unknown, what: string, remedy: string): string {
   if (typeof value === 'string' && value.trim() !== '') return value.trim();
   throw new BadValue(`expected ${what}, found ${kindOf(value)}`, remedy);
 }
@@ -59,6 +59,7 @@ export function readInteger(value: unknown, min: number, max: number): number {
   const number = typeof value === 'string' && /^[-+]?\d{1,15}$/.test(value.trim()) ? Number(value) : value;
   if (typeof number !== 'number') throw new BadValue(`expected a number, found ${kindOf(value)}`, remedy);
   if (!Number.isInteger(number)) throw new BadValue('this is not a whole number', remedy);
+  // The addition turns -0 into 0.
   if (number >= min && number <= max) return number + 0;
   throw new BadValue(`${Math.abs(number) < 1e10 ? number : 'the number'} is out of range`, remedy);
 }

@@ -1,6 +1,6 @@
 // Attaches, shows and removes decap. As for the balancer, the kernel is the only record.
 
-import { formatEndpoint } from '../../config/address.js';
+import { formatEndpoint, formatPrefix } from '../../config/address.js';
 import type { Config, Prefix, Protocol } from '../../config/model.js';
 import { OperatorError } from '../../errors.js';
 import { listAddresses } from '../../kernel/netlink/addresses.js';
@@ -16,7 +16,7 @@ import { openMaps } from '../../loader/objects.js';
 import { requireKernelBtf, requirePrivilege } from '../../loader/requirements.js';
 import { readOutcomes, readRecord } from '../record.js';
 import { DECAP_PROGRAM, loadDecap } from './load.js';
-import { formatPrefix, planRules, type Rules } from './rules.js';
+import { planRules, type Rules } from './rules.js';
 
 export interface DecapRequest {
   readonly iface: string;

@@ -1,7 +1,7 @@
 // What decap accepts, from the configuration and the host's addresses. Pure.
 
-import { familyOf, formatEndpoint, isWildcard } from '../../config/address.js';
-import type { Config, Listener, Prefix, Protocol } from '../../config/model.js';
+import { familyOf, formatEndpoint, formatPrefix, isWildcard } from '../../config/address.js';
+import { tunnels, type Config, type Listener, type Prefix, type Protocol } from '../../config/model.js';
 import { quote } from '../../config/text.js';
 import { UsageError } from '../../errors.js';
 
@@ -27,7 +27,7 @@ export function planRules(
   from: readonly Prefix[],
   localAddresses: readonly string[],
 ): { rules: Rules; warnings: string[] } {
-  const services = config.services.filter(({ forward }) => forward === 'ipip' || forward === 'gue');
+  const services = config.services.filter(({ forward }) => tunnels(forward));
   if (services.length === 0) {
     throw new UsageError(
       'no service forwards by ipip or gue',
@@ -82,8 +82,4 @@ export function planRules(
     }
   }
   return { rules, warnings: [...new Set(warnings)] };
-}
-
-export function formatPrefix({ address, length }: Prefix): string {
-  return `${address}/${length}`;
 }
