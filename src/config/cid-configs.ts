@@ -1,5 +1,6 @@
 // Which lengths, ids and ciphers each cid_format allows.
 
+import { BLOCK_LENGTH } from '../quic/cid/aes.js';
 import type { CidConfig, CidEncoding, CidFormat } from '../quic/cid/config.js';
 import type { KeyReader } from './keys.js';
 import type { Cursor } from './problems.js';
@@ -7,7 +8,6 @@ import type { CidConfigInput, RouteMode } from './schema.js';
 
 /** A connection ID has at most 20 octets, and the first holds the config id. */
 const MAX_BODY_OCTETS = 19;
-const AES_BLOCK_OCTETS = 16;
 const MVFST_CID_OCTETS = 8;
 /** After its server ID, msquic puts a partition ID of 2 octets and a payload of 7. */
 const MSQUIC_NONCE_OCTETS = 9;
@@ -51,14 +51,14 @@ export function nonceRange(format: CidFormat, mode: RouteMode, sidLength: number
   if (format === 'ietf') return { min: 4, max: 18 };
   if (format === 'mvfst') return { min: 0, max: 18, implied: MVFST_CID_OCTETS - 1 - sidLength };
   if (format === 'msquic') return { min: 0, max: 15, implied: MSQUIC_NONCE_OCTETS };
-  if (mode === 'block_cipher') return exactly(AES_BLOCK_OCTETS - sidLength);
+  if (mode === 'block_cipher') return exactly(BLOCK_LENGTH - sidLength);
   return mode === 'plaintext' ? { min: 0, max: 18, implied: 0 } : { min: 4, max: 16 };
 }
 
 function encodingOf(format: CidFormat, mode: RouteMode, id: number, bodyOctets: number): CidEncoding {
   if (mode === 'plaintext') return format === 'mvfst' && id === 1 ? 'mvfst-v1' : 'clear';
   if (format === 'draft-07' && mode === 'stream_cipher') return 'three-pass';
-  if (bodyOctets === AES_BLOCK_OCTETS) return 'single-pass';
+  if (bodyOctets === BLOCK_LENGTH) return 'single-pass';
   return format === 'ietf' ? 'four-pass' : 'four-pass-draft11';
 }
 

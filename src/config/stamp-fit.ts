@@ -1,6 +1,6 @@
 // Whether `stamp` can make nginx issue the CIDs of a config.
 
-import type { CidConfig } from '../quic/cid/config.js';
+import { routableLength, type CidConfig } from '../quic/cid/config.js';
 
 /** nginx takes this many octets of each CID from its socket's cookie, and draws the other 12 at random. */
 export const STAMP_LENGTH = 8;
@@ -8,9 +8,9 @@ export const STAMP_LENGTH = 8;
 export const STAMP_MODEL = '"sid_len": 2, "nonce_len": 5, "extra_len": 12';
 
 /** Why it cannot, or undefined if it can. */
-export function stampMisfit({ format, sidLength, nonceLength }: CidConfig): string | undefined {
-  if (format !== 'ietf') return `its format is ${format}, not ietf`;
-  const length = 1 + sidLength + nonceLength;
+export function stampMisfit(config: CidConfig): string | undefined {
+  if (config.format !== 'ietf') return `its format is ${config.format}, not ietf`;
+  const length = routableLength(config);
   if (length <= STAMP_LENGTH) return undefined;
   return `its first octet, SID and nonce take ${length} octets, and nginx leaves ${STAMP_LENGTH}`;
 }

@@ -3,6 +3,7 @@
 import { formatEndpoint } from '../config/address.js';
 import type { Service } from '../config/model.js';
 import { counted, listed } from '../config/text.js';
+import { routableLength } from '../quic/cid/config.js';
 import {
   type CidEncoding,
   type CidFormat,
@@ -45,7 +46,7 @@ export function explainCid(service: Service, cid: Buffer): CidExplanation {
     encoding: config.encoding,
     sid: sid.toString('hex'),
     nonce: nonce.toString('hex'),
-    extra: cid.toString('hex', 1 + config.sidLength + config.nonceLength),
+    extra: cid.toString('hex', routableLength(config)),
   };
   const server = service.servers.find(({ sids }) =>
     sids.some((id) => id.configId === config.id && id.sid.equals(sid)),
@@ -84,7 +85,7 @@ function whyUndecodable(
 ): string {
   const config = cidConfigs.find((config) => config.id === id);
   if (config) {
-    return `it has ${counted(cid.length, 'octet')}, and config ${id} needs ${1 + config.sidLength + config.nonceLength}`;
+    return `it has ${counted(cid.length, 'octet')}, and config ${id} needs ${routableLength(config)}`;
   }
   if (unroutable === 'reserved-config')
     return `its first octet names config ${id}, which is reserved for unroutable CIDs`;

@@ -1,6 +1,6 @@
 // The constants and maps of bpf/lib/cid/decode.h.
 
-import { CONFIG_ID_BITS, type CidConfig } from '../../quic/cid/config.js';
+import { CONFIG_ID_BITS, routableLength, type CidConfig } from '../../quic/cid/config.js';
 import { contentsOf, type MapContents } from '../contents.js';
 import { buildCuckooTable, type KeyedEntry } from '../cuckoo.js';
 import type { SlottedService } from '../slots.js';
@@ -55,10 +55,11 @@ export function compileCids(services: readonly SlottedService[]): CidTables {
   };
 }
 
-function configRecord({ key, sidLength, nonceLength }: CidConfig, recipe: Recipe): object {
+function configRecord(config: CidConfig, recipe: Recipe): object {
+  const { key, sidLength } = config;
   const { singlePass, feistel, sidBitOffset } = recipe;
   return {
-    cid_length: 1 + sidLength + nonceLength,
+    cid_length: routableLength(config),
     single_pass: singlePass,
     feistel_passes: feistel?.tweaks.length,
     halves: feistel?.halves.map(({ offset, mask }) => ({ offset: CID_START + offset, mask })),

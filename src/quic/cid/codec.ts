@@ -1,11 +1,9 @@
 import { randomInt } from 'node:crypto';
 import { type Aes, aesFor } from './aes.js';
 import { cipherOf } from './ciphers.js';
-import { type CidConfig, type CidFormat, CONFIG_ID_BITS } from './config.js';
+import { type CidConfig, type CidFormat, CONFIG_ID_BITS, routableLength } from './config.js';
 import { Bodies } from './encrypt.js';
 import { mvfstV1Sid, packMvfstV1 } from './mvfst-v1.js';
-
-/** The limit of QUIC versions 1 and 2. */
 
 export interface DecodedCid {
   readonly config: CidConfig;
@@ -52,7 +50,7 @@ export function decodeCid(configs: readonly CidConfig[], cid: Buffer): DecodedCi
     return { unroutable: reserved ? 'reserved-config' : 'unknown-config' };
   }
   const { encoding, sidLength, nonceLength } = config;
-  const end = 1 + sidLength + nonceLength;
+  const end = routableLength(config);
   if (cid.length < end) return { unroutable: 'too-short' };
 
   const body = Buffer.from(cid.subarray(1, end));

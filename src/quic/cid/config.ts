@@ -22,7 +22,6 @@ export interface CidConfig {
   readonly id: number;
   readonly encoding: CidEncoding;
   readonly sidLength: number;
-  /** A CID shorter than 1 + sidLength + nonceLength octets is unroutable. */
   readonly nonceLength: number;
   /** Octets that the server appends for its own use, such as Envoy's worker octet. */
   readonly extraLength: number;
@@ -38,3 +37,11 @@ export const CONFIG_ID_BITS: Readonly<Record<CidFormat, number>> = {
   mvfst: 2,
   msquic: 0,
 };
+
+/** The least that the QUIC-LB draft allows. The older formats may have less, or no nonce at all. */
+export const MIN_NONCE_LENGTH = 4;
+
+/** The octets that routing reads: the first, the server ID and the nonce. A shorter CID is unroutable. */
+export function routableLength({ sidLength, nonceLength }: CidConfig): number {
+  return 1 + sidLength + nonceLength;
+}

@@ -1,10 +1,9 @@
 import { randomBytes } from 'node:crypto';
 import { MAX_CID_LENGTH } from '../header.js';
 import { checkLength, encodeCid } from './codec.js';
-import type { CidConfig } from './config.js';
+import { type CidConfig, MIN_NONCE_LENGTH, routableLength } from './config.js';
 import { type NonceCounter, NonceSequence, sharedSequence } from './nonces.js';
 
-const MIN_NONCE_LENGTH = 4;
 const ROOMY_NONCE_LENGTH = 8;
 
 /**
@@ -23,7 +22,7 @@ export class CidGenerator {
     this.#config = withRoomForNonce(config);
     this.#sid = Buffer.from(sid);
     this.#nonces = counter ? new NonceSequence(this.#config, counter) : sharedSequence(this.#config, sid);
-    this.length = 1 + config.sidLength + this.#config.nonceLength + config.extraLength;
+    this.length = routableLength(this.#config) + config.extraLength;
   }
 
   /** @throws NoncesExhaustedError rather than repeat a nonce. */

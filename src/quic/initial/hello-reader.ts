@@ -1,12 +1,11 @@
 // Reads the server name (RFC 6066, section 3) and the protocols (RFC 7301, section 3.1) from as much of a
 // ClientHello as has arrived. Judging the rest is left to the server.
 
-const CLIENT_HELLO = 1;
-const HANDSHAKE_HEADER = 4;
+import { CLIENT_HELLO, EXTENSION, MESSAGE_HEADER } from './tls.js';
+
 const VERSION_AND_RANDOM = 34;
 /** The sizes of the length fields of the session ID, the cipher suites and the compression methods. */
 const SKIPPED_VECTORS = [1, 2, 1];
-const [SERVER_NAME, ALPN] = [0, 16];
 const HOST_NAME = 0;
 
 export const MAX_NAME_LENGTH = 255;
@@ -24,13 +23,13 @@ export interface Hello {
  * So a longer prefix never changes an answer other than `incomplete`.
  */
 export function readHello(prefix: Buffer, wantsAlpn: boolean): Hello | 'incomplete' | 'malformed' {
-  if (prefix.length < HANDSHAKE_HEADER) return 'incomplete';
+  if (prefix.length < MESSAGE_HEADER) return 'incomplete';
   if (prefix[0] !== CLIENT_HELLO) return 'malformed';
-  const end = HANDSHAKE_HEADER + prefix.readUIntBE(1, 3);
+  const end = MESSAGE_HEADER + prefix.readUIntBE(1, 3);
   const available = Math.min(end, prefix.length);
   const lacking = (needed: number): 'incomplete' | 'malformed' => (needed > end ? 'malformed' : 'incomplete');
 
-  let at = HANDSHAKE_HEADER + VERSION_AND_RANDOM;
+  let at = MESSAGE_HEADER + VERSION_AND_RANDOM;
   for (const size of SKIPPED_VECTORS) {
     if (at + size > available) return lacking(at + size);
     at += size + prefix.readUIntBE(at, size);
@@ -47,10 +46,10 @@ export function readHello(prefix: Buffer, wantsAlpn: boolean): Hello | 'incomple
     const type = prefix.readUInt16BE(at);
     at = start + prefix.readUInt16BE(at + 2);
     if (at > end) return 'malformed';
-    if (type === SERVER_NAME && serverName === undefined) {
+    if (type === EXTENSION.serverName && serverName === undefined) {
       if (at > available) return 'incomplete';
       if ((serverName = readServerName(prefix, start, at)) === undefined) return 'malformed';
-    } else if (type === ALPN && alpn === undefined) {
+    } else if (type === EXTENSION.alpn && alpn === undefined) {
       if (at > available) return 'incomplete';
       if ((alpn = readProtocols(prefix, start, at)) === undefined) return 'malformed';
     }

@@ -2,6 +2,7 @@
 // to see how the server answers.
 
 import { randomBytes } from 'node:crypto';
+import { CLIENT_HELLO, EXTENSION } from './tls.js';
 import { varint } from './wire.js';
 
 export interface HelloOptions {
@@ -14,7 +15,6 @@ export interface HelloOptions {
   readonly keyShare?: Buffer;
 }
 
-const CLIENT_HELLO = 1;
 const [TLS_1_2, TLS_1_3] = [0x0303, 0x0304];
 const CIPHER_SUITES = [0x1301, 0x1302, 0x1303];
 const [X25519, P_256, P_384] = [0x001d, 0x0017, 0x0018];
@@ -23,16 +23,6 @@ const SIGNATURE_SCHEMES = [
   0x0403, 0x0503, 0x0603, 0x0807, 0x0808, 0x0804, 0x0805, 0x0806, 0x0809, 0x080a, 0x080b, 0x0401, 0x0501,
   0x0601,
 ];
-const EXTENSION = {
-  serverName: 0,
-  supportedGroups: 10,
-  signatureAlgorithms: 13,
-  alpn: 16,
-  supportedVersions: 43,
-  pskModes: 45,
-  keyShare: 51,
-  transportParameters: 57,
-};
 const PARAMETER = {
   maxIdleTimeout: 0x01,
   initialMaxData: 0x04,

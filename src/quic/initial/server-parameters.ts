@@ -8,16 +8,13 @@ import { CryptoStream } from './crypto-stream.js';
 import { readFrames } from './frames.js';
 import { expandLabel, hmac, packetKeys, type InitialKeys } from './keys.js';
 import { unprotect } from './packet.js';
+import { EXTENSION, MESSAGE_HEADER } from './tls.js';
 import { Cursor } from './wire.js';
 
 export const ORIGINAL_DESTINATION_CID = 0x00;
 export const RETRY_SOURCE_CID = 0x10;
 
-const KEY_SHARE = 51;
-const TRANSPORT_PARAMETERS = 57;
 const SECRET_LENGTH = 32;
-/** A message's type and length. */
-const MESSAGE_HEADER = 4;
 /** Of a ServerHello without a session: the version, the random, the cipher suite and two empty fields. */
 const HELLO_FIELDS = 38;
 
@@ -44,7 +41,7 @@ export class KeyExchange {
         if (frame.type === 'crypto') stream.add(frame.offset, frame.data);
     }
     // EncryptedExtensions is the first message.
-    const extension = findExtension(stream.prefix, MESSAGE_HEADER, TRANSPORT_PARAMETERS);
+    const extension = findExtension(stream.prefix, MESSAGE_HEADER, EXTENSION.transportParameters);
     if (!extension) return undefined;
     const parameters = new Map<number, Buffer>();
     for (const cursor = new Cursor(extension); !cursor.atEnd;)
@@ -54,7 +51,7 @@ export class KeyExchange {
 
   private serverKeys({ clientHello, serverHello }: ServerFlight): InitialKeys | undefined {
     // After the group and the key's length.
-    const share = findExtension(serverHello, MESSAGE_HEADER + HELLO_FIELDS, KEY_SHARE)?.subarray(4);
+    const share = findExtension(serverHello, MESSAGE_HEADER + HELLO_FIELDS, EXTENSION.keyShare)?.subarray(4);
     const shared = share && this.agreeWith(share);
     if (!shared) return undefined;
     const zeros = Buffer.alloc(SECRET_LENGTH);

@@ -8,7 +8,8 @@ import { STAMP_LENGTH, STAMP_MODEL, stampMisfit } from '../../config/stamp-fit.j
 import { quote } from '../../config/text.js';
 import { UsageError } from '../../errors.js';
 import { encodeCid } from '../../quic/cid/codec.js';
-import type { CidConfig } from '../../quic/cid/config.js';
+import { type CidConfig, routableLength } from '../../quic/cid/config.js';
+import { toBigInt } from '../../quic/cid/integers.js';
 
 export interface Identity {
   readonly config: CidConfig;
@@ -45,9 +46,9 @@ function keyFor({ config, sid }: Identity): StampKey {
   const { key, sidLength, nonceLength } = config;
   const firstOctet = encodeCid(config, sid, Buffer.alloc(nonceLength)).subarray(0, 1);
   return {
-    prefix: BigInt(`0x${Buffer.concat([firstOctet, sid]).toString('hex')}`),
+    prefix: toBigInt(Buffer.concat([firstOctet, sid])),
     nonce_bits: 8 * nonceLength,
-    filler_bits: 8 * (STAMP_LENGTH - 1 - sidLength - nonceLength),
+    filler_bits: 8 * (STAMP_LENGTH - routableLength(config)),
     cipher_length: key ? sidLength + nonceLength : nonceLength,
     round_keys: encryptionKeys(key ?? randomBytes(16)),
   };

@@ -4,12 +4,11 @@ import { compileCids, type CidTables } from '../../compile/cid/tables.js';
 import type { Server, ServerId, Service } from '../../config/model.js';
 import { counted, quote } from '../../config/text.js';
 import { UsageError } from '../../errors.js';
-import type { CidConfig } from '../../quic/cid/config.js';
+import { type CidConfig, MIN_NONCE_LENGTH, routableLength } from '../../quic/cid/config.js';
 
 /** The size of the maps in bpf/workers/maps.h. */
 export const MAX_WORKERS = 1024;
 const WORKERS_IN_AN_OCTET = 256;
-const MIN_NONCE_LENGTH = 4;
 
 /** Worker n has the server's nth SID in each CID config, or else n in the first extra octet. */
 export class WorkerIds {
@@ -33,8 +32,7 @@ export class WorkerIds {
 
   /** Where a config's CIDs hold the worker's number; 0 if the SID tells the worker. */
   workerOctet(config: CidConfig): number {
-    const { extraLength, sidLength, nonceLength } = config;
-    return extraLength > 0 && this.sidsIn(config).length === 1 ? 1 + sidLength + nonceLength : 0;
+    return config.extraLength > 0 && this.sidsIn(config).length === 1 ? routableLength(config) : 0;
   }
 
   /** In the order of the service's configs. */
