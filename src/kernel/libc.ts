@@ -140,6 +140,10 @@ export function u32(value: number): Buffer {
   return bytes;
 }
 
+export function u64(value: bigint | number): Buffer {
+  return Buffer.from(BigUint64Array.of(BigInt(value)).buffer);
+}
+
 export const pageSize = libcFunction<() => number>('int getpagesize()');
 
 const PROT_READ_WRITE = 3;

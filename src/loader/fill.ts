@@ -1,7 +1,9 @@
 // Writes what the compiler made into a BPF object.
 
 import type { MapContents } from '../compile/contents.js';
+import { padded } from '../kernel/bpf/map.js';
 import type { BpfObject } from '../kernel/bpf/object.js';
+import { withMap } from './objects.js';
 
 type Maps = Readonly<Record<string, MapContents>>;
 
@@ -21,13 +23,10 @@ export function sizeMaps(object: BpfObject, maps: Maps): void {
 export function fillMaps(object: BpfObject, maps: Maps): void {
   for (const [name, { struct, entries }] of Object.entries(maps)) {
     const layout = object.btf.struct(struct);
-    const stride = Math.ceil(layout.size / 8) * 8;
-    const map = object.map(name);
-    try {
+    const stride = padded(layout.size);
+    withMap(object, name, (map) => {
       const memory = map.mmap();
       for (const [index, value] of entries) layout.write(memory, index * stride, value);
-    } finally {
-      map.close();
-    }
+    });
   }
 }

@@ -3,7 +3,7 @@
 import { OperatorError } from '../errors.js';
 import type { BpfMap } from '../kernel/bpf/map.js';
 import type { BpfObject } from '../kernel/bpf/object.js';
-import { openObject } from '../loader/objects.js';
+import { typesOf, withMap } from '../loader/objects.js';
 
 const PAGE_SIZE = 4096;
 
@@ -37,15 +37,6 @@ export function readRecord<T>(maps: ReadonlyMap<string, BpfMap>): T | undefined 
   );
 }
 
-export function withMap(object: BpfObject, name: string, use: (map: BpfMap) => void): void {
-  const map = object.map(name);
-  try {
-    use(map);
-  } finally {
-    map.close();
-  }
-}
-
 export function mapNamed(maps: ReadonlyMap<string, BpfMap>, name: string): BpfMap {
   const map = maps.get(name);
   if (!map) throw new Error(`The program has no map ${name}.`);
@@ -54,12 +45,10 @@ export function mapNamed(maps: ReadonlyMap<string, BpfMap>, name: string): BpfMa
 
 /** The map `counts`, summed over the CPUs, by the names of the object's `enum outcome` in lower case. */
 export function readOutcomes(objectName: string, maps: ReadonlyMap<string, BpfMap>): Record<string, number> {
-  const object = openObject(objectName);
-  object.close();
   const counts = mapNamed(maps, 'counts');
   const total = (index: number): number =>
     counts.lookupPerCpu(index).reduce((sum, value) => sum + Number(value.readBigUInt64LE()), 0);
   return Object.fromEntries(
-    [...object.btf.enum('outcome')].map(([name, index]) => [name.toLowerCase(), total(index)]),
+    [...typesOf(objectName).enum('outcome')].map(([name, index]) => [name.toLowerCase(), total(index)]),
   );
 }

@@ -9,13 +9,11 @@ const { ENOENT } = constants.errno;
 export const MapType = {
   hash: 1,
   array: 2,
-  programArray: 3,
   perCpuHash: 5,
   perCpuArray: 6,
   lruHash: 9,
   lruPerCpuHash: 10,
   arrayOfMaps: 12,
-  queue: 22,
 } as const;
 
 const PER_CPU_TYPES: number[] = [MapType.perCpuHash, MapType.perCpuArray, MapType.lruPerCpuHash];
@@ -50,7 +48,8 @@ export function possibleCpus(): number {
   return (cpuCount ??= checkBpf(countPossibleCpus(), 'read /sys/devices/system/cpu/possible'));
 }
 
-function padded(size: number): number {
+/** The room that a value takes in a mapped array, or among those of a per-CPU map. */
+export function padded(size: number): number {
   return Math.ceil(size / 8) * 8;
 }
 

@@ -4,7 +4,16 @@ const RTM_GETLINK = 18;
 const RTM_SETLINK = 19;
 const IFINFOMSG_SIZE = 16;
 
-const IFLA = { address: 1, name: 3, mtu: 4, link: 5, master: 10, linkInfo: 18, rxQueues: 32, linkNetns: 37 };
+export const IFLA = {
+  address: 1,
+  name: 3,
+  mtu: 4,
+  link: 5,
+  master: 10,
+  linkInfo: 18,
+  rxQueues: 32,
+  linkNetns: 37,
+};
 const IFLA_CARRIER = 33;
 const IFLA_INFO_KIND = 1;
 const IFLA_INFO_DATA = 2;

@@ -22,7 +22,7 @@ const NETLINK_GET_STRICT_CHK = 12;
 const NETLINK_EXT_ACK = 11;
 const MSG_TRUNC = 0x20;
 
-const HEADER_SIZE = 16;
+export const NLMSG_SIZE = 16;
 export const NLMSG_ERROR = 2;
 const NLMSG_DONE = 3;
 const NLMSGERR_ATTR_MSG = 1;
@@ -132,7 +132,7 @@ export function dump<T>(message: Request, parse: Parser<T>): T[] {
 }
 
 function encode({ type, flags = 0, body }: Request, moreFlags: number): Buffer {
-  const message = Buffer.concat([Buffer.alloc(HEADER_SIZE), ...body]);
+  const message = Buffer.concat([Buffer.alloc(NLMSG_SIZE), ...body]);
   message.writeUInt32LE(message.length, 0);
   message.writeUInt16LE(type, 4);
   message.writeUInt16LE(NLM_F_REQUEST | flags | moreFlags, 6);
@@ -153,7 +153,7 @@ function checkOutcome(type: number, body: Buffer, action: string): void {
   const error = -body.readInt32LE(0);
   if (error <= 0) return;
   // An error message quotes the request's header before its own attributes.
-  const details = new Attributes(body.subarray(type === NLMSG_ERROR ? 4 + HEADER_SIZE : 4));
+  const details = new Attributes(body.subarray(type === NLMSG_ERROR ? 4 + NLMSG_SIZE : 4));
   throw new SystemError(action, error, details.text(NLMSGERR_ATTR_MSG));
 }
 
@@ -174,7 +174,7 @@ function exchange<T>(
       const data = receive(fd, message.action);
       for (let start = 0; start < data.length; start += aligned(data.readUInt32LE(start))) {
         const type = data.readUInt16LE(start + 4);
-        const body = data.subarray(start + HEADER_SIZE, start + data.readUInt32LE(start));
+        const body = data.subarray(start + NLMSG_SIZE, start + data.readUInt32LE(start));
         if (data.readUInt16LE(start + 6) & NLM_F_DUMP_INTR) interrupted = true;
         if (type === NLMSG_ERROR || type === NLMSG_DONE) {
           checkOutcome(type, body, message.action);

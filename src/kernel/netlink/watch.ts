@@ -1,7 +1,7 @@
 import { constants } from 'node:os';
 import { check, close, closeOnError, errno, libc } from '../libc.js';
 import { MSG_DONTWAIT } from '../sockets/common.js';
-import { AF_NETLINK, openNetlink } from './netlink.js';
+import { AF_NETLINK, NLMSG_SIZE, openNetlink } from './netlink.js';
 
 export type NetworkChange = 'link' | 'address' | 'route' | 'neighbour';
 
@@ -35,7 +35,7 @@ function subscribe(): number {
 function drain(fd: number): Set<NetworkChange> {
   const changes = new Set<NetworkChange>();
   // Only the header is read; the kernel discards the rest of each message.
-  const header = Buffer.allocUnsafe(16);
+  const header = Buffer.allocUnsafe(NLMSG_SIZE);
   for (let count = 0; count < MESSAGES_PER_POLL; count++) {
     if (libc.recv(fd, header, header.length, MSG_DONTWAIT) >= 0) {
       changes.add(CHANGES[header.readUInt16LE(4) & ~3] ?? 'route');

@@ -2,10 +2,9 @@
 import { constants } from 'node:os';
 import { check, close, errno, hasCode, libc, socket, SystemError } from '../libc.js';
 import { SOCK_RAW } from '../sockets/common.js';
-import { AF_NETLINK, attribute, Attributes, NLM_F_REQUEST, NLMSG_ERROR } from './netlink.js';
+import { AF_NETLINK, attribute, Attributes, NLM_F_REQUEST, NLMSG_ERROR, NLMSG_SIZE } from './netlink.js';
 
 const NETLINK_GENERIC = 16;
-const NLMSG_SIZE = 16;
 const HEADERS_SIZE = NLMSG_SIZE + 4;
 
 const CONTROL = { family: 0x10, getFamily: 3, familyId: 1, familyName: 2 };

@@ -1,19 +1,18 @@
 // Loads bpf/decap/decap.bpf.c with its rules. Nothing is attached yet.
 
 import { compilePortGroups } from '../../compile/port-groups.js';
-import { addressBytes, familyOf } from '../../config/address.js';
+import { addressBytes, familyOf, IPV4_MAPPED_BITS } from '../../config/address.js';
 import { PortGroups } from '../../config/ports.js';
 import type { BpfMap } from '../../kernel/bpf/map.js';
 import type { BpfProgram } from '../../kernel/bpf/program.js';
 import { fillMaps, sizeMaps } from '../../loader/fill.js';
 import { enableMultiBuffer } from '../../loader/multi-buffer.js';
-import { openObject } from '../../loader/objects.js';
-import { loadWithRecord, withMap } from '../record.js';
+import { openObject, withMap } from '../../loader/objects.js';
+import { loadWithRecord } from '../record.js';
 import type { Rules } from './rules.js';
 
 export const DECAP_PROGRAM = 'quiclb_decap';
 
-const IPV4_MAPPED_BITS = 96;
 const PRESENT = Buffer.of(1);
 
 /** `counts` is the map of the program that this one is to replace. The caller closes the result. */

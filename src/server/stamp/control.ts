@@ -3,6 +3,7 @@
 import { formatEndpoint } from '../../config/address.js';
 import type { Endpoint } from '../../config/model.js';
 import { counted } from '../../config/text.js';
+import { u64 } from '../../kernel/libc.js';
 import { withLock } from '../../kernel/lock.js';
 import { requireCgroupV2 } from '../../kernel/cgroup.js';
 import { currentNamespace } from '../../kernel/sockets/owners.js';
@@ -14,7 +15,7 @@ import { groupKey } from '../workers/steering.js';
 import { swapHooks } from './apply.js';
 import { type Listener, type NginxSocket, withListeners } from './nginx.js';
 import { Stamper } from './stamper.js';
-import { limit, u64 } from './state.js';
+import { limit } from './state.js';
 
 /** From this share on, it is time for a new key. */
 const MANY_NONCES = 0.5;

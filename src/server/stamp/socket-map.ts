@@ -3,10 +3,9 @@
 import { formatEndpoint } from '../../config/address.js';
 import { OperatorError } from '../../errors.js';
 import { BpfMap } from '../../kernel/bpf/map.js';
-import { hasCode } from '../../kernel/libc.js';
+import { hasCode, u64 } from '../../kernel/libc.js';
 import { mapIdsOf } from '../../kernel/processes.js';
 import type { Listener } from './nginx.js';
-import { u64 } from './state.js';
 
 const MAP_TYPE_SOCKHASH = 18;
 

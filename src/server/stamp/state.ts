@@ -1,10 +1,10 @@
 // The maps that pass from one run of `stamp` to the next (bpf/stamp/maps.h).
 
 import { randomInt } from 'node:crypto';
-import type { Btf } from '../../kernel/bpf/btf.js';
 import type { BpfMap } from '../../kernel/bpf/map.js';
 import { lazy } from '../../kernel/ffi.js';
-import { openObject } from '../../loader/objects.js';
+import { u64 } from '../../kernel/libc.js';
+import { typesOf } from '../../loader/objects.js';
 import { mapNamed } from '../record.js';
 import type { StampKey } from './keys.js';
 import type { NginxSocket } from './nginx.js';
@@ -18,19 +18,11 @@ interface Membership {
   readonly is_removed: number;
 }
 
-const btf = lazy((): Btf => {
-  const object = openObject('stamp');
-  object.close();
-  return object.btf;
-});
+const btf = lazy(() => typesOf('stamp'));
 
 /** A value of `enum stamp_limit`. */
 export function limit(name: 'MAX_KEYS' | 'MAX_MEMBERS' | 'BLOCK_BITS'): number {
   return btf().enum('stamp_limit').get(name) ?? NaN;
-}
-
-export function u64(value: bigint | number): Buffer {
-  return Buffer.from(BigUint64Array.of(BigInt(value)).buffer);
 }
 
 /** A restart forgets the cursor, and two runs from random starts seldom overlap. */

@@ -1,9 +1,8 @@
 // The map `worker_slots`, through shared memory: a worker can drain itself after it has dropped its privileges.
 
 import { BpfMap } from '../../kernel/bpf/map.js';
-import type { StructLayout } from '../../kernel/bpf/btf.js';
 import { lazy } from '../../kernel/ffi.js';
-import { openObject } from '../../loader/objects.js';
+import { typesOf } from '../../loader/objects.js';
 
 export interface WorkerSlot {
   readonly cookie: bigint;
@@ -12,11 +11,7 @@ export interface WorkerSlot {
   readonly pid: number;
 }
 
-const layout = lazy((): StructLayout => {
-  const object = openObject('workers');
-  object.close();
-  return object.btf.struct('worker_slot');
-});
+const layout = lazy(() => typesOf('workers').struct('worker_slot'));
 
 export class WorkerSlots {
   private readonly map: BpfMap;

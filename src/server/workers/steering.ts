@@ -4,6 +4,7 @@ import { fillMaps, setConstants, sizeMaps } from '../../loader/fill.js';
 import type { BpfMap } from '../../kernel/bpf/map.js';
 import type { BpfProgram } from '../../kernel/bpf/program.js';
 import { programsNamed } from '../../kernel/bpf/loaded-programs.js';
+import { u64 } from '../../kernel/libc.js';
 import type { SocketGroup } from '../../kernel/sockets/reuseport.js';
 import { openMaps, openObject } from '../../loader/objects.js';
 import { loadWithRecord, mapNamed, readOutcomes, readRecord } from '../record.js';
@@ -98,7 +99,7 @@ export class Steering {
   }
 
   addSocket(worker: number, fd: number): void {
-    mapNamed(this.maps, 'sockets').update(worker, Buffer.from(BigUint64Array.of(BigInt(fd)).buffer));
+    mapNamed(this.maps, 'sockets').update(worker, u64(fd));
   }
 
   removeSocket(worker: number): void {
