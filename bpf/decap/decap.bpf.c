@@ -1,5 +1,5 @@
 /*
- * Unwraps, on a server, what tunnel.h sends:
+ * Unwraps, on a server, what balancer/forward/tunnel.h sends:
  *
  *   a tunnel? -> to this host? -> from a balancer? -> for a service? -> ECN -> strip
  *

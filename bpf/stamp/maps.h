@@ -54,7 +54,7 @@ ARRAY(keys, struct stamp_key, MAX_KEYS);
 /* By cookie. With `quic_bpf on` this is nginx's own map, to which it adds the sockets of each reload. */
 MAP(sockets, SOCKHASH, __u64, __u64, MAX_MEMBERS, 0);
 
-/* ---- State: carried from each program to the next. A change needs a new STATE_VERSION. ---- */
+/* ---- State: carried from each program to the next. A change needs a new STATE_VERSION in src/server/record.ts. ---- */
 
 /* A socket that issues CIDs. */
 struct issuer {

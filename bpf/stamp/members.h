@@ -39,8 +39,8 @@ INLINE void note_bind(const struct bpf_sock *sk)
 }
 
 /*
- * The socket may be of another network namespace, which a program cannot ask before Linux 5.15. So its
- * answers stay true until the steering has selected it, which the kernel allows only within our group.
+ * The socket may be of another network namespace, which a program cannot ask before Linux 5.15. So it gets
+ * its true cookie, and no stamp, until the steering has selected it, which the kernel allows only within our group.
  */
 INLINE void join(__u64 cookie)
 {

@@ -10,7 +10,7 @@ enum workers_limit {
 /* What became of a datagram: exactly one for each. The counts outlive a program, so append only. */
 enum outcome {
 	BY_CID,
-	BY_PIN,
+	BY_PIN, /* by an entry of `affinities`; `workers status` prints this name */
 	NEW_CONNECTION,
 	BY_HASH,
 	REFUSED,
@@ -32,7 +32,7 @@ CONSTANT struct settings settings = {};
 /* Puts the names in the object's BTF. */
 CONSTANT enum outcome exported_outcome = 0;
 
-/* ---- State: carried from each program to the next. A change needs a new STATE_VERSION. ---- */
+/* ---- State: carried from each program to the next. A change needs a new STATE_VERSION in src/server/record.ts. ---- */
 
 /* By worker number. The kernel empties an entry when its socket closes. */
 MAP(sockets, REUSEPORT_SOCKARRAY, __u32, __u64, MAX_WORKERS, 0);

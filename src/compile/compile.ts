@@ -36,7 +36,7 @@ export interface Compiled {
   readonly constants: Readonly<Record<string, object | number>>;
   /** The words of the map `recent_flows`. */
   readonly filterWords: number;
-  /** `struct bank`, but for where its halves of maps start. Unlike the above, it can change under a program. */
+  /** `struct bank`, but for its `*_start` fields. Unlike the above, it can change without a new program. */
   readonly bank: object;
   /** The banked maps, but for what also depends on health and drains: see pools.ts. */
   readonly maps: Readonly<Record<string, MapContents>>;

@@ -1,4 +1,4 @@
-// The twin of bpf/lib/hash.h.
+// The hash of bpf/lib/hash.h, with which the kernel reads the tables that are built here.
 
 export function mix(value: bigint): bigint {
   const product = BigInt.asUintN(64, value * 0x9e3779b97f4a7c15n);

@@ -23,7 +23,7 @@ export function needsRelay(links: readonly TopologyLink[]): boolean {
   return links.some(({ relays, native }) => relays || (links.length > 1 && !native));
 }
 
-/** See bpf/relay/mark.h. */
+/** How the tc relay knows the frames that XDP has left for it: see bpf/relay/mark.h. */
 export function relayMark(secret: Buffer): number {
   const mark = Buffer.from(hkdfSync('sha256', secret, '', 'relay mark', 4));
   mark[0] |= GROUP_BIT;

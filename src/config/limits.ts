@@ -9,12 +9,14 @@ export const LIMITS = {
   natSources: 4096,
   weight: 65535,
   nameLength: 255,
-  /** For each service, and then for each route. */
+  /** In one service. */
   routes: 1024,
+  /** This and the next: in one route. */
   routeNames: 4096,
   routeProtocols: 8,
-  /** In one `allow` or `deny`, and then in all that differ. */
+  /** In one `allow` or `deny`. */
   prefixes: 200_000,
+  /** Services whose rules are alike count once. */
   prefixesInAll: 1_000_000,
   tokenKeys: 16,
   otherVersions: 8,
@@ -26,7 +28,7 @@ export const LIMITS = {
   nesting: 32,
   includeDepth: 16,
   includedFiles: 8192,
-  /** In an nginx.conf, and entries of conf.json that are looked up. */
+  /** Host names in an nginx.conf, or entries of a conf.json that are looked up in DNS. */
   hostNames: 1024,
   /** In the answer for one of those entries. */
   serversOfName: 1000,

@@ -90,7 +90,7 @@ GLOBAL int limits_quic(struct xdp_md *ctx)
 	if (!is_retry_active(p, service) || p->directive.flags & DIRECTIVE_PROVEN)
 		return is_over_limit(true);
 
-	/* A validated client that was refused comes back by its admission, past the agent. */
+	/* A client that was validated and then refused has an admission, so its next try skips the agent. It counts here. */
 	const struct lease *admission = find_admission(p);
 
 	return is_over_limit(admission && !(note_of(admission) & ADMISSION_UNCHECKED));

@@ -9,7 +9,7 @@
 #include "balancer/parse/listener.h"
 #include "balancer/route/route.h"
 
-/* After RFC 7915, for the errors that a UDP sender acts on. Returns 0 for one to ignore. */
+/* After RFC 7915, for the errors that a sender acts on. Returns 0 for one to ignore. */
 GLOBAL __u64 translate_error(__u64 word, int from_ipv6, int to_ipv6, int tcp)
 {
 	struct icmp_header icmp = (union icmp_error){ .word = word }.header;

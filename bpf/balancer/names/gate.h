@@ -11,7 +11,7 @@
 #define UNKNOWN_VERSION_SALT 0x5bd1e9955bd1e994
 
 /*
- * For a datagram that choose_server() takes for the sequel of a handshake. If its DCID is new, it may
+ * For a datagram that choose_server() takes for a later part of a handshake. If its DCID is new, it may
  * as well begin the socket's next connection, for another name. Only decrypting it can tell.
  */
 GLOBAL int may_be_another_connection(void)

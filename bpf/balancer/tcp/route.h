@@ -72,6 +72,7 @@ INLINE void begin_tcp_flow(const struct packet *p, struct flow *flow, const stru
 		flow->evidence = EVIDENCE_CLIENT_ISN;
 		flow->witness = bpf_ntohl(p->in.sequence);
 	} else {
+		/* Taken over in mid-connection. For TCP, EVIDENCE_REPLY_DCID means only that a reply is awaited. */
 		flow->evidence = translates(server) ? EVIDENCE_REPLY_DCID : EVIDENCE_SETTLED;
 	}
 }

@@ -69,7 +69,7 @@ INLINE void read_timestamp(struct xdp_md *ctx, struct packet *p)
 	p->tcp_timestamp = bpf_ntohl(read_word(ctx, offset, payload_end(p)));
 }
 
-/* Has a SYN or a SYN-ACK offer no larger segments than fit in IP packets of `mtu` octets. */
+/* Lowers the MSS option of a SYN or a SYN-ACK, so that segments fit in IP packets of `mtu` octets. */
 GLOBAL int clamp_mss(struct xdp_md *ctx, __u32 mtu, int ipv6)
 {
 	struct packet *p = current_packet();

@@ -32,6 +32,6 @@ INLINE __u64 claim_on_tcp_port(__u64 claim, __u32 id)
 	bool suits = flow->tcp_state & TCP_HAS_TIMESTAMP ? p->has_timestamp && is_ahead(p->tcp_timestamp, flow->witness) :
 							   is_ahead(bpf_ntohl(p->in.sequence), flow->witness);
 
-	/* Such a port costs the client a retransmission, which is still better than a refusal. */
+	/* A port that does not suit costs the client a retransmission, which is still better than a refusal. */
 	return suits ? claim : claim_word(RANK_TIME_WAIT, 0);
 }

@@ -116,7 +116,7 @@ function readParameters(
 /** Listing an address twice is nginx-quic-lb's only way to give a server two IDs. */
 function mergeRepeats(peers: Peer[]): Peer[] {
   const byAddress = new Map<string, Peer>();
-  const standing = (peer: Peer): number => (peer.down ? 0 : peer.backup ? 1 : 2);
+  const precedence = (peer: Peer): number => (peer.down ? 0 : peer.backup ? 1 : 2);
   for (const peer of peers) {
     const first = byAddress.get(peer.address);
     if (!first) {
@@ -124,8 +124,8 @@ function mergeRepeats(peers: Peer[]): Peer[] {
       continue;
     }
     first.sids.push(...peer.sids);
-    if (standing(peer) === standing(first)) first.weight += peer.weight;
-    else if (standing(peer) > standing(first))
+    if (precedence(peer) === precedence(first)) first.weight += peer.weight;
+    else if (precedence(peer) > precedence(first))
       [first.weight, first.backup, first.down] = [peer.weight, peer.backup, peer.down];
   }
   return [...byAddress.values()];

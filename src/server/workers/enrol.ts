@@ -27,7 +27,7 @@ export class Enrolment {
     this.opened = [...namespaces].flatMap((namespace) => Steering.findAll(namespace));
   }
 
-  /** After `commit`: the id of the map `slots` of a socket's group. */
+  /** After `commit`: the id of the map `worker_slots` of a socket's group. */
   slotsId(socket: SharedSocket): number {
     return this.steeringOf(socket)?.slots.mapId ?? NaN;
   }

@@ -20,7 +20,7 @@ export interface WorkerOptions extends Omit<ServerOptions, 'sid'> {
   readonly worker?: number;
   /** Where to bind. Default: the server's addresses in the configuration. */
   readonly listen?: readonly Endpoint[];
-  /** In slot of `listen`: bound sockets with SO_REUSEPORT, or their descriptors. */
+  /** In place of `listen`: bound sockets with SO_REUSEPORT, or their descriptors. */
   readonly sockets?: readonly (Socket | number)[];
 }
 
@@ -35,7 +35,7 @@ export interface Worker {
   undrain(): void;
 }
 
-// A worker holds no program or socket, so only its view of `slots` needs releasing.
+// A worker holds no program or socket, so only its view of `worker_slots` needs releasing.
 const views = new FinalizationRegistry<WorkerSlots>((slots) => slots.close());
 
 /** Makes the caller one of a server's workers. Datagrams may arrive as soon as it resolves. */
@@ -52,14 +52,14 @@ export async function joinWorkers(path: string, options: WorkerOptions): Promise
   try {
     const listen = options.sockets ? [] : (options.listen ?? endpointsOf(service, server));
     for (const endpoint of listen) bound.push(await bindShared(endpoint));
-    return await withLock(() => takePlace(workerIds, options.sockets ?? bound, options));
+    return await withLock(() => takeSlot(workerIds, options.sockets ?? bound, options));
   } catch (error) {
     bound.forEach((socket) => socket.close());
     throw error;
   }
 }
 
-function takePlace(
+function takeSlot(
   workerIds: WorkerIds,
   sockets: readonly (Socket | number)[],
   options: WorkerOptions,
