@@ -4,8 +4,7 @@
 import { randomBytes } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Balancer } from '../balancer/balancer.js';
-import { changeBalancer } from '../balancer/commands/change.js';
-import { findBalancer } from '../balancer/find.js';
+import { changeBalancer, latestGeneration } from '../balancer/commands/change.js';
 import { reload } from '../balancer/commands/reload.js';
 import { log } from './log.js';
 import type { AgentPart } from './part.js';
@@ -73,9 +72,7 @@ export class Agent {
       if (!this.isInCharge) return 'replaced';
       if (this.balancer.isCurrent()) continue;
 
-      // Under the lock, so that a swap is seen whole.
-      const { id } = this.balancer.manifest;
-      const next = await changeBalancer(id, () => findBalancer(({ manifest }) => manifest.id === id));
+      const next = await latestGeneration(this.balancer.manifest.id);
       if (!next) return 'detached';
       // It may have been replaced while it waited. Its parts then keep the old balancer, to stop with.
       if (this.isInCharge) await this.adopt(next);

@@ -21,10 +21,18 @@ export async function changeBalancerOn<T>(name: string, change: Change<T>): Prom
   return withLock(() => applyAndClose(balancerOn(name), change));
 }
 
-/** The same by `manifest.id`, for the agent. Does nothing if the balancer has been detached. */
+/** The same by `manifest.id`, for a process that outlasts reloads. Does nothing if the balancer has been detached. */
 export async function changeBalancer<T>(id: string, change: Change<T>): Promise<T | undefined> {
   return withLock(() => {
     const balancer = findBalancer(({ manifest }) => manifest.id === id);
     return balancer && applyAndClose(balancer, change);
   });
+}
+
+/**
+ * The generation in force, for the caller to close. Undefined if the balancer has been detached.
+ * It takes the lock, so that it never sees a swap that has reached only some of the interfaces.
+ */
+export function latestGeneration(id: string): Promise<Balancer | undefined> {
+  return withLock(() => findBalancer(({ manifest }) => manifest.id === id));
 }

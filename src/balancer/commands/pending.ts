@@ -2,12 +2,11 @@
 
 import { statSync } from 'node:fs';
 import { describeChanges } from '../../config/changes.js';
-import { loadConfig, type LoadedConfig } from '../../config/index.js';
 import { OperatorError } from '../../errors.js';
 import type { Balancer } from '../balancer.js';
 import { inspectHost } from '../host/inspect.js';
 import { modesOf } from '../install/install.js';
-import { enterIfPossible } from './reload.js';
+import { readNext } from './reload.js';
 
 /** How the balancer's file stands to what runs. `unknown`: it has gone, or was a pipe. */
 export type FileState = 'loaded' | 'edited' | 'invalid' | 'unknown';
@@ -52,7 +51,4 @@ export async function rehearseReload(
   return { changes: describeChanges(previous.config, config), warnings: [...warnings, ...notes] };
 }
 
-function readNext({ manifest: { source } }: Balancer, path?: string): Promise<LoadedConfig> {
-  if (path === undefined) enterIfPossible(source.workingDirectory);
-  return loadConfig(path ?? source.path);
-}
+

@@ -20,11 +20,8 @@ export async function reload(
   path?: string,
   forewarn?: Installation['forewarn'],
 ): Promise<Omit<Installed, 'balancer'>> {
-  const { source } = previous.manifest;
-  // Now, since an agent that reloads a large file misses heartbeats.
   const unattended = !previous.agentRuns;
-  if (path === undefined) enterIfPossible(source.workingDirectory);
-  const loaded = await loadConfig(path ?? source.path);
+  const loaded = await readNext(previous, path);
   const movesMetrics = !unattended && loaded.config.metrics !== previous.config.metrics;
   const { balancer, effect, warnings } = await install({
     config: loaded.config,
@@ -49,7 +46,13 @@ export async function awaitAgent(name: string): Promise<void> {
   balancer.close();
 }
 
-export function enterIfPossible(folder: string): void {
+/** With no `path`, reads the balancer's own file, from the working directory that it was first read in. */
+export function readNext({ manifest: { source } }: Balancer, path?: string): Promise<LoadedConfig> {
+  if (path === undefined) enterIfPossible(source.workingDirectory);
+  return loadConfig(path ?? source.path);
+}
+
+function enterIfPossible(folder: string): void {
   try {
     process.chdir(folder);
   } catch {

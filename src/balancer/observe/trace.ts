@@ -5,8 +5,8 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { OperatorError } from '../../errors.js';
 import { requirePrivilege } from '../../loader/requirements.js';
 import type { Balancer } from '../balancer.js';
-import { changeBalancer } from '../commands/change.js';
-import { balancerOn, findBalancer } from '../find.js';
+import { changeBalancer, latestGeneration } from '../commands/change.js';
+import { balancerOn } from '../find.js';
 import { traceFilter, type TraceSelection } from './trace-filter.js';
 import { TraceDecoder, type Decision } from './trace-records.js';
 
@@ -98,9 +98,7 @@ export class Tracer {
   }
 
   private async follow(): Promise<void> {
-    // Under the lock, so that a swap is seen whole.
-    const { id } = this.balancer.manifest;
-    const next = await changeBalancer(id, () => findBalancer(({ manifest }) => manifest.id === id));
+    const next = await latestGeneration(this.balancer.manifest.id);
     if (!next) throw new OperatorError(`the balancer on ${this.balancer.name} was detached`);
     this.balancer.close();
     this.balancer = next;
