@@ -1,5 +1,6 @@
 // Reads the state tables of a running balancer (bpf/balancer/state/lease.h), in place and without a lock.
 
+import { flowSets, LEASE_WAYS } from '../compile/tables.js';
 import type { BpfMap } from '../kernel/bpf/map.js';
 import { ticksPerSecond } from '../kernel/clock.js';
 import { mmap } from '../kernel/libc.js';
@@ -18,6 +19,11 @@ export function withMemory<T>(maps: readonly BpfMap[], read: (...memories: Buffe
   } finally {
     mappings.forEach(({ unmap }) => unmap());
   }
+}
+
+/** The flow table holds QUIC's entries first. Those of TCP begin at this id, and are as many. */
+export function firstTcpFlow(tableSize: number): number {
+  return flowSets(tableSize) * LEASE_WAYS;
 }
 
 export function wordsOf(memory: Buffer): Uint32Array {

@@ -5,10 +5,9 @@
 
 import type { Balancer } from '../../balancer/balancer.js';
 import { enumerator } from '../../balancer/layouts.js';
-import { Leases, withMemory } from '../../balancer/leases.js';
+import { firstTcpFlow, Leases, withMemory } from '../../balancer/leases.js';
 import { serverCounts } from '../../balancer/observe/counters.js';
 import { tcpIdleMs, ticksOf } from '../../compile/services.js';
-import { flowSets, LEASE_WAYS } from '../../compile/tables.js';
 import type { Server } from '../../config/model.js';
 import { ticksPerSecond } from '../../kernel/clock.js';
 
@@ -46,7 +45,7 @@ function serversWithTcp(balancer: Balancer): Set<number> {
   return withMemory([balancer.map('flow_leases')], (memory) => {
     const leases = new Leases(memory);
     const ids = new Set<number>();
-    for (let id = flowSets(balancer.manifest.tableSize) * LEASE_WAYS; id < leases.count; id++) {
+    for (let id = firstTcpFlow(balancer.manifest.tableSize); id < leases.count; id++) {
       const grade = leases.grade(id);
       if (grade !== 0 && grade !== closed && leases.idle(id) < lifetime) ids.add(leases.serverId(id));
     }

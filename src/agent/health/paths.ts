@@ -3,11 +3,10 @@
 
 import type { Balancer } from '../../balancer/balancer.js';
 import { layouts } from '../../balancer/layouts.js';
-import type { LiveStruct } from '../../balancer/live-struct.js';
 import type { Obstacle, Reason } from '../../balancer/probe/findings.js';
 import { ownAddresses, Sources } from '../../balancer/probe/sources.js';
-import { decodeHop } from '../../compile/topology.js';
-import { addressText, familyOf, isWildcard } from '../../config/address.js';
+import { hopOf, sourceAddressOf } from '../../balancer/server-record.js';
+import { familyOf, isWildcard } from '../../config/address.js';
 import { translates } from '../../config/model.js';
 import { PolledSocket, type Refusal } from '../../kernel/sockets/udp.js';
 import { formatProxyHeader } from '../../quic/proxy-header.js';
@@ -90,7 +89,7 @@ export class Paths {
     };
     if (!service.proxyProtocol) return send;
 
-    const [listen, source] = [listenerOf(target), sourceOf(record)];
+    const [listen, source] = [listenerOf(target), sourceAddressOf(record)];
     const fits = familyOf(listen.address) === familyOf(source) && !isWildcard(listen.address);
     const header = formatProxyHeader({
       client: { address: source, port: this.socket.port },
@@ -100,11 +99,11 @@ export class Paths {
   }
 
   private byTap({ slotted: { service }, record, slot }: Target): Sender | Obstacle {
-    const { linkSlot } = decodeHop(record.octets('hop'));
+    const { linkSlot } = hopOf(record);
     if (!this.balancer.links.some((link) => link.slot === linkSlot)) return () => 'no_next_hop';
     if (!this.injector.serves(linkSlot)) return 'no_tap';
     if (service.listen.every(({ address }) => isWildcard(address))) return 'wildcard_listen';
-    const ends = this.currentSources().choose(service, sourceOf(record));
+    const ends = this.currentSources().choose(service, sourceAddressOf(record));
     if (!ends) return 'no_source';
 
     const client = { address: ends.source, port: this.socket.port };
@@ -120,6 +119,4 @@ export class Paths {
   }
 }
 
-function sourceOf(record: LiveStruct): string {
-  return addressText(record.octets('source').subarray(0, 16));
-}
+

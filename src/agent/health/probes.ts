@@ -5,6 +5,7 @@ import type { Socket } from 'node:net';
 import type { Finding, Obstacle, Reason } from '../../balancer/probe/findings.js';
 import { Handshake, type HandshakeAnswer } from '../../balancer/probe/handshake.js';
 import { negotiationProbe, offeredVersions } from '../../balancer/probe/negotiation.js';
+import { hasNextHop } from '../../balancer/server-record.js';
 import type { HandshakeProbe, HttpProbe, TcpProbe } from '../../config/model.js';
 import { parseHeader } from '../../quic/header.js';
 import { parseProxyHeader } from '../../quic/proxy-header.js';
@@ -77,7 +78,7 @@ export class Probes implements Prober<Target> {
 
     const { probe } = target.health;
     // Clients' packets are dropped, however well the server would answer.
-    if (target.record.get('mtu') === 0) attempt.finding = { reason: 'no_next_hop' };
+    if (!hasNextHop(target.record)) attempt.finding = { reason: 'no_next_hop' };
     else if (probe.type === 'tcp' || probe.type === 'http') this.sendOverTcp(target, probe, attempt);
     else this.sendOverQuic(target, probe.type === 'handshake' ? probe : undefined, attempt);
   }

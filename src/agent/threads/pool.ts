@@ -3,12 +3,12 @@
 import { once } from 'node:events';
 import { availableParallelism } from 'node:os';
 import { Worker } from 'node:worker_threads';
+import { enumerator } from '../../balancer/layouts.js';
 import type { Refusal } from '../initials/queue.js';
 import { log } from '../log.js';
 import type { Assignment, Briefing, Order, Report, ThreadData } from './messages.js';
 
-/** As AGENT_THREADS in bpf/balancer/layouts/common.h. */
-const MAX_THREADS = 16;
+
 
 class Thread {
   private readonly worker: Worker;
@@ -37,7 +37,8 @@ class Thread {
 
 export class ThreadPool {
   private readonly threads: Thread[] = [];
-  private readonly pulses = new BigInt64Array(new SharedArrayBuffer(8 * MAX_THREADS));
+  private readonly maxThreads = enumerator('limit', 'AGENT_THREADS');
+  private readonly pulses = new BigInt64Array(new SharedArrayBuffer(8 * this.maxThreads));
   private briefing?: Briefing;
 
   constructor(
@@ -58,7 +59,7 @@ export class ThreadPool {
   /** A thread for each queue, as far as there are cores, and always one for the heartbeat. Call `brief` first. */
   async growFor(queues: number): Promise<void> {
     const { threads, agentId, pulses } = this;
-    const wanted = Math.min(Math.max(1, queues), availableParallelism(), MAX_THREADS);
+    const wanted = Math.min(Math.max(1, queues), availableParallelism(), this.maxThreads);
     const starting = [];
     while (threads.length < wanted) {
       const thread = new Thread({ index: threads.length, agentId, pulses }, this.onTapFailure);

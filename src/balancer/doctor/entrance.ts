@@ -1,6 +1,5 @@
 // Gives packets to the running program as if a client had sent them, with an agent or without.
 
-import { decodeHop } from '../../compile/topology.js';
 import { attachXdp, queryTc } from '../../kernel/bpf/attach.js';
 import { BpfProgram } from '../../kernel/bpf/program.js';
 import { listLinks, type Link } from '../../kernel/netlink/links.js';
@@ -10,6 +9,7 @@ import { attachedProgramId } from '../../loader/interfaces.js';
 import type { Balancer, BalancerLink } from '../balancer.js';
 import { RELAY_SLOT } from '../install/relay-order.js';
 import { enumerator, layouts } from '../layouts.js';
+import { hopOf } from '../server-record.js';
 import type { Target } from './target.js';
 
 const TAP_NAME = 'quiclb%d';
@@ -79,7 +79,7 @@ export class Entrance {
   /** The kernel runs the program with its live maps, and hands back the frame that it would have sent. */
   private runAndTransmit({ record }: Target, frame: Buffer): void {
     const run = this.link.program.testRun(frame);
-    const { linkSlot } = decodeHop(record.octets('hop'));
+    const { linkSlot } = hopOf(record);
     const egress = this.device(this.balancer.links.find(({ slot }) => slot === linkSlot)?.ifindex);
     if (run.verdict < XDP_PASS || run.frame.equals(frame) || !egress) return;
     const finished = run.verdict === XDP_PASS ? this.runRelay(run.frame) : run.frame;

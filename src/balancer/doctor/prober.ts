@@ -8,7 +8,7 @@
 
 import { randomBytes, randomInt } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { addressText, familyOf, formatEndpoint } from '../../config/address.js';
+import { familyOf, formatEndpoint } from '../../config/address.js';
 import type { Endpoint } from '../../config/model.js';
 import { sendIcmp } from '../../kernel/sockets/icmp.js';
 import { Sniffer } from '../../kernel/sockets/sniffer.js';
@@ -20,6 +20,7 @@ import { formatProxyHeader } from '../../quic/proxy-header.js';
 import type { Balancer } from '../balancer.js';
 import { Handshake, type HandshakeAnswer, type HandshakeOptions } from '../probe/handshake.js';
 import { ownAddresses, Sources } from '../probe/sources.js';
+import { sourceAddressOf } from '../server-record.js';
 import { AccessRules } from './access-rules.js';
 import { Untried } from './checks.js';
 import { Entrance } from './entrance.js';
@@ -289,7 +290,7 @@ export class Prober {
 
 /** This host's address towards the server. */
 export function sourceOf({ record }: Target): string {
-  return addressText(record.octets('source').subarray(0, 16));
+  return sourceAddressOf(record);
 }
 
 /** A receiver discards what follows the last packet of a datagram (RFC 9000, section 12.2). */

@@ -5,6 +5,7 @@ import { familyOf, isLoopback, isWildcard } from '../../config/address.js';
 import type { Endpoint } from '../../config/model.js';
 import type { Balancer } from '../balancer.js';
 import { availabilityOf } from '../install/pools.js';
+import { hasNextHop } from '../server-record.js';
 import { fail, named, skip, Untried, warn, type Check, type Outcome } from './checks.js';
 import { checkCids } from './cids.js';
 import { checkReplies, checkSize, checkTcp, judgeHandshake } from './path.js';
@@ -32,7 +33,7 @@ export async function checkServer(
     hello: helloFor(slotted, each, hello),
   }));
   const checks =
-    record.get('mtu') === 0 ? named('server', noNextHop(each)) : await checkTargets(prober, targets);
+    hasNextHop(record) ? await checkTargets(prober, targets) : named('server', noNextHop(each));
   if (!availabilityOf(balancer, each).drained) return checks;
   // Servers are drained in order to be stopped.
   return checks.map((check) =>

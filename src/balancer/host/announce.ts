@@ -4,7 +4,6 @@
 
 import { acceptingServers } from '../../compile/pools.js';
 import type { SlottedService } from '../../compile/slots.js';
-import { decodeHop } from '../../compile/topology.js';
 import { familyOf, isLoopback, isWildcard } from '../../config/address.js';
 import type { Config } from '../../config/index.js';
 import { OperatorError } from '../../errors.js';
@@ -13,6 +12,7 @@ import { listLinks } from '../../kernel/netlink/links.js';
 import { addRoute, deleteRoute, listRoutes, type TableRoute } from '../../kernel/netlink/routes.js';
 import type { Balancer } from '../balancer.js';
 import { availabilityOf } from '../install/pools.js';
+import { hasNextHop, hopOf } from '../server-record.js';
 
 /**
  * From best to worst. When every server fails its check, this balancer may be cut off from them, or the
@@ -112,7 +112,7 @@ function routeStateOf(
   const reachable = acceptingServers(slotted, (server) => availabilityOf(balancer, server)).find(
     ({ slot }) => {
       const record = balancer.serverRecord(slot);
-      return record.get('mtu') > 0 && liveSlots.has(decodeHop(record.octets('hop')).linkSlot);
+      return hasNextHop(record) && liveSlots.has(hopOf(record).linkSlot);
     },
   );
   if (!reachable) return 'withdrawn';

@@ -1,12 +1,13 @@
 // How packets get from this host to each server.
 
 import { setImmediate as nextTurn } from 'node:timers/promises';
-import { decodeHop, type Path } from '../../compile/topology.js';
-import { addressText, familyOf } from '../../config/address.js';
+import type { Path } from '../../compile/topology.js';
+import { familyOf } from '../../config/address.js';
 import type { Config } from '../../config/index.js';
 import type { Link } from '../../kernel/netlink/links.js';
 import { routeTo, type Route } from '../../kernel/netlink/routes.js';
 import type { Balancer } from '../balancer.js';
+import { hasNextHop, hopOf, sourceAddressOf } from '../server-record.js';
 import type { Egress } from './stacked-devices.js';
 import { distinct, keyOf, resolveMacs, type NextHop } from './next-hops.js';
 
@@ -90,11 +91,11 @@ function lastKnownPaths({ previous, routes, links }: PathContext): Map<string, P
     const sourceIsOurs = service.tunnel.sources.length === 0;
     for (const { server, slot } of servers) {
       const record = previous.serverRecord(slot);
-      const hop = decodeHop(record.octets('hop'));
+      const hop = hopOf(record);
       const source = sourceIsOurs
-        ? addressText(record.octets('source').subarray(0, 16))
+        ? sourceAddressOf(record)
         : routes.get(server.address)?.source;
-      if (source && record.get('mtu') > 0 && links.some((link) => link.slot === hop.linkSlot)) {
+      if (source && hasNextHop(record) && links.some((link) => link.slot === hop.linkSlot)) {
         paths.set(server.address, { ...hop, source, mtu: record.get('mtu') });
       }
     }

@@ -6,13 +6,13 @@
 
 import { tcpIdleMs, ticksOf } from '../../compile/services.js';
 import type { SlottedService } from '../../compile/slots.js';
-import { flowSets, LEASE_WAYS, type TableSizes } from '../../compile/tables.js';
+import type { TableSizes } from '../../compile/tables.js';
 import { grouped } from '../../config/text.js';
 import { OperatorError } from '../../errors.js';
 import { awaitRunningPrograms } from '../../kernel/bpf/grace-period.js';
 import type { Balancer } from '../balancer.js';
 import { enumerator, layouts } from '../layouts.js';
-import { Leases, withMemory, wordsOf } from '../leases.js';
+import { firstTcpFlow, Leases, withMemory, wordsOf } from '../leases.js';
 import { LiveStruct } from '../live-struct.js';
 import { V1Table } from '../state-v1.js';
 import type { Importer } from './importer.js';
@@ -148,7 +148,7 @@ export class Migration {
     const maps = ['flow_leases', 'flows', 'learned_cids'].map((name) => previous.map(name));
     withMemory(maps, (leaseMemory, flows, cidMemory) => {
       const leases = new Leases(leaseMemory);
-      const firstTcp = flowSets(previous.manifest.tableSize) * LEASE_WAYS;
+      const firstTcp = firstTcpFlow(previous.manifest.tableSize);
       const tcpTicks = ticksOf(tcpIdleMs(previous.services), this.ticksPerSecond);
       const [words, portAt] = [wordsOf(flows), flow.offsetOf('port_record') / 4];
       this.eachChanged(

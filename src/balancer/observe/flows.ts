@@ -2,14 +2,13 @@
 
 import { tcpIdleMs, ticksOf } from '../../compile/services.js';
 import type { SlottedServer, SlottedService } from '../../compile/slots.js';
-import { flowSets, LEASE_WAYS } from '../../compile/tables.js';
 import type { Protocol } from '../../config/model.js';
 import { OperatorError } from '../../errors.js';
 import { ticksPerSecond } from '../../kernel/clock.js';
 import { mmap, type Mapping } from '../../kernel/libc.js';
 import type { Balancer } from '../balancer.js';
 import { enumerator, layouts } from '../layouts.js';
-import { Leases } from '../leases.js';
+import { firstTcpFlow, Leases } from '../leases.js';
 
 /** Of a table, this many entries are mapped at a time, so that reading it all leaves little resident. */
 const WINDOW_ENTRIES = 65_536;
@@ -53,7 +52,7 @@ export function* liveFlows(
     }),
   );
   const [leaseSize, flowSize] = ['lease', 'flow'].map((name) => layouts().struct(name).size);
-  const firstTcp = flowSets(balancer.manifest.tableSize) * LEASE_WAYS;
+  const firstTcp = firstTcpFlow(balancer.manifest.tableSize);
   const filling = enumerator('grade', 'GRADE_FILLING');
   const entries = balancer.map('flows').maxEntries;
 

@@ -7,6 +7,7 @@ import type { SlottedServer, SlottedService } from '../../compile/slots.js';
 import { formatEndpoint } from '../../config/address.js';
 import type { ForwardMode, Protocol, RetryMode, Service } from '../../config/model.js';
 import type { Balancer } from '../balancer.js';
+import { hasNextHop } from '../server-record.js';
 import { NO_SERVICE, reclaimCounts, serverCounts, serviceCounts, type Reclaimed } from './counters.js';
 import type { AttachMode } from '../manifest.js';
 import { unattachedAddresses } from '../host/service-checks.js';
@@ -244,7 +245,7 @@ function serverStatus(
   const { server, slot } = slotted;
   const { drained, unhealthy } = availabilityOf(balancer, slotted);
   const conditions = {
-    no_next_hop: balancer.serverRecord(slot).get('mtu') === 0,
+    no_next_hop: !hasNextHop(balancer.serverRecord(slot)),
     leaving: server.leaving ?? false,
     down: server.down && !server.leaving,
     drained,

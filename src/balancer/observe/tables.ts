@@ -1,12 +1,12 @@
 // How full the state tables are, and with whose flows.
 
 import { tcpIdleMs, ticksOf } from '../../compile/services.js';
-import { flowSets, HANDSHAKE_SECONDS, LEASE_WAYS } from '../../compile/tables.js';
+import { HANDSHAKE_SECONDS } from '../../compile/tables.js';
 import type { Service } from '../../config/model.js';
 import { ticksPerSecond } from '../../kernel/clock.js';
 import type { Balancer } from '../balancer.js';
 import { enumerator, layouts } from '../layouts.js';
-import { Leases, withMemory, wordsOf } from '../leases.js';
+import { firstTcpFlow, Leases, withMemory, wordsOf } from '../leases.js';
 import { V1_TABLES, V1Table } from '../state-v1.js';
 
 export interface TableStatus {
@@ -103,7 +103,7 @@ function count(balancer: Balancer, servers: Owners, tcpServers: Owners): Tally[]
   const hasPorts = exists('nat_ports');
   const layout = layouts().struct('flow');
   const [portAt, evidenceAt] = [layout.offsetOf('port_record'), layout.offsetOf('evidence')];
-  const firstTcp = flowSets(tableSize) * LEASE_WAYS;
+  const firstTcp = firstTcpFlow(tableSize);
 
   const scanFlows = (name: string, owners: Owners, first: number, translations?: Tally): Tally =>
     withMemory([balancer.map('flows')], (memory) => {
