@@ -1,17 +1,16 @@
 // Hands frames to the balancer's own program, so that forwarding is written once. Each link has a tap
 // device that runs the link's program, which trusts whatever arrives from that tap.
 
-import { type Balancer, type BalancerLink } from '../balancer/balancer.js';
+import type { Balancer, BalancerLink } from '../balancer/balancer.js';
+import { createTap, usesTaps } from '../balancer/taps.js';
 import { translates } from '../config/model.js';
 import { OperatorError } from '../errors.js';
 import { attachXdp } from '../kernel/bpf/attach.js';
-import { listLinks } from '../kernel/netlink/links.js';
-import { Tap } from '../kernel/sockets/tap.js';
+import type { Tap } from '../kernel/sockets/tap.js';
 import { attachedProgramId, openAttachedProgram } from '../loader/interfaces.js';
 import { log } from './log.js';
 import type { AgentPart } from './part.js';
 
-const TAP_NAME = 'quiclb%d';
 const REPAIR_MS = 1000;
 
 /** List it before the parts that use it. It makes taps only while a service has Retry, routes or health checks. */
@@ -24,8 +23,7 @@ export class Injector implements AgentPart {
 
   reconfigure(balancer: Balancer): void {
     this.balancer = balancer;
-    const needed = balancer.config.services.some(({ retry, routing, health }) => retry || routing || health);
-    const links = needed ? balancer.links : [];
+    const links = usesTaps(balancer.config) ? balancer.links : [];
     for (const slot of this.taps.keys()) {
       if (!links.some((link) => link.slot === slot)) this.close(slot);
     }
@@ -61,14 +59,7 @@ export class Injector implements AgentPart {
     if (known && attachedProgramId(known.index) === undefined) this.close(link.slot);
     else if (known) return refresh(balancer, known, link);
 
-    const tap = Tap.create(TAP_NAME, listLinks().find(({ index }) => index === link.ifindex)?.mac);
-    try {
-      attachXdp(tap.index, link.program, 'generic');
-      tap.up();
-    } catch (error) {
-      tap.close();
-      throw error;
-    }
+    const tap = createTap(link);
     this.taps.set(link.slot, tap);
     balancer.runtime.set(`taps[${link.slot}]`, tap.index);
   }

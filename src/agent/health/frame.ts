@@ -1,12 +1,10 @@
 // The frame of a probe under direct return, where it poses as a client's packet.
 
+import { ETHERNET_HEADER, IP_HEADER, UDP_HEADER } from '../../balancer/header-lengths.js';
 import { enumerator, layouts } from '../../balancer/layouts.js';
 import { addressBytes, familyOf } from '../../config/address.js';
 import type { Endpoint } from '../../config/model.js';
 import { Frame } from '../initials/frame.js';
-
-const ETHERNET_HEADER = 14;
-const UDP_HEADER = 8;
 
 let flags: { mark: number; flags: number } | undefined;
 
@@ -24,7 +22,7 @@ export function probeDirective(server: number): Buffer {
 /** The frame in which `packet` would come from a client. */
 export function probeFrame(directive: Buffer, client: Endpoint, service: Endpoint, packet: Buffer): Buffer {
   const ipv4 = familyOf(service.address) === 4;
-  const [ipHeader, addressLength] = ipv4 ? [20, 4] : [40, 16];
+  const [ipHeader, addressLength] = ipv4 ? [IP_HEADER[4], 4] : [IP_HEADER[6], 16];
   const udpStart = ETHERNET_HEADER + ipHeader;
   const frame = new Frame();
   frame.ipStart = ETHERNET_HEADER;

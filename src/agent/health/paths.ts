@@ -4,12 +4,11 @@
 import type { Balancer } from '../../balancer/balancer.js';
 import { layouts } from '../../balancer/layouts.js';
 import type { Obstacle, Reason } from '../../balancer/probe/findings.js';
-import { ownAddresses, Sources } from '../../balancer/probe/sources.js';
+import { ownAddresses, probeProxyHeader, Sources } from '../../balancer/probe/sources.js';
 import { hopOf, sourceAddressOf } from '../../balancer/server-record.js';
-import { familyOf, isWildcard } from '../../config/address.js';
+import { isWildcard } from '../../config/address.js';
 import { translates } from '../../config/model.js';
 import { PolledSocket, type Refusal } from '../../kernel/sockets/udp.js';
-import { formatProxyHeader } from '../../quic/proxy-header.js';
 import type { Injector } from '../injector.js';
 import { probeDirective, probeFrame } from './frame.js';
 import { endpointOf, listenerOf, type Target } from './target.js';
@@ -89,12 +88,8 @@ export class Paths {
     };
     if (!service.proxyProtocol) return send;
 
-    const [listen, source] = [listenerOf(target), sourceAddressOf(record)];
-    const fits = familyOf(listen.address) === familyOf(source) && !isWildcard(listen.address);
-    const header = formatProxyHeader({
-      client: { address: source, port: this.socket.port },
-      service: fits ? listen : { address: source, port: listen.port },
-    });
+    const client = { address: sourceAddressOf(record), port: this.socket.port };
+    const header = probeProxyHeader(client, listenerOf(target));
     return (packet) => send(Buffer.concat([header, packet]));
   }
 

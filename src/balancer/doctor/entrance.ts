@@ -1,6 +1,6 @@
 // Gives packets to the running program as if a client had sent them, with an agent or without.
 
-import { attachXdp, queryTc } from '../../kernel/bpf/attach.js';
+import { queryTc } from '../../kernel/bpf/attach.js';
 import { BpfProgram } from '../../kernel/bpf/program.js';
 import { listLinks, type Link } from '../../kernel/netlink/links.js';
 import { PacketSocket } from '../../kernel/sockets/packet.js';
@@ -10,9 +10,9 @@ import type { Balancer, BalancerLink } from '../balancer.js';
 import { RELAY_SLOT } from '../install/relay-order.js';
 import { enumerator, layouts } from '../layouts.js';
 import { hopOf } from '../server-record.js';
+import { createTap, usesTaps } from '../taps.js';
 import type { Target } from './target.js';
 
-const TAP_NAME = 'quiclb%d';
 const XDP_PASS = 2;
 
 export class Entrance {
@@ -22,8 +22,7 @@ export class Entrance {
 
   constructor(private readonly balancer: Balancer) {
     this.link = balancer.links.find(({ ifindex }) => !this.device(ifindex)?.loopback) ?? balancer.links[0];
-    // Otherwise the program has been loaded without the code that trusts a tap.
-    if (balancer.config.services.some(({ health, retry, routing }) => health || retry || routing))
+    if (usesTaps(balancer.config))
       this.tap = this.provideTap();
   }
 
@@ -68,9 +67,7 @@ export class Entrance {
     const trusted = this.balancer.runtime.get(field);
     const known = this.device(trusted);
     if (known?.kind === 'tun' && attachedProgramId(known.index) !== undefined) return Tap.join(known);
-    const tap = Tap.create(TAP_NAME, this.device(this.link.ifindex)?.mac);
-    attachXdp(tap.index, this.link.program, 'generic');
-    tap.up();
+    const tap = createTap(this.link);
     // An agent that has just started keeps its own, and `isIntact` tells.
     if (this.balancer.runtime.get(field) === trusted) this.balancer.runtime.set(field, tap.index);
     return tap;

@@ -2,13 +2,13 @@
 
 import { addressBytes, addressText, familyOf } from '../../config/address.js';
 import type { Endpoint } from '../../config/model.js';
+import { IP_HEADER, UDP_HEADER } from '../header-lengths.js';
 
 const [ICMP, TCP, UDP] = [1, 6, 17];
 const HOP_LIMIT = 64;
 const DONT_FRAGMENT = 0x4000;
 const ECHO_REQUEST = { 4: 8, 6: 128 };
 const ECHO_REPLY = { 4: 0, 6: 129 };
-export const UDP_HEADER = 8;
 export const [SYN, RST, ACK] = [0x02, 0x04, 0x10];
 
 export interface Ends {
@@ -46,7 +46,7 @@ function ipPacket({ client, service }: Ends, protocol: number, body: Buffer, che
   body.writeUInt16BE(checksum(addresses, shorts(protocol, body.length), body) || 0xffff, checksumAt);
   if (!isIpv4)
     return Buffer.concat([shorts(0x6000, 0, body.length, (protocol << 8) | HOP_LIMIT), addresses, body]);
-  const start = shorts(0x4500, 20 + body.length, 0, DONT_FRAGMENT, (HOP_LIMIT << 8) | protocol);
+  const start = shorts(0x4500, IP_HEADER[4] + body.length, 0, DONT_FRAGMENT, (HOP_LIMIT << 8) | protocol);
   return Buffer.concat([start, shorts(checksum(start, addresses)), addresses, body]);
 }
 

@@ -1,15 +1,15 @@
 // Whether a server answers, whether its replies come back by the right way, and up to what size.
 
-import { formatEndpoint } from '../../config/address.js';
+import { familyOf, formatEndpoint } from '../../config/address.js';
 import { grouped, listed } from '../../config/text.js';
 import { MIN_INITIAL_DATAGRAM } from '../../quic/header.js';
 import { formatProxyHeader } from '../../quic/proxy-header.js';
-import { describeError } from '../probe/findings.js';
+import { IP_HEADER, UDP_HEADER } from '../header-lengths.js';
+import { CRYPTO_ERROR, describeError } from '../probe/findings.js';
 import { fail, ok, Untried, warn, type Outcome } from './checks.js';
-import { UDP_HEADER } from './packets.js';
 import { sourceOf, type Conversation, type Prober } from './prober.js';
 import { explainSilence } from './silence.js';
-import { ipHeaderLength, isTranslated, ownEndpoint, type Target } from './target.js';
+import { isTranslated, servingEndpoint, type Target } from './target.js';
 
 /** Many clients begin with datagrams of up to this size, and do not try smaller ones. */
 const OPENING_SIZE = 1350;
@@ -18,11 +18,11 @@ const LARGEST_SIZE = 1452;
 const SIZE_STEP = 16;
 const SMALL_PING = 56;
 /** The TLS alerts by which a server turns down a name or a protocol (RFC 9001, section 4.8). */
-const UNWANTED_HELLO = [40, 80, 112, 120].map((alert) => 0x100 + alert);
+const UNWANTED_HELLO = [40, 80, 112, 120].map((alert) => CRYPTO_ERROR + alert);
 
 export async function judgeHandshake(prober: Prober, target: Target, heard: Conversation): Promise<Outcome> {
   const { answer, from } = heard;
-  const expected = formatEndpoint(isTranslated(target) ? ownEndpoint(target) : target.listen);
+  const expected = servingEndpoint(target);
   if (answer.kind === 'silent') {
     if (!isTranslated(target) || heard.error || !(await prober.roundTrip(target).catch(asUnanswered)))
       return explainSilence(prober, target, heard);
@@ -149,7 +149,7 @@ async function largestPassing(prober: Prober, target: Target, most: number): Pro
 /** All that surrounds a client's datagram on its way to the server. */
 function overheadOf(prober: Prober, target: Target): number {
   const { forward, proxyProtocol } = target.slotted.service;
-  const [inner, outer] = [target.listen, target.server].map(({ address }) => ipHeaderLength(address));
+  const [inner, outer] = [target.listen, target.server].map(({ address }) => IP_HEADER[familyOf(address)]);
   const client = { address: prober.clientOf(target), port: 65_535 };
   const proxy = proxyProtocol ? formatProxyHeader({ client, service: target.listen }).length : 0;
   const ip = { nat: outer, dnat: outer, l2: inner, ipip: outer + inner, gue: outer + UDP_HEADER + inner }[
@@ -160,7 +160,7 @@ function overheadOf(prober: Prober, target: Target): number {
 
 export async function checkTcp(prober: Prober, target: Target): Promise<Outcome> {
   const reply = await prober.connectTcp(target);
-  const where = formatEndpoint(isTranslated(target) ? ownEndpoint(target) : target.listen);
+  const where = servingEndpoint(target);
   if (reply === 'answered') return ok(`it takes TCP connections through ${formatEndpoint(target.listen)}`);
   if (reply === 'refused')
     return fail(

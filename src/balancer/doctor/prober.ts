@@ -16,10 +16,9 @@ import { PolledSocket } from '../../kernel/sockets/udp.js';
 import { explainCid } from '../../library/explain.js';
 import { MIN_INITIAL_DATAGRAM, parseHeader } from '../../quic/header.js';
 import { KeyExchange } from '../../quic/initial/server-parameters.js';
-import { formatProxyHeader } from '../../quic/proxy-header.js';
 import type { Balancer } from '../balancer.js';
 import { Handshake, type HandshakeAnswer, type HandshakeOptions } from '../probe/handshake.js';
-import { ownAddresses, Sources } from '../probe/sources.js';
+import { ownAddresses, probeProxyHeader, Sources } from '../probe/sources.js';
 import { sourceAddressOf } from '../server-record.js';
 import { AccessRules } from './access-rules.js';
 import { Untried } from './checks.js';
@@ -220,9 +219,7 @@ export class Prober {
     const destination = this.socket.destination(address, port);
     if (!destination) throw new Untried('this kernel has no IPv6');
     const client = { address: sourceOf(target), port: this.socket.port };
-    const fits = familyOf(target.listen.address) === familyOf(client.address);
-    const service = fits ? target.listen : { ...client, port: target.listen.port };
-    const header = proxyHeader ? [formatProxyHeader({ client, service })] : [];
+    const header = proxyHeader ? [probeProxyHeader(client, target.listen)] : [];
     return {
       client,
       send: (datagram) => this.socket.send(Buffer.concat([...header, datagram]), destination),

@@ -1,10 +1,10 @@
 // Why a server's handshake got no answer: by what ICMP says, and else by what does get one.
 
 import { connect } from 'node:net';
-import { familyOf, formatEndpoint } from '../../config/address.js';
+import { familyOf } from '../../config/address.js';
 import { fail, type Outcome } from './checks.js';
 import { sourceOf, type Conversation, type Prober } from './prober.js';
-import { isTranslated, ownEndpoint, type Target } from './target.js';
+import { isTranslated, ownEndpoint, servingEndpoint, type Target } from './target.js';
 
 const TCP_PATIENCE_MS = 1500;
 
@@ -35,7 +35,7 @@ export async function explainSilence(
   if (isTranslated(target) && other.error) return explainError(target, other.error);
   if (answers || other.error?.rejection === 'port closed') return explainLostOnServer(target);
   if (other.error) return explainError(target, other.error);
-  const where = formatEndpoint(isTranslated(target) ? ownEndpoint(target) : target.listen);
+  const where = servingEndpoint(target);
   if (isUp) {
     return fail(
       'firewall',
@@ -56,7 +56,7 @@ function explainError(
 ): Outcome {
   const { forward, tunnel } = target.slotted.service;
   const isOuter = (forward === 'ipip' || forward === 'gue') && destination === target.server.address;
-  const where = formatEndpoint(isTranslated(target) ? ownEndpoint(target) : target.listen);
+  const where = servingEndpoint(target);
   if (rejection === 'prohibited')
     return fail(
       'firewall',

@@ -1,7 +1,7 @@
 // One server, as clients reach it at one address of its service.
 
 import type { SlottedServer, SlottedService } from '../../compile/slots.js';
-import { familyOf } from '../../config/address.js';
+import { formatEndpoint } from '../../config/address.js';
 import { translates, type Endpoint } from '../../config/model.js';
 import { healthOfGroup } from '../../config/routes.js';
 import type { LiveStruct } from '../live-struct.js';
@@ -30,8 +30,9 @@ export function ownEndpoint({ server, listen }: Target): Endpoint {
   return { address: server.address, port: server.port ?? listen.port };
 }
 
-export function ipHeaderLength(address: string): number {
-  return familyOf(address) === 4 ? 20 : 40;
+/** Where the server's own socket gets a client's packets, as text. */
+export function servingEndpoint(target: Target): string {
+  return formatEndpoint(isTranslated(target) ? ownEndpoint(target) : target.listen);
 }
 
 /** The operator's choice, or else what the server's routes and the health probe say, or else HTTP/3 with no name. */

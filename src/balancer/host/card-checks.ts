@@ -4,12 +4,13 @@ import { familyOf } from '../../config/address.js';
 import type { Service } from '../../config/model.js';
 import { printable } from '../../config/text.js';
 import { pageSize } from '../../kernel/libc.js';
+import { IP_HEADER, UDP_HEADER } from '../header-lengths.js';
 import { cardOf, factsOf, SMALL_HEADROOM, type Card } from './drivers.js';
 import { attachCommand, Finding, type Attached, type HostView } from './findings.js';
 import { attachPoints, devicesAbove } from './stacked-devices.js';
 
-const IP_HEADER = { 4: 20, 6: 40 };
-const [UDP_HEADER, VLAN_TAG, LONGEST_PROXY_HEADER] = [8, 4, 118];
+const VLAN_TAG = 4;
+const LONGEST_PROXY_HEADER = 118;
 
 export function checkCards(link: Attached, host: HostView): Finding[] {
   const { services } = host.config;

@@ -104,7 +104,7 @@ function likelyCauses({ forward, proxyProtocol, health }: Service): string[] {
 }
 
 /** A TLS alert travels as this plus its number (RFC 9001, section 4.8). */
-const CRYPTO_ERROR = 0x100;
+export const CRYPTO_ERROR = 0x100;
 const ERRORS = new Map([
   [0x01, 'internal error'],
   [0x02, 'it takes no new connections'],

@@ -4,6 +4,7 @@ import { familyOf, isWildcard } from '../../config/address.js';
 import type { Config, Endpoint, Service } from '../../config/model.js';
 import { listAddresses } from '../../kernel/netlink/addresses.js';
 import { listLinks } from '../../kernel/netlink/links.js';
+import { formatProxyHeader } from '../../quic/proxy-header.js';
 import type { Balancer } from '../balancer.js';
 import { findEgresses } from '../host/stacked-devices.js';
 
@@ -23,6 +24,12 @@ export function ownAddresses({ links }: Balancer): string[] {
     .filter(({ scope, tentative }) => (scope === 'global' || scope === 'site') && !tentative)
     .sort((a, b) => Number(egresses.has(b.ifindex)) - Number(egresses.has(a.ifindex)))
     .map(({ address }) => address);
+}
+
+/** For a probe from this host's own socket. The client's address stands in for a `listen` that the header cannot hold. */
+export function probeProxyHeader(client: Endpoint, listen: Endpoint): Buffer {
+  const fits = familyOf(listen.address) === familyOf(client.address) && !isWildcard(listen.address);
+  return formatProxyHeader({ client, service: fits ? listen : { ...client, port: listen.port } });
 }
 
 export class Sources {
