@@ -1,6 +1,6 @@
 // Which server, and which of its sockets, a command on a server is about.
 
-import { isLoopback } from '../config/address.js';
+import { isIpv6LinkLocal, isLoopback } from '../config/address.js';
 import { possibleServers } from '../config/lookups.js';
 import type { Config, Endpoint, Server, Service } from '../config/model.js';
 import { listed, quote } from '../config/text.js';
@@ -47,7 +47,7 @@ export function thisServer(config: Config, { server, service }: Choice): Selecte
 /** Under direct return a server also holds the services' addresses. */
 function canBeInDns(address: string, { services }: Config): boolean {
   const isOfService = services.some(({ listen }) => listen.some((endpoint) => endpoint.address === address));
-  return !isOfService && !isLoopback(address) && !/^(fe[89ab].:|169\.254\.)/.test(address);
+  return !isOfService && !isLoopback(address) && !isIpv6LinkLocal(address) && !address.startsWith('169.254.');
 }
 
 export function listenOf({ listen }: Choice): Endpoint[] | undefined {

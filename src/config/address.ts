@@ -64,6 +64,11 @@ export function isLoopback(address: string): boolean {
   return address.startsWith('127.') || address === '::1';
 }
 
+/** In fe80::/10. */
+export function isIpv6LinkLocal(address: string): boolean {
+  return /^fe[89ab].:/.test(address);
+}
+
 /** Multicast, or IPv4's broadcast address. */
 export function isGroupAddress(address: string): boolean {
   return /^(22[4-9]\.|23\d\.|ff[0-9a-f]{2}:|255\.255\.255\.255$)/.test(address);

@@ -1,12 +1,10 @@
 // Tells the kernel when a neighbour that clients' packets came from has moved (see bpf/balancer/nat/reply.h).
 
 import type { Balancer } from '../../balancer/balancer.js';
-import { findEgresses } from '../../balancer/host/stacked-devices.js';
+import { currentEgresses } from '../../balancer/host/stacked-devices.js';
 import { keyOf } from '../../balancer/host/next-hops.js';
 import { layouts } from '../../balancer/layouts.js';
-import { ifindexesOf } from '../../balancer/install/swap.js';
 import { encodeHop } from '../../compile/topology.js';
-import { listLinks } from '../../kernel/netlink/links.js';
 import { listNeighbours } from '../../kernel/netlink/neighbours.js';
 import { listDefaultRoutes } from '../../kernel/netlink/routes.js';
 
@@ -59,7 +57,7 @@ export class MovedHops {
 }
 
 function currentHops({ links }: Balancer): Map<string, Buffer> {
-  const egresses = findEgresses(listLinks(), ifindexesOf(links));
+  const egresses = currentEgresses(links);
   const hops = new Map<string, Buffer>();
   for (const neighbour of listNeighbours()) {
     const egress = egresses.get(neighbour.ifindex);

@@ -1,6 +1,6 @@
 // The checks that `check` and `attach` make of a server in the file, for one that DNS names.
 
-import { familyOf, isGroupAddress, isWildcard, networkAddress } from '../../config/address.js';
+import { familyOf, isGroupAddress, isIpv6LinkLocal, isWildcard, networkAddress } from '../../config/address.js';
 import type { Config, Listener } from '../../config/model.js';
 import { ListenerSet } from '../../config/ports.js';
 import { obstaclesTo } from '../../config/servers.js';
@@ -23,7 +23,7 @@ export function usabilityCheck(
     const { address, port } = target;
     if (isWildcard(address) || isGroupAddress(address) || port === 0)
       return 'that names no single host and port';
-    if (/^fe[89ab].:/.test(address)) return 'the address is link-local';
+    if (isIpv6LinkLocal(address)) return 'the address is link-local';
     if (forward !== 'nat' && local.has(address)) return `forward ${forward} cannot reach this host`;
     if (listen.some((endpoint) => endpoint.address === address) && !local.has(address))
       return "that is the service's own address";

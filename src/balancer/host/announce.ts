@@ -13,6 +13,7 @@ import { addRoute, deleteRoute, listRoutes, type TableRoute } from '../../kernel
 import type { Balancer } from '../balancer.js';
 import { availabilityOf } from '../install/pools.js';
 import { hasNextHop, hopOf } from '../server-record.js';
+import { asWarning } from './findings.js';
 
 /**
  * From best to worst. When every server fails its check, this balancer may be cut off from them, or the
@@ -71,7 +72,7 @@ export function updateRoutesAndWarn(balancer: Balancer): string[] {
     return withdrawn.map(describeRouteChange);
   } catch (error) {
     if (!(error instanceof OperatorError)) throw error;
-    return [[error.message, error.remedy].filter(Boolean).join('. ')];
+    return [asWarning(error)];
   }
 }
 

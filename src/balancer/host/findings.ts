@@ -34,6 +34,11 @@ export class Finding extends OperatorError {
   }
 }
 
+/** A cause and its remedy as the one line of a warning. */
+export function asWarning({ message, remedy }: OperatorError): string {
+  return remedy ? `${message}. ${remedy}` : message;
+}
+
 export const namesOf = (links: readonly Link[]): string => links.map(({ name }) => name).join(' ');
 
 /** The command that attaches to `more` as well. The kernel allows no program beneath a bridge or bond that has one. */

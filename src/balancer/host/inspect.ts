@@ -3,7 +3,7 @@
 import { needsRelay } from '../../compile/links.js';
 import { natPortPool } from '../../compile/nat-ports.js';
 import type { PortPool, Topology, TopologyLink } from '../../compile/topology.js';
-import { isLoopback, isWildcard } from '../../config/address.js';
+import { isIpv6LinkLocal, isLoopback, isWildcard } from '../../config/address.js';
 import type { Config } from '../../config/index.js';
 import { OperatorError } from '../../errors.js';
 import { listAddresses } from '../../kernel/netlink/addresses.js';
@@ -15,7 +15,7 @@ import { ephemeralPorts, readSysctl } from '../../kernel/sysctl.js';
 import { wantsMultiBuffer } from '../../loader/multi-buffer.js';
 import type { Balancer } from '../balancer.js';
 import { devicesAbove, findEgresses } from './stacked-devices.js';
-import type { Attached, HostView } from './findings.js';
+import { asWarning, type Attached, type HostView } from './findings.js';
 import { checkLinks } from './link-checks.js';
 import type { AttachMode } from '../manifest.js';
 import { enumerator } from '../layouts.js';
@@ -79,7 +79,7 @@ export async function inspectHost({
     previous,
   });
   const localAddresses = addressesForWildcards(host);
-  const notes = findings.filter(({ fatal }) => !fatal).map(({ message, remedy }) => `${message}. ${remedy}`);
+  const notes = findings.filter(({ fatal }) => !fatal).map(asWarning);
   return {
     ...rest,
     problems,
@@ -159,7 +159,7 @@ function addressesForWildcards({ config, attached, addresses }: HostView): strin
   if (!config.services.some(({ listen }) => listen.some(({ address }) => isWildcard(address)))) return [];
   const servesLoopback = attached.some(({ loopback }) => loopback);
   const served = addresses
-    .filter(({ address }) => !/^fe[89ab].:/.test(address) && (servesLoopback || !isLoopback(address)))
+    .filter(({ address }) => !isIpv6LinkLocal(address) && (servesLoopback || !isLoopback(address)))
     .map(({ address }) => address);
   return [...new Set(served)].sort();
 }

@@ -4,12 +4,11 @@
 import { encodeHop } from '../../compile/topology.js';
 import { addressBytes, familyOf } from '../../config/address.js';
 import { grouped } from '../../config/text.js';
-import { listLinks } from '../../kernel/netlink/links.js';
 import { listMainRoutes, type MainRoute } from '../../kernel/netlink/routes.js';
 import type { Balancer } from '../balancer.js';
 import { layouts } from '../layouts.js';
 import { distinct, keyOf, resolveMacs, type NextHop } from './next-hops.js';
-import { findEgresses } from './stacked-devices.js';
+import { currentEgresses } from './stacked-devices.js';
 
 const IPV4_MAPPED_BITS = 96;
 const TO_SENDER = Buffer.alloc(8);
@@ -29,10 +28,7 @@ export async function refreshReplyRoutes(balancer: Balancer, patienceMs: number)
   const { links } = balancer;
   const map = balancer.map('reply_routes');
   const layout = layouts().struct('route_key');
-  const egresses = findEgresses(
-    listLinks(),
-    links.map(({ ifindex }) => ifindex),
-  );
+  const egresses = currentEgresses(links);
   const warnings = new Set<string>();
 
   // The shortest prefixes first, so that a table too large for the map keeps its default routes.

@@ -1,7 +1,7 @@
 // How VLAN, macvlan, bond and bridge devices stack on the attached interfaces.
 
 import { isStandbyPort } from '../../kernel/netlink/bonds.js';
-import type { Link } from '../../kernel/netlink/links.js';
+import { listLinks, type Link } from '../../kernel/netlink/links.js';
 
 export interface Egress {
   readonly ifindex: number;
@@ -57,6 +57,11 @@ export function findEgresses(devices: readonly Link[], attached: readonly number
     if (egress) egresses.set(device.index, egress);
   }
   return egresses;
+}
+
+/** `findEgresses` for the links of a running balancer, as the host is now. */
+export function currentEgresses(links: readonly { readonly ifindex: number }[]): Map<number, Egress> {
+  return findEgresses(listLinks(), links.map(({ ifindex }) => ifindex));
 }
 
 /** What to attach to for the sake of `device`: the lowest devices that would serve, as they can be native. */

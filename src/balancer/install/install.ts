@@ -10,6 +10,7 @@ import { forgetStaleHealth } from '../commands/drain.js';
 import { discover } from '../discovery/discover.js';
 import { lookupWarnings } from '../discovery/warnings.js';
 import { explainRefusal, requireUsable } from '../host/attach-checks.js';
+import { asWarning } from '../host/findings.js';
 import { fallbackOf, fallbackWarnings } from './fallbacks.js';
 import { CarrierWatch, resetWarnings } from '../host/carrier.js';
 import { cardOf } from '../host/drivers.js';
@@ -193,7 +194,7 @@ export function reportWarnings({ problems, notes, unreachable }: HostReport): st
   );
   const more = servers.length - MAX_LISTED_SERVERS;
   return [
-    ...problems.map(({ message, remedy }) => `${message}. ${remedy}`),
+    ...problems.map(asWarning),
     ...notes,
     ...servers.slice(0, MAX_LISTED_SERVERS),
     ...(more > 0 ? [`${more} more servers cannot be reached`] : []),

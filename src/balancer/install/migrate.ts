@@ -7,6 +7,7 @@
 import { tcpIdleMs, ticksOf } from '../../compile/services.js';
 import type { SlottedService } from '../../compile/slots.js';
 import type { TableSizes } from '../../compile/tables.js';
+import { translates } from '../../config/model.js';
 import { grouped } from '../../config/text.js';
 import { OperatorError } from '../../errors.js';
 import { awaitRunningPrograms } from '../../kernel/bpf/grace-period.js';
@@ -199,8 +200,7 @@ export class Migration {
       ] as const;
       if (table.name === 'learned_cids') return importer.addCid(table.tag(index), ...lease);
 
-      const translates = ['nat', 'dnat'].includes(owner.slotted.service.forward);
-      const evidence = translates && !confirmed ? awaitsReplies : 0;
+      const evidence = translates(owner.slotted.service.forward) && !confirmed ? awaitsReplies : 0;
       if (table.name === 'flows') {
         const client = Buffer.concat([table.tag(index)], 16);
         const fields = { client, flags: anonymous, cid_length: table.cidLength(index), evidence };

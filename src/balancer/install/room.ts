@@ -5,11 +5,15 @@ import { BUCKETS_PER_ROUTE, MOST_DIRECT_ROUTES } from '../../compile/stateless.j
 import { isStateless } from '../../compile/services.js';
 import type { SlottedService } from '../../compile/slots.js';
 import { LIMITS } from '../../config/limits.js';
+import { translates } from '../../config/model.js';
 
 /** A pool's table grows sixteenfold at its 164th server, which the spare servers can bring about this often. */
 const MOST_GROWING_POOLS = 6;
 const GROWN_POOL_ROWS = 65_536;
 const MANIFEST_PAGES = 48;
+
+/** The entries of the queue in which the program leaves the answers to health probes under direct return. */
+export const PROBE_ANSWERS = { most: 4096, forEachServer: 2 };
 
 /** Further entries, by the name of the map. Empty for a configuration without lookups. */
 export function roomForDiscovery(
@@ -31,8 +35,8 @@ export function roomForDiscovery(
     server_counts: servers,
     reclaim_counts: servers,
     tcp_by_server: services.some(({ protocols }) => protocols.includes('tcp')) ? servers : 0,
-    probe_answers: services.some(({ health, forward }) => health && !forward.endsWith('nat'))
-      ? 2 * servers
+    probe_answers: services.some(({ health, forward }) => health && !translates(forward))
+      ? PROBE_ANSWERS.forEachServer * servers
       : 0,
     sids: buckets(servers * Math.max(...sids), BUCKETS_PER_KEY),
     direct_routes: buckets(Math.min(MOST_DIRECT_ROUTES, servers * Math.max(0, ...routes)), BUCKETS_PER_ROUTE),

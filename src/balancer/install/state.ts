@@ -2,11 +2,12 @@
 
 import type { SlottedService } from '../../compile/slots.js';
 import type { TableSizes } from '../../compile/tables.js';
+import { translates } from '../../config/model.js';
 import type { BpfMap } from '../../kernel/bpf/map.js';
 import type { BpfObject } from '../../kernel/bpf/object.js';
 import type { Balancer } from '../balancer.js';
 import { MIGRATED_TABLES } from './migrate.js';
-import { roomForDiscovery } from './room.js';
+import { PROBE_ANSWERS, roomForDiscovery } from './room.js';
 
 /** Alike in every state version. */
 const ALWAYS_CARRIED = [
@@ -27,7 +28,6 @@ const CARRIED_SINCE_VERSION_2 = [
 ];
 
 const MIN_ENTRIES = 128;
-const PROBE_ANSWERS = { most: 4096, forEachServer: 2 };
 
 type Slotted = readonly { readonly slot: number }[];
 
@@ -75,7 +75,7 @@ export function stateNeeds(services: readonly SlottedService[]): Record<string, 
   const needs: Record<string, number> = {};
   for (const [name, slotted] of Object.entries(counted(services)))
     needs[name] = 1 + slotted.reduce((highest, { slot }) => Math.max(highest, slot), 0);
-  const direct = services.filter(({ service }) => service.health && !service.forward.endsWith('nat'));
+  const direct = services.filter(({ service }) => service.health && !translates(service.forward));
   const answers = PROBE_ANSWERS.forEachServer * direct.flatMap(({ servers }) => servers).length;
   return { ...needs, probe_answers: Math.min(PROBE_ANSWERS.most, answers) };
 }

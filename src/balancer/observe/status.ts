@@ -7,6 +7,7 @@ import type { SlottedServer, SlottedService } from '../../compile/slots.js';
 import { formatEndpoint } from '../../config/address.js';
 import type { ForwardMode, Protocol, RetryMode, Service } from '../../config/model.js';
 import type { Balancer } from '../balancer.js';
+import { asWarning } from '../host/findings.js';
 import { hasNextHop } from '../server-record.js';
 import { NO_SERVICE, reclaimCounts, serverCounts, serviceCounts, type Reclaimed } from './counters.js';
 import type { AttachMode } from '../manifest.js';
@@ -160,7 +161,7 @@ export async function snapshot(balancer: Balancer, services = balancer.services)
     handoffs: await handoffsOf(balancer),
     warnings: [...unattachedAddresses(balancer)]
       .filter(([service]) => services.some((each) => each.service === service))
-      .map(([, { message, remedy }]) => `${message}. ${remedy}`),
+      .map(([, finding]) => asWarning(finding)),
     tables: use.tables,
     services: await inTurns(services, async (slotted) => {
       const accepting = new Set(acceptingServers(slotted, (server) => availabilityOf(balancer, server)));

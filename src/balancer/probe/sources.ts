@@ -3,10 +3,9 @@
 import { familyOf, isWildcard } from '../../config/address.js';
 import type { Config, Endpoint, Service } from '../../config/model.js';
 import { listAddresses } from '../../kernel/netlink/addresses.js';
-import { listLinks } from '../../kernel/netlink/links.js';
 import { formatProxyHeader } from '../../quic/proxy-header.js';
 import type { Balancer } from '../balancer.js';
-import { findEgresses } from '../host/stacked-devices.js';
+import { currentEgresses } from '../host/stacked-devices.js';
 
 export interface ProbeEnds {
   /** This host's. */
@@ -16,10 +15,7 @@ export interface ProbeEnds {
 
 /** This host's addresses, with those on the balancer's interfaces first. */
 export function ownAddresses({ links }: Balancer): string[] {
-  const egresses = findEgresses(
-    listLinks(),
-    links.map(({ ifindex }) => ifindex),
-  );
+  const egresses = currentEgresses(links);
   return listAddresses()
     .filter(({ scope, tentative }) => (scope === 'global' || scope === 'site') && !tentative)
     .sort((a, b) => Number(egresses.has(b.ifindex)) - Number(egresses.has(a.ifindex)))
