@@ -2,7 +2,7 @@ import type { CommandModule } from 'yargs';
 import type { AgentPart } from '../agent/part.js';
 import type { Balancer } from '../balancer/balancer.js';
 import { UsageError } from '../errors.js';
-import { configOption, loadAndWarn, warn } from './shared.js';
+import { configOption, loadAndWarn, textOption, warn, xdpModeOption } from './shared.js';
 
 interface AttachArguments {
   iface: string[];
@@ -30,19 +30,14 @@ export const attachCommand: CommandModule<object, AttachArguments> = {
         describe: 'Each interface that faces clients or servers',
       })
       .option('config', configOption)
-      .option('mode', {
-        choices: ['auto', 'native', 'generic'] as const,
-        default: 'auto' as const,
-        describe: 'Where XDP runs: in the driver (native) or after it; auto prefers native',
-      })
+      .option('mode', { ...xdpModeOption, default: 'auto' as const })
       .option('oneshot', {
         type: 'boolean',
         default: false,
         describe: 'Exit once attached, and run no agent',
       })
       .option('metrics', {
-        type: 'string',
-        requiresArg: true,
+        ...textOption,
         describe: 'Serve /metrics and /health over HTTP on HOST:PORT',
       })
       .example('$0 attach eth0', 'Balance by ./conf.json')

@@ -1,7 +1,7 @@
 // Options of the commands that act on a running balancer. Keep it light: every start of the program loads it.
 
 import { UsageError } from '../errors.js';
-import { ifacePositional } from './shared.js';
+import { ifacePositional, SEE_HELP, textOption } from './shared.js';
 
 /** `.positional('iface', optionalIface)` */
 export const optionalIface = {
@@ -10,7 +10,8 @@ export const optionalIface = {
   defaultDescription: 'the only balancer',
 } as const;
 
-export const textOption = { type: 'string', requiresArg: true } as const;
+/** For a command that, without an interface, covers all balancers. */
+export const ifaceOrAll = { ...optionalIface, defaultDescription: 'every balancer' } as const;
 
 export const serverFilters = {
   service: { ...textOption, describe: 'Only this service, by name or listen address' },
@@ -33,5 +34,5 @@ export function lastIsRequired(
 ): [iface: string | undefined, word: string] {
   if (second !== undefined) return [first, second];
   if (first !== undefined) return [undefined, first];
-  throw new UsageError(`no ${what} was given`, 'Run the command with --help to see how it is used.');
+  throw new UsageError(`no ${what} was given`, SEE_HELP);
 }

@@ -2,7 +2,7 @@ import type { CommandModule } from 'yargs';
 import { printable, quote } from '../config/text.js';
 import { UsageError } from '../errors.js';
 import type { CidExplanation } from '../library/explain.js';
-import { configOption, loadOnServer } from './shared.js';
+import { configOption, loadOnServer, requireWhole, textOption } from './shared.js';
 
 const MAX_COUNT = 100_000;
 
@@ -22,7 +22,7 @@ interface EncodeArguments extends CommonArguments {
 
 const commonOptions = {
   config: configOption,
-  service: { type: 'string', requiresArg: true, describe: "A service's name or listen address" },
+  service: { ...textOption, describe: "A service's name or listen address" },
   json: { type: 'boolean', describe: 'Print JSON' },
 } as const;
 
@@ -41,13 +41,11 @@ const encodeCommand: CommandModule<object, EncodeArguments> = {
           defaultDescription: 'the first that the server has a SID in',
         },
         sid: {
-          type: 'string',
-          requiresArg: true,
+          ...textOption,
           describe: 'A server ID in hex, which can stand for the server',
         },
         nonce: {
-          type: 'string',
-          requiresArg: true,
+          ...textOption,
           describe: 'The nonce in hex',
           defaultDescription: 'a fresh one',
         },
@@ -65,9 +63,7 @@ const encodeCommand: CommandModule<object, EncodeArguments> = {
       ),
   async handler(args) {
     const { count = 1 } = args;
-    if (!Number.isInteger(count) || count < 1 || count > MAX_COUNT) {
-      throw new UsageError('--count is out of range', `Give a whole number from 1 to ${MAX_COUNT}.`);
-    }
+    requireWhole('count', count, MAX_COUNT);
     const { parseHex, selectServer } = await import('../library/select.js');
     const { CidGenerator, encodeCid, NoncesExhaustedError } = await import('../quic/cid/index.js');
     const nonce = args.nonce === undefined ? undefined : parseHex(args.nonce, 'nonce');

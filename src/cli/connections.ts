@@ -2,7 +2,7 @@ import type { CommandModule } from 'yargs';
 import type { Connection } from '../balancer/observe/connections.js';
 import type { Server, Service } from '../config/model.js';
 import { printable } from '../config/text.js';
-import { optionalIface, trafficFilters } from './balancer-options.js';
+import { ifaceOrAll, trafficFilters } from './balancer-options.js';
 
 interface ConnectionsArguments {
   iface?: string;
@@ -19,7 +19,7 @@ export const connectionsCommand: CommandModule<object, ConnectionsArguments> = {
   describe: 'List the live flows',
   builder: (yargs) =>
     yargs
-      .positional('iface', { ...optionalIface, defaultDescription: 'every balancer' })
+      .positional('iface', ifaceOrAll)
       .options({
         ...trafficFilters,
         json: { type: 'boolean', default: false, describe: 'Print one line of JSON for each' },

@@ -2,7 +2,8 @@ import type { CommandModule } from 'yargs';
 import { grouped, printable } from '../config/text.js';
 import { OperatorError } from '../errors.js';
 import type { DecapStatus } from '../server/decap/control.js';
-import { configOption, loadOnServer, warn } from './shared.js';
+import { configOption, loadOnServer, warn, xdpModeOption } from './shared.js';
+import { line } from './status-layout.js';
 
 interface DecapArguments {
   iface: string;
@@ -25,11 +26,7 @@ export const decapCommand: CommandModule<object, DecapArguments> = {
         array: true,
         describe: "The balancers' addresses or prefixes, besides each service's tunnel.source",
       })
-      .option('mode', {
-        choices: ['auto', 'native', 'generic'] as const,
-        defaultDescription: 'auto',
-        describe: 'Where XDP runs: in the driver (native) or after it; auto prefers native',
-      })
+      .option('mode', { ...xdpModeOption, defaultDescription: 'auto' })
       .option('status', {
         type: 'boolean',
         conflicts: ['config', 'from', 'mode'],
@@ -64,7 +61,6 @@ async function show({ iface, json }: DecapArguments): Promise<void> {
 }
 
 function decapText({ interface: name, mode, from, to, services, frames }: DecapStatus): string {
-  const line = (label: string, text: string): string => `  ${label.padEnd(11)}${text}`;
   const counts = (verb: string): string => {
     const each = Object.entries(frames)
       .filter(([outcome, count]) => outcome.startsWith(`${verb}_`) && count > 0)

@@ -1,13 +1,14 @@
 import type { CommandModule } from 'yargs';
-import { optionalIface, serverFilters, textOption } from './balancer-options.js';
+import { ifaceOrAll, serverFilters } from './balancer-options.js';
 import type { DoctorArguments } from './doctor-report.js';
+import { textOption } from './shared.js';
 
 export const doctorCommand: CommandModule<object, DoctorArguments> = {
   command: 'doctor [iface]',
   describe: 'Try the whole path to each server, and say what is amiss',
   builder: (yargs) =>
     yargs
-      .positional('iface', { ...optionalIface, defaultDescription: 'every balancer' })
+      .positional('iface', ifaceOrAll)
       .options({
         ...serverFilters,
         'server-name': { ...textOption, describe: 'The TLS server name to ask for' },

@@ -3,8 +3,8 @@
 import type { Argv, CommandModule } from 'yargs';
 import { printable } from '../config/text.js';
 import { UsageError } from '../errors.js';
-import { lastIsRequired, optionalIface, textOption } from './balancer-options.js';
-import { warn } from './shared.js';
+import { lastIsRequired, optionalIface } from './balancer-options.js';
+import { textOption, warn } from './shared.js';
 
 interface UndrainArguments {
   iface?: string;

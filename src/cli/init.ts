@@ -5,6 +5,7 @@ import { describeSystemError, sudoIfDenied } from '../config/files.js';
 import { printable } from '../config/text.js';
 import { OperatorError, UsageError } from '../errors.js';
 import type { Wishes } from './init-starter.js';
+import { textOption } from './shared.js';
 
 const list = { type: 'string', array: true } as const;
 
@@ -16,8 +17,7 @@ export const initCommand: CommandModule<object, Wishes & { config: string }> = {
       .options({
         config: {
           alias: 'c',
-          type: 'string',
-          requiresArg: true,
+          ...textOption,
           default: 'conf.json',
           describe: 'The file to write',
         },

@@ -8,6 +8,7 @@ import { hideBin } from 'yargs/helpers';
 import { printable } from '../config/text.js';
 import { OperatorError, UsageError } from '../errors.js';
 import { COMMANDS, COMPLETION, SUMMARY } from './commands.js';
+import { SEE_HELP } from './shared.js';
 import { widthOf, wrap } from './wrap.js';
 
 const { version } = JSON.parse(readFileSync(new URL('../../package.json', import.meta.url), 'utf8'));
@@ -32,7 +33,7 @@ const program = yargs(words[0] === 'help' ? [...words.slice(1), '--help'] : word
   .wrap(Math.min(110, process.stdout.columns || 80))
   .fail((message, error) => {
     if (error && error.name !== 'YError') throw error;
-    throw new UsageError(message ?? error.message, 'Run the command with --help to see how it is used.');
+    throw new UsageError(message ?? error.message, SEE_HELP);
   });
 
 /** yargs turns an option that is given twice into a list, which its handler would not expect. */

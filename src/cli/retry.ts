@@ -3,7 +3,7 @@ import { RETRY_MODES } from '../config/model.js';
 import { listed, quote } from '../config/text.js';
 import { UsageError } from '../errors.js';
 import { lastIsRequired, optionalIface } from './balancer-options.js';
-import { warn } from './shared.js';
+import { textOption, warn } from './shared.js';
 
 interface RetryArguments {
   iface?: string;
@@ -26,8 +26,7 @@ export const retryCommand: CommandModule<object, RetryArguments> = {
         describe: '"configured" returns to the mode in the file',
       })
       .option('service', {
-        type: 'string',
-        requiresArg: true,
+        ...textOption,
         describe: 'Its name or listen address',
         defaultDescription: 'all that have a "retry" section',
       })

@@ -7,6 +7,7 @@ import { applyStamp } from '../server/stamp/apply.js';
 import { removeStamp, stampStatus, type StampStatus } from '../server/stamp/control.js';
 import { type Choice, filterOf, listenOf, thisServer } from './server-choice.js';
 import { loadOnServer, warn } from './shared.js';
+import { line } from './status-layout.js';
 
 export interface StampArguments extends Choice {
   config?: string;
@@ -60,7 +61,6 @@ function cidsText({ sid, conf_id, encrypted }: StampStatus): string {
 
 function statusText(status: StampStatus): string {
   const { listen, server, service, state, cgroup, sockets, quic_bpf, nonces_used, cids, datagrams } = status;
-  const line = (label: string, text: string): string => `  ${label.padEnd(11)}${text}`;
   const counts = (each: StampStatus['cids']): string =>
     Object.entries(each)
       .map(([outcome, count]) => `${outcome} ${grouped(count)}`)

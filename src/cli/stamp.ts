@@ -1,5 +1,5 @@
 import type { CommandModule } from 'yargs';
-import { configOption, withServerChoice } from './shared.js';
+import { configOption, textOption, withServerChoice } from './shared.js';
 import type { StampArguments } from './stamp-actions.js';
 
 export const stampCommand: CommandModule<object, StampArguments> = {
@@ -9,8 +9,7 @@ export const stampCommand: CommandModule<object, StampArguments> = {
     withServerChoice(yargs)
       .option('config', configOption)
       .option('cgroup', {
-        type: 'string',
-        requiresArg: true,
+        ...textOption,
         describe: 'The cgroup that nginx was started in: its folder or its name',
         defaultDescription: "that of the sockets' owner",
       })

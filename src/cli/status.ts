@@ -1,5 +1,6 @@
 import type { CommandModule } from 'yargs';
-import { ifacePositional } from './shared.js';
+import { ifaceOrAll } from './balancer-options.js';
+import { textOption } from './shared.js';
 import type { StatusArguments } from './status-show.js';
 
 export const statusCommand: CommandModule<object, StatusArguments> = {
@@ -7,10 +8,9 @@ export const statusCommand: CommandModule<object, StatusArguments> = {
   describe: 'Show services, servers, health, counters and drops',
   builder: (yargs) =>
     yargs
-      .positional('iface', { ...ifacePositional, demandOption: false, defaultDescription: 'every balancer' })
+      .positional('iface', ifaceOrAll)
       .option('service', {
-        type: 'string',
-        requiresArg: true,
+        ...textOption,
         describe: 'Only this one, by name or listen address',
       })
       .option('json', { type: 'boolean', default: false, describe: 'Print JSON, with every counter' })

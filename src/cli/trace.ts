@@ -1,9 +1,9 @@
 import type { CommandModule } from 'yargs';
 import type { Decision } from '../balancer/observe/trace-records.js';
 import { printable } from '../config/text.js';
-import { UsageError } from '../errors.js';
-import { optionalIface, textOption, trafficFilters } from './balancer-options.js';
+import { optionalIface, trafficFilters } from './balancer-options.js';
 import { interruption } from './interruption.js';
+import { requireWhole, textOption } from './shared.js';
 
 // The kernel's queue holds a burst of this many.
 const MAX_RATE = 1000;
@@ -63,12 +63,6 @@ export const traceCommand: CommandModule<object, TraceArguments> = {
     }
   },
 };
-
-function requireWhole(option: string, value: number | undefined, most: number): void {
-  if (value === undefined || (Number.isInteger(value) && value >= 1 && value <= most)) return;
-  const range = most === Number.MAX_SAFE_INTEGER ? 'of 1 or more' : `from 1 to ${most}`;
-  throw new UsageError(`--${option} is out of range`, `Give a whole number ${range}.`);
-}
 
 /** A CID of unknown length is shown with all that may belong to it, so that `cid decode` can take it. */
 function describe(decision: Decision): string {

@@ -1,6 +1,6 @@
 import type { CommandModule } from 'yargs';
 import type { Choice } from './server-choice.js';
-import { configOption, withServerChoice } from './shared.js';
+import { configOption, textOption, withServerChoice } from './shared.js';
 import type { AttachArguments } from './workers-actions.js';
 
 const actions = (): Promise<typeof import('./workers-actions.js')> => import('./workers-actions.js');
@@ -18,8 +18,7 @@ const attach: CommandModule<object, AttachArguments> = {
         defaultDescription: 'all that have such a socket, oldest first',
       })
       .option('worker', {
-        type: 'string',
-        requiresArg: true,
+        ...textOption,
         implies: 'pid',
         describe: 'The number of the first --pid',
         defaultDescription: '0',
