@@ -42,7 +42,7 @@ export class Leases {
   private readonly noteAt = this.layout.offsetOf('note') / 4;
   private readonly now = jiffies();
 
-  constructor(readonly memory: Buffer) {
+  constructor(memory: Buffer) {
     this.words = wordsOf(memory);
     this.count = this.words.length / this.stride;
   }

@@ -64,12 +64,12 @@ export interface Restore {
 export const MANIFEST_PAGE_SIZE = 4096;
 
 /** JSON, padded with spaces to whole pages. */
-export function encodeManifest(manifest: Manifest): { pages: number; contents: Buffer } {
+export function encodeManifest(manifest: Manifest): Buffer {
   const text = Buffer.from(JSON.stringify(manifest));
   const pages = Math.ceil(text.length / MANIFEST_PAGE_SIZE);
   const contents = Buffer.alloc(pages * MANIFEST_PAGE_SIZE, ' ');
   text.copy(contents);
-  return { pages, contents };
+  return contents;
 }
 
 export function decodeManifest(contents: Buffer): Manifest {

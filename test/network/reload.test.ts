@@ -204,7 +204,7 @@ describe('changing a running balancer', function () {
   it('leaves alone a balancer whose state is of an unknown version', async () => {
     await start((conf) => lab.attachOnce(conf));
     lab.inspect((balancer) => {
-      const { contents } = encodeManifest({ ...balancer.manifest, stateVersion: 9 });
+      const contents = encodeManifest({ ...balancer.manifest, stateVersion: 9 });
       contents.copy(balancer.bank.half('manifest'));
     });
     const { status, stderr } = await cli(lab.host, 'attach', 'eth0', '-c', lab.write(conf(step))).exited;

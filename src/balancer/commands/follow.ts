@@ -26,7 +26,7 @@ export interface Followed {
 /** Holding the lock. `complete` also does what a command that was killed after its swap has left undone. */
 export async function followHost(
   previous: Balancer,
-  { complete = false, forewarn }: { complete?: boolean } & Pick<Installation, 'forewarn'> = {},
+  { complete, forewarn }: { complete: boolean } & Pick<Installation, 'forewarn'>,
 ): Promise<Followed> {
   const { config, manifest } = previous;
   const modes = modesOf(previous);

@@ -51,7 +51,7 @@ export function build(plan: InstallPlan): Build {
     compiled,
     constants,
     images: new Map(Object.entries(compiled.maps).map(([name, contents]) => [name, imageOf(contents)])),
-    manifestText: encodeManifest(manifest).contents,
+    manifestText: encodeManifest(manifest),
     programDigest: digest.digest(),
   };
 }

@@ -58,5 +58,5 @@ function canKeepPrograms(running: Balancer, built: Build): boolean {
 
 function changesNothing(running: Balancer, built: Build): boolean {
   const renumbered = encodeManifest({ ...running.manifest, generation: built.manifest.generation });
-  return renumbered.contents.equals(built.manifestText) && bankHolds(running, built);
+  return renumbered.equals(built.manifestText) && bankHolds(running, built);
 }

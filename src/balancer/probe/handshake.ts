@@ -29,7 +29,7 @@ export type HandshakeAnswer = {
   readonly retried: boolean;
 } & (
   | { readonly kind: 'accepted'; readonly serverCid: Buffer }
-  | { readonly kind: 'closed'; readonly errorCode: number; readonly reason: string }
+  | { readonly kind: 'closed'; readonly errorCode: number }
   | { readonly kind: 'other versions'; readonly versions: readonly number[] }
   | { readonly kind: 'silent' }
 );
@@ -92,12 +92,7 @@ export class Handshake {
     const close = frames.find((frame) => frame.type === 'close');
     const start = frames.filter((frame) => frame.type === 'crypto').find(({ offset }) => offset === 0);
     if (close) {
-      this.answer = {
-        ...this.answer,
-        kind: 'closed',
-        errorCode: close.errorCode,
-        reason: String(close.reason),
-      };
+      this.answer = { ...this.answer, kind: 'closed', errorCode: close.errorCode };
     } else if (start?.data[0] === SERVER_HELLO) {
       this.serverHello = start.data;
       this.dcid = Buffer.from(packet.scid);
