@@ -47,7 +47,7 @@ export async function waitUntilIdle(wait: Wait): Promise<void> {
   }
 }
 
-/** Finds the balancer anew each time, and so follows reloads. A server that one has removed has none. */
+/** Finds the balancer anew each time, and so follows reloads. A server that a reload has removed has no connections. */
 function remaining({ iface, server: name, services, idleMs }: Wait): Promise<number> {
   return withBalancers(iface, ([balancer]) => {
     requireCurrentTables(balancer);

@@ -9,7 +9,7 @@ import { readListenAddress, readServerAddress } from '../config/values.js';
 import { UsageError } from '../errors.js';
 import { readEach } from './option-values.js';
 
-export interface Wishes {
+export interface StarterOptions {
   listen?: string[];
   server?: string[];
   for?: 'nginx';
@@ -21,9 +21,9 @@ const FOR_STAMP = { sid_len: 2, nonce_len: 5, extra_len: 12 };
 const FOR_LIBRARY = { sid_len: 2, nonce_len: 14 };
 const NGINX_CID_LENGTH = 20;
 
-export function starter(wishes: Wishes, path: string): { text: string; advice: string[] } {
-  const isExample = !wishes.listen && !wishes.server;
-  const { listen, server } = isExample ? EXAMPLE : wishes;
+export function starter(options: StarterOptions, path: string): { text: string; advice: string[] } {
+  const isExample = !options.listen && !options.server;
+  const { listen, server } = isExample ? EXAMPLE : options;
   if (!listen || !server)
     throw new UsageError(
       `--${listen ? 'server' : 'listen'} is missing`,
@@ -31,7 +31,7 @@ export function starter(wishes: Wishes, path: string): { text: string; advice: s
     );
 
   const listeners = readEach('--listen', listen, readListenAddress).map(({ text }) => text);
-  const forNginx = wishes.for === 'nginx';
+  const forNginx = options.for === 'nginx';
   // A SID that its server does not issue would only raise alarms.
   const hasSids = forNginx || isExample;
   const service = {

@@ -4,12 +4,12 @@ import type { CommandModule } from 'yargs';
 import { describeSystemError, sudoIfDenied } from '../config/files.js';
 import { printable } from '../config/text.js';
 import { OperatorError, UsageError } from '../errors.js';
-import type { Wishes } from './init-starter.js';
+import type { StarterOptions } from './init-starter.js';
 import { textOption } from './shared.js';
 
 const list = { type: 'string', array: true } as const;
 
-export const initCommand: CommandModule<object, Wishes & { config: string }> = {
+export const initCommand: CommandModule<object, StarterOptions & { config: string }> = {
   command: 'init',
   describe: 'Write a starter conf.json with fresh keys',
   builder: (yargs) =>
@@ -27,9 +27,9 @@ export const initCommand: CommandModule<object, Wishes & { config: string }> = {
       })
       .example('$0 init --listen 192.0.2.10:443 --server 192.0.2.21 --for nginx', '')
       .epilogue('Never overwrites a file. Only its owner can read the new one.'),
-  async handler({ config: path, ...wishes }) {
+  async handler({ config: path, ...options }) {
     const { starter } = await import('./init-starter.js');
-    const { text, advice } = starter(wishes, path);
+    const { text, advice } = starter(options, path);
     writeNewFile(path, text);
     console.log([`Wrote ${path}. ${advice[0]}`, ...advice.slice(1)].map(printable).join('\n'));
   },

@@ -13,7 +13,7 @@ import { widthOf, wrap } from './wrap.js';
 
 const { version } = JSON.parse(readFileSync(new URL('../../package.json', import.meta.url), 'utf8'));
 
-// Its ES module breaks the lines of help inside words.
+// The CommonJS build of yargs, as its ES module breaks the lines of help inside words.
 const yargs: typeof Yargs = createRequire(import.meta.url)('yargs/yargs');
 const words = hideBin(process.argv);
 

@@ -3,7 +3,7 @@ import { grouped } from '../config/text.js';
 import { optionalIface } from './balancer-options.js';
 import { configOption, warn } from './shared.js';
 
-/** Of a reload that is carried out. `--dry-run` lists them all. */
+/** A real reload lists at most this many changes. `--dry-run` lists them all. */
 const MAX_LISTED_CHANGES = 100;
 
 export const reloadCommand: CommandModule<object, { iface?: string; config?: string; 'dry-run': boolean }> = {

@@ -3,7 +3,7 @@
 import { verdictOf, type Finding } from '../../balancer/probe/findings.js';
 import type { Health } from '../../config/model.js';
 
-/** Bounds the work of one turn, and so how long Retry waits. With more servers, intervals stretch. */
+/** Bounds the work of one turn, and so how long the agent's other parts wait. With more servers, intervals stretch. */
 const WORK_PER_TURN = 512;
 
 /** Roughly how many Version Negotiation probes take the agent as long as one of these. */
@@ -43,7 +43,7 @@ export class Schedule<S extends Subject> {
 
   constructor(private readonly now: () => number) {}
 
-  /** Subjects that stay keep their counts and their place in the interval, however often this is called. */
+  /** Subjects that stay keep their counts and their offset in the interval, however often this is called. */
   plan(subjects: readonly S[]): void {
     const checks = subjects.map((subject, index): Check<S> => {
       const { intervalMs } = subject.health;

@@ -74,7 +74,7 @@ export class Follower implements AgentPart {
   private async follow(): Promise<void> {
     this.changed = false;
     if (!this.balancer) return;
-    // Ours has its configuration parsed already, which takes long for a large one.
+    // The agent's own copy has its configuration parsed already, which takes long for a large one.
     const followed = await changeBalancer(this.balancer.manifest.id, async (latest) => {
       const balancer = this.balancer?.isCurrent() ? this.balancer : latest;
       const result = await followHost(balancer, { complete: !this.completed, forewarn: log.warning });

@@ -8,7 +8,7 @@ import { encodeHop } from '../../compile/topology.js';
 import { listNeighbours } from '../../kernel/netlink/neighbours.js';
 import { listDefaultRoutes } from '../../kernel/netlink/routes.js';
 
-// By then each client has answered a reply, and so shown its own way.
+// How long a move is remembered. By then each client has answered a reply, and so its flow has the new hop.
 const LIFETIME_NS = 60_000_000_000n;
 
 interface Sighting {

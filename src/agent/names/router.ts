@@ -35,7 +35,7 @@ export class Arrivals {
   }
 }
 
-/** Of an IPv6 address, as one subscriber has all the rest. */
+/** An IPv6 source counts by its /64, as one subscriber has all the addresses in that. */
 const SOURCE_PREFIX_OCTETS = 8;
 const NO_HELLO: Hello = { alpn: [] };
 

@@ -64,7 +64,7 @@ export class WaitingRoom {
   onDrop: (serviceSlot: number, reason: HoldDrop, count: number) => void = () => undefined;
   private readonly byKey = new Map<string, Waiter>();
   private readonly bySource = new Map<string, Waiter[]>();
-  /** The unproven, who go first, and the proven. */
+  /** The waiters whose address no token has proved, which are evicted first, and then the others. */
   private readonly lines = [new Line(), new Line()];
   private readonly spareWaiters: Waiter[] = [];
   private readonly spareDatagrams: HeldDatagram[] = [];

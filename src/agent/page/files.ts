@@ -1,4 +1,4 @@
-// The files of the status page, as the agent serves them. The rest of this folder runs in the browser.
+// The files of the status page, as the agent serves them. The scripts in MODULES run in the browser.
 
 import { readFileSync } from 'node:fs';
 import type { Answer } from '../metrics/listener.js';

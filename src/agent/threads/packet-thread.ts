@@ -1,4 +1,4 @@
-// The program of a packet thread. It serves Initials, beats the heart and switches `auto` mode, and does nothing
+// The program of a packet thread. It serves Initials, sends the heartbeat and switches `auto` mode, and does nothing
 // whose time grows with the configuration or the host. All such work belongs to the main thread.
 
 import { setImmediate as nextTurn } from 'node:timers/promises';

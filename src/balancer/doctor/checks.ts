@@ -30,5 +30,5 @@ export function named(check: string, ...outcomes: Outcome[]): Check[] {
   return outcomes.map((outcome) => ({ check, ...outcome }));
 }
 
-/** Why a server cannot be tried by some way, which is no fault of its own. */
+/** Why one of the checks cannot be tried on a server, which is no fault of its own. */
 export class Untried extends Error {}

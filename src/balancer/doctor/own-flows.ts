@@ -42,7 +42,7 @@ export class OwnFlows {
     };
   }
 
-  /** Makes them lapse, or `drain --wait` would wait for them. */
+  /** Makes these flows expire, or `drain --wait` would wait for them. */
   close(): void {
     const usedAt = layouts().struct('lease').offsetOf('used');
     this.visit(({ lease }) => lease.writeUInt32LE((lease.readUInt32LE(usedAt) - LONG_AGO) >>> 0, usedAt));

@@ -112,7 +112,7 @@ function readIp(
   };
 }
 
-/** RFC 792 and RFC 1812, section 5.2.7.1. A too-big is none: the check of sizes finds those. */
+/** RFC 792 and RFC 1812, section 5.2.7.1. "Fragmentation needed" is no rejection: `checkSize` finds those limits. */
 function rejectionOfIcmp(type: number, code: number): Rejection | undefined {
   if (type === 11) return 'looping';
   if (type !== 3 || code === 4) return undefined;

@@ -54,7 +54,7 @@ export interface Conversation {
   readonly parameters?: ReadonlyMap<number, Buffer>;
 }
 
-export interface Manner {
+export interface ConverseOptions {
   /** Of the datagram. */
   readonly size?: number;
   /** From a socket to the server's own address, whatever the mode. */
@@ -65,7 +65,8 @@ export interface Manner {
   readonly afterRetry?: (client: Endpoint) => Pick<HandshakeOptions, 'dcid' | 'token'>;
 }
 
-interface Way {
+/** How one conversation's datagrams reach the server: from a socket, or through the program. */
+interface Channel {
   readonly client: Endpoint;
   send(datagram: Buffer): void;
 }
@@ -118,14 +119,14 @@ export class Prober {
   }
 
   /** A handshake whose answer is read. */
-  async converse(target: Target, manner: Manner = {}): Promise<Conversation> {
+  async converse(target: Target, options: ConverseOptions = {}): Promise<Conversation> {
     let heard: Conversation = { answer: { kind: 'silent', retried: false } };
     for (const patienceMs of PATIENCE_MS) {
-      const way =
-        manner.bySocket || isTranslated(target)
-          ? this.bySocket(target, manner)
+      const channel =
+        options.bySocket || isTranslated(target)
+          ? this.bySocket(target, options)
           : await this.throughProgram(target);
-      heard = await this.converseOnce(target, way, manner, patienceMs);
+      heard = await this.converseOnce(target, channel, options, patienceMs);
       if (heard.answer.kind !== 'silent' || heard.error) break;
     }
     return heard;
@@ -135,9 +136,9 @@ export class Prober {
   async roundTrip(target: Target, size = MIN_INITIAL_DATAGRAM): Promise<boolean> {
     if (!isTranslated(target)) return (await this.converse(target, { size })).answer.kind !== 'silent';
     for (const patienceMs of PATIENCE_MS) {
-      const way = await this.throughProgram(target);
-      const reply = this.flows.add(way.client, 'quic', target.id);
-      const handshake = new Handshake({ ...target.hello, dcid: unroutableCid(target) }, padded(way, size));
+      const channel = await this.throughProgram(target);
+      const reply = this.flows.add(channel.client, 'quic', target.id);
+      const handshake = new Handshake({ ...target.hello, dcid: unroutableCid(target) }, padded(channel, size));
       const isAnswered = await this.waitFor(reply, patienceMs);
       if (!isAnswered) continue;
       // Only now: after an Initial that was dropped, the program would take this for another connection.
@@ -183,16 +184,16 @@ export class Prober {
 
   private async converseOnce(
     target: Target,
-    way: Way,
-    manner: Manner,
+    channel: Channel,
+    options: ConverseOptions,
     patienceMs: number,
   ): Promise<Conversation> {
     const scid = randomBytes(8);
-    const exchange = manner.afterRetry && new KeyExchange();
-    const options = { ...target.hello, dcid: unroutableCid(target), ...manner.afterRetry?.(way.client) };
+    const exchange = options.afterRetry && new KeyExchange();
+    const hello = { ...target.hello, dcid: unroutableCid(target), ...options.afterRetry?.(channel.client) };
     const handshake = new Handshake(
-      { ...options, scid, keyShare: exchange?.keyShare },
-      padded(way, manner.size),
+      { ...hello, scid, keyShare: exchange?.keyShare },
+      padded(channel, options.size),
     );
     const datagrams: Buffer[] = [];
     let from: Conversation['from'], error: Conversation['error'], parameters: Conversation['parameters'];
@@ -214,7 +215,7 @@ export class Prober {
     return { answer: handshake.answer, from, error, parameters };
   }
 
-  private bySocket(target: Target, { proxyHeader = target.slotted.service.proxyProtocol }: Manner): Way {
+  private bySocket(target: Target, { proxyHeader = target.slotted.service.proxyProtocol }: ConverseOptions): Channel {
     const { address, port } = ownEndpoint(target);
     const destination = this.socket.destination(address, port);
     if (!destination) throw new Untried('this kernel has no IPv6');
@@ -226,7 +227,7 @@ export class Prober {
     };
   }
 
-  private async throughProgram(target: Target): Promise<Way> {
+  private async throughProgram(target: Target): Promise<Channel> {
     const stateless = this.entrance.directs && !isTranslated(target);
     if (!stateless) await this.rules.admit(target.slotted.service, this.clientOf(target));
     const ends = this.entrance.directs
@@ -291,11 +292,11 @@ export function sourceOf({ record }: Target): string {
 }
 
 /** A receiver discards what follows the last packet of a datagram (RFC 9000, section 12.2). */
-function padded(way: Way, size = 0): (datagram: Buffer) => void {
-  return (datagram) => way.send(Buffer.concat([datagram], Math.max(size, datagram.length)));
+function padded(channel: Channel, size = 0): (datagram: Buffer) => void {
+  return (datagram) => channel.send(Buffer.concat([datagram], Math.max(size, datagram.length)));
 }
 
-/** Or the hash might not be what chooses. Where every CID names a server, any will have to do. */
+/** A DCID that names no server, so that the hash chooses. Where every CID names one, any will have to do. */
 function unroutableCid({ slotted }: Target): Buffer {
   const cids = Array.from({ length: 8 }, () => randomBytes(8));
   return cids.find((cid) => !explainCid(slotted.service, cid).server) ?? cids[0];

@@ -60,7 +60,7 @@ async function checkTargets(prober: Prober, targets: readonly Target[]): Promise
       const quic = protocols.includes('quic')
         ? await attempt('handshake', () => checkQuic(prober, target, index === 0))
         : [];
-      // Its cause is most likely that of TCP too.
+      // Where QUIC has failed for such a cause, TCP would most likely fail for the same.
       if (!protocols.includes('tcp') || quic.some(({ cause }) => cause && SHARED_CAUSES.includes(cause)))
         return quic;
       return [

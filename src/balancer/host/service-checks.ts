@@ -160,7 +160,7 @@ function checkAddressesAttached({ name, listen }: Service, host: AddressView): F
   return undefined;
 }
 
-/** That check alone, which is quick, for a running balancer. */
+/** `checkAddressesAttached` alone, which is quick, for a running balancer. */
 export function unattachedAddresses({ config, links }: Balancer): Map<Service, Finding> {
   const devices = listLinks();
   const attached = devices.flatMap((device) => {

@@ -21,7 +21,10 @@ const LEAST_OCTETS = 64 * 1024;
 const SPARE_MAGLEV_ROWS = 16 * 4096;
 const SPARE_MANIFEST_PAGES = 16;
 const SPARE_ROUTE_COUNTS = 1024;
-/** Around it, the manifest in force still parses for a release that knows no banks, and that reports its version. */
+/**
+ * A space, which fills the manifest of the bank that is out of force. A release that knows no banks reads the
+ * whole map as JSON, so it still parses the live manifest, and can report its version.
+ */
 const BLANK = 0x20;
 
 /** For one bank of each map: the entries that a build needs, and those that a new program gets. */
@@ -65,7 +68,7 @@ export function fitsBanks(running: Balancer, build: Build): boolean {
 
 /** Writes all that `next` needs before it goes live. No packet may be reading its bank. */
 export function fillBank(next: Balancer, build: Build, previous?: Balancer): void {
-  // First, as it is also the sign that the bank needs wiping.
+  // The manifest goes first: one that is not blank tells `retireSpareBank` that the bank needs wiping.
   const manifest = next.bank.half('manifest');
   manifest.fill(BLANK, build.manifestText.copy(manifest));
   for (const [name, image] of build.images) writeImage(next.map(name).mmap(), next.bank, image);
@@ -97,7 +100,7 @@ export function retireSpareBank(running: Balancer): void {
   awaitRunningPrograms();
   const configs = running.map('cid_configs');
   writeImage(configs.mmap(), spare, { stride: configs.valueSize, octets: Buffer.alloc(0) });
-  // The sign goes last, so that the next command completes what a killed one began.
+  // The first octet says that the bank is wiped. It goes last, so that the next command completes what a killed one began.
   manifest.fill(BLANK, 1);
   manifest[0] = BLANK;
 }

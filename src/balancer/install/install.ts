@@ -15,7 +15,7 @@ import { fallbackOf, fallbackWarnings } from './fallbacks.js';
 import { CarrierWatch, resetWarnings } from '../host/carrier.js';
 import { cardOf } from '../host/drivers.js';
 import { attachPoints } from '../host/stacked-devices.js';
-import { Footholds } from './footholds.js';
+import { InterimPrograms } from './interim-programs.js';
 import { NOTHING_TO_RESTORE, planRestore } from './host-settings.js';
 import { swapMigrating } from './migrate.js';
 import type { AttachMode, ConfigSource } from '../manifest.js';
@@ -66,15 +66,15 @@ export function modesOf({ links, manifest }: Balancer): Map<number, AttachMode> 
 export async function install(installation: Installation): Promise<Installed> {
   const { previous, following, unattended = false } = installation;
   const config = following ? installation.config : await discover(installation.config, previous, unattended);
-  const footholds = new Footholds();
+  const interim = new InterimPrograms();
   try {
-    return await installOrFallBack({ ...installation, config }, footholds);
+    return await installOrFallBack({ ...installation, config }, interim);
   } finally {
-    footholds.release();
+    interim.release();
   }
 }
 
-async function installOrFallBack(installation: Installation, footholds: Footholds): Promise<Installed> {
+async function installOrFallBack(installation: Installation, interim: InterimPrograms): Promise<Installed> {
   const { config, source, previous, following } = installation;
   const modes = new Map(
     [...installation.modes].map(([ifindex, mode]) => [ifindex, mode === 'auto' ? 'native' : mode] as const),
@@ -107,7 +107,7 @@ async function installOrFallBack(installation: Installation, footholds: Foothold
       if (previous) withdrawRoutes(previous.config, config);
       const migrated = swapMigrating(migration, () =>
         effect === 'program'
-          ? swap(balancer, topology, footholds, previous)
+          ? swap(balancer, topology, interim, previous)
           : swapInPlace(balancer, topology, previous),
       );
       const settled = [

@@ -83,7 +83,7 @@ export function stateNeeds(services: readonly SlottedService[]): Record<string, 
 /** Before `next` goes live: copies what could not be shared, and clears what a slot's last user left. */
 export function inheritState(next: Balancer, previous: Balancer): void {
   if (previous.manifest.stateVersion === 1) {
-    // The rest of its fields are no longer in use.
+    // Of version 1's `struct server_state`, only these two fields are still in use.
     for (const { slot } of previous.services.flatMap(({ servers }) => servers)) {
       for (const field of ['drained', 'unhealthy'])
         next.serverState(slot).set(field, previous.serverState(slot).get(field));

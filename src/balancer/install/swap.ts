@@ -6,7 +6,7 @@ import { BALANCER_PROGRAM, openAttachedProgram } from '../../loader/interfaces.j
 import type { Balancer, BalancerLink } from '../balancer.js';
 import { applyHostSettings, attachRelays, NOTHING_TO_RESTORE, undoHostSettings } from './host-settings.js';
 import { retireSpareBank } from './fill-bank.js';
-import type { Footholds } from './footholds.js';
+import type { InterimPrograms } from './interim-programs.js';
 import type { HostTopology } from '../host/inspect.js';
 import { carryRetryModes } from '../commands/retry-mode.js';
 
@@ -37,7 +37,7 @@ function replace(old: BalancerLink | undefined, next: BalancerLink | undefined):
 export function swap(
   next: Balancer,
   { links }: HostTopology,
-  footholds: Footholds,
+  interim: InterimPrograms,
   previous?: Balancer,
 ): void {
   const before = previous?.manifest.restore ?? NOTHING_TO_RESTORE;
@@ -60,7 +60,7 @@ export function swap(
     attachRelays(firstRelayed, links, next);
     for (const link of [...changing, ...unchanged]) {
       try {
-        replace(linkOf(previous, link.ifindex) ?? footholds.on(link.ifindex), link);
+        replace(linkOf(previous, link.ifindex) ?? interim.on(link.ifindex), link);
       } catch (error) {
         throw error instanceof SystemError ? new AttachRefused(link, error) : error;
       }
@@ -71,7 +71,7 @@ export function swap(
     const added = replaced.filter(({ ifindex }) => !linkOf(previous, ifindex));
     undoHostSettings(ifindexesOf([...firstRelayed, ...added]), after, before);
     for (const link of replaced) {
-      if (link.mode === 'native' && added.includes(link)) footholds.keep(link);
+      if (link.mode === 'native' && added.includes(link)) interim.keep(link);
       else replace(link, linkOf(previous, link.ifindex));
     }
     throw error;

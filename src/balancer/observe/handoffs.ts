@@ -14,7 +14,7 @@ export interface HandoffStatus {
   readonly lost: number;
 }
 
-/** The agent publishes its counts five times as often. */
+/** How long a packet may be on its way before it counts as lost. The agent publishes its counts five times as often. */
 const IN_FLIGHT_MS = 100;
 
 function readCounts(balancer: Balancer): Omit<HandoffStatus, 'lost'>[] {

@@ -1,4 +1,4 @@
-// A service's status counts QUIC in its own fields, and TCP under `tcp`. Browsers load this too, so it imports only types.
+// A service's status counts QUIC in its own fields, and TCP under `tcp`.
 
 import type { ServiceStatus } from './status.js';
 

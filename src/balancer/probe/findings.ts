@@ -2,7 +2,7 @@
 
 import { translates, type Service } from '../../config/model.js';
 
-/** The kernel's state holds a reason's place in this list, and `status --json` its name. Only append. */
+/** The kernel's state holds a reason's index in this list, and `status --json` its name. Only append. */
 export const REASONS = [
   'unknown',
   'answered',

@@ -6,7 +6,7 @@ import { BpfProgram } from '../../kernel/bpf/program.js';
 import { attachedProgramId } from '../../loader/interfaces.js';
 import type { BalancerLink } from '../balancer.js';
 
-export class Footholds {
+export class InterimPrograms {
   private readonly links = new Map<number, BalancerLink>();
 
   /** Leaves the link's program attached, although its balancer is about to be closed. */
