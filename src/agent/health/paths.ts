@@ -113,5 +113,3 @@ export class Paths {
     return (this.sources = new Sources(this.balancer.config, ownAddresses(this.balancer)));
   }
 }
-
-

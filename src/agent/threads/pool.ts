@@ -8,8 +8,6 @@ import type { Refusal } from '../initials/queue.js';
 import { log } from '../log.js';
 import type { Assignment, Briefing, Order, Report, ThreadData } from './messages.js';
 
-
-
 class Thread {
   private readonly worker: Worker;
   private readonly waiting: ((refusals: readonly Refusal[]) => void)[] = [];

@@ -50,5 +50,3 @@ export async function rehearseReload(
   if (problems.length > 0) throw problems[0];
   return { changes: describeChanges(previous.config, config), warnings: [...warnings, ...notes] };
 }
-
-

@@ -1,6 +1,12 @@
 // The checks that `check` and `attach` make of a server in the file, for one that DNS names.
 
-import { familyOf, isGroupAddress, isIpv6LinkLocal, isWildcard, networkAddress } from '../../config/address.js';
+import {
+  familyOf,
+  isGroupAddress,
+  isIpv6LinkLocal,
+  isWildcard,
+  networkAddress,
+} from '../../config/address.js';
 import type { Config, Listener } from '../../config/model.js';
 import { ListenerSet } from '../../config/ports.js';
 import { obstaclesTo } from '../../config/servers.js';

@@ -22,8 +22,7 @@ export class Entrance {
 
   constructor(private readonly balancer: Balancer) {
     this.link = balancer.links.find(({ ifindex }) => !this.device(ifindex)?.loopback) ?? balancer.links[0];
-    if (usesTaps(balancer.config))
-      this.tap = this.provideTap();
+    if (usesTaps(balancer.config)) this.tap = this.provideTap();
   }
 
   /** Whether a QUIC packet can name its server. If not, the hash chooses. */

@@ -138,7 +138,10 @@ export class Prober {
     for (const patienceMs of PATIENCE_MS) {
       const channel = await this.throughProgram(target);
       const reply = this.flows.add(channel.client, 'quic', target.id);
-      const handshake = new Handshake({ ...target.hello, dcid: unroutableCid(target) }, padded(channel, size));
+      const handshake = new Handshake(
+        { ...target.hello, dcid: unroutableCid(target) },
+        padded(channel, size),
+      );
       const isAnswered = await this.waitFor(reply, patienceMs);
       if (!isAnswered) continue;
       // Only now: after an Initial that was dropped, the program would take this for another connection.
@@ -215,7 +218,10 @@ export class Prober {
     return { answer: handshake.answer, from, error, parameters };
   }
 
-  private bySocket(target: Target, { proxyHeader = target.slotted.service.proxyProtocol }: ConverseOptions): Channel {
+  private bySocket(
+    target: Target,
+    { proxyHeader = target.slotted.service.proxyProtocol }: ConverseOptions,
+  ): Channel {
     const { address, port } = ownEndpoint(target);
     const destination = this.socket.destination(address, port);
     if (!destination) throw new Untried('this kernel has no IPv6');

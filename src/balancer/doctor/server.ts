@@ -32,8 +32,7 @@ export async function checkServer(
     listen,
     hello: helloFor(slotted, each, hello),
   }));
-  const checks =
-    hasNextHop(record) ? await checkTargets(prober, targets) : named('server', noNextHop(each));
+  const checks = hasNextHop(record) ? await checkTargets(prober, targets) : named('server', noNextHop(each));
   if (!availabilityOf(balancer, each).drained) return checks;
   // Servers are drained in order to be stopped.
   return checks.map((check) =>

@@ -92,9 +92,7 @@ function lastKnownPaths({ previous, routes, links }: PathContext): Map<string, P
     for (const { server, slot } of servers) {
       const record = previous.serverRecord(slot);
       const hop = hopOf(record);
-      const source = sourceIsOurs
-        ? sourceAddressOf(record)
-        : routes.get(server.address)?.source;
+      const source = sourceIsOurs ? sourceAddressOf(record) : routes.get(server.address)?.source;
       if (source && hasNextHop(record) && links.some((link) => link.slot === hop.linkSlot)) {
         paths.set(server.address, { ...hop, source, mtu: record.get('mtu') });
       }

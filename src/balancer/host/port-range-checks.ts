@@ -38,7 +38,7 @@ function checkEphemeralPorts(range: Listener, { addresses }: HostView): Finding 
   );
 }
 
-/** The search for a NAT port skips a service's own ports, but gives up after a few tries. */
+/** The search for a NAT port skips a service's own ports, but makes a limited number of tries. */
 function checkNatPorts(range: Listener, { config, routes }: HostView): Finding | undefined {
   const isSource = config.services
     .flatMap(({ forward, servers }) => (forward === 'nat' ? servers : []))

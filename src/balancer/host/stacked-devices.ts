@@ -61,7 +61,10 @@ export function findEgresses(devices: readonly Link[], attached: readonly number
 
 /** `findEgresses` for the links of a running balancer, as the host is now. */
 export function currentEgresses(links: readonly { readonly ifindex: number }[]): Map<number, Egress> {
-  return findEgresses(listLinks(), links.map(({ ifindex }) => ifindex));
+  return findEgresses(
+    listLinks(),
+    links.map(({ ifindex }) => ifindex),
+  );
 }
 
 /** What to attach to for the sake of `device`: the lowest devices that would serve, as they can be native. */
