@@ -1,6 +1,9 @@
 // What clients see while stamp is applied, run again and removed, and while nginx reloads.
 import assert from 'node:assert/strict';
 import { readFileSync, writeFileSync } from 'node:fs';
+import { currentNamespace } from '../../src/kernel/sockets/owners.js';
+import { Stamper } from '../../src/server/stamp/stamper.js';
+import { Cgroup } from '../../testbed/cgroup.js';
 import { cli } from '../../testbed/netns.js';
 import { newCidConfig, NginxLab } from '../../testbed/nginx-lab.js';
 import { createSite } from '../../testbed/peers.js';
@@ -91,6 +94,19 @@ describe('stamp on a live nginx', function () {
     assert.equal(await lab.downloads(COUNT, [], createSite(lab.net, 1000)), COUNT);
     for (const [index, { status, state, cids }] of (await statuses()).entries()) {
       assert.deepEqual([status, state, cids], [1, 'removed', before[index].cids]);
+    }
+  });
+
+  it('stays removed when a later run is refused', async () => {
+    await reload(4);
+    for (const host of lab.servers) {
+      const { folder } = new Cgroup(host);
+      const { stderr } = await cli(host, 'stamp', '-c', lab.configFile, '--cgroup', folder).exited;
+      assert.match(stderr, /were not opened in the cgroup/);
+      // Or the steering would keep new connections with these workers after the next reload has retired them.
+      const [stamper] = Stamper.findAll(host.enter(currentNamespace));
+      assert.ok(stamper.state.isRemoved);
+      stamper.close();
     }
   });
 

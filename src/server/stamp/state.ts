@@ -93,7 +93,7 @@ export class StampState {
         generation,
       });
     }
-    this.write('membership', 'membership', 0, { joined, generation });
+    this.write('membership', 'membership', 0, { ...membership, joined, generation });
   }
 
   private membership(): Membership {
