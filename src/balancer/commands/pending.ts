@@ -11,10 +11,14 @@ import { readNext } from './reload.js';
 /** How the balancer's file stands to what runs. `unknown`: it has gone, or was a pipe. */
 export type FileState = 'loaded' | 'edited' | 'invalid' | 'unknown';
 
+/** Such a path leads to a descriptor of whichever process opens it. */
+export function namesDescriptor(path: string): boolean {
+  return /^\/(dev\/fd|dev\/stdin|proc)(\/|$)/.test(path);
+}
+
 /** Changes when the file does, for a caller that asks again and again. Undefined if there is no such file. */
 export function fileStamp({ manifest: { source } }: Balancer): string | undefined {
-  // Those paths name the descriptors of whichever process opens them.
-  if (/^\/(dev\/fd|dev\/stdin|proc)\b/.test(source.path)) return undefined;
+  if (namesDescriptor(source.path)) return undefined;
   try {
     const stats = statSync(source.path);
     return stats.isFile() ? `${stats.ino} ${stats.ctimeMs}` : undefined;
