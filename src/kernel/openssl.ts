@@ -39,23 +39,25 @@ function sha1(input: Buffer, length: number, output: Buffer): void {
   sha1End(output, sha1State);
 }
 
-/** OpenSSL's GHASH uses the processor's carry-less multiplication, which takes constant time. */
+/**
+ * OpenSSL's GHASH uses the processor's carry-less multiplication, which takes constant time. Its plain AES does
+ * not, and runs only here: each message starts from a copy of the state that the nonce left.
+ */
 class Gmac {
-  // OpenSSL points into this, so it lives as long as the object.
-  private readonly memory = Buffer.from(new ArrayBuffer(GCM_STATE_SIZE + AES_KEY_SIZE));
+  // The state, its copy and the key schedule. OpenSSL points into this, so it lives as long as the object.
+  private readonly memory = Buffer.from(new ArrayBuffer(2 * GCM_STATE_SIZE + AES_KEY_SIZE));
   private readonly state = addressOf(this.memory);
 
-  constructor(
-    key: Buffer,
-    private readonly nonce: Buffer,
-  ) {
-    const schedule = this.state + BigInt(GCM_STATE_SIZE);
+  constructor(key: Buffer, nonce: Buffer) {
+    const schedule = this.state + BigInt(2 * GCM_STATE_SIZE);
     expandKey(key, 8 * key.length, schedule);
     gcmInit(this.state, schedule, findSymbol(null, 'AES_encrypt'));
+    gcmStart(this.state, nonce, nonce.length);
+    this.memory.copyWithin(GCM_STATE_SIZE, 0, GCM_STATE_SIZE);
   }
 
   readonly hash: Hash = (input, length, output) => {
-    gcmStart(this.state, this.nonce, this.nonce.length);
+    this.memory.copyWithin(0, GCM_STATE_SIZE, 2 * GCM_STATE_SIZE);
     gcmAdd(this.state, input, length);
     gcmTag(this.state, output, TAG_LENGTH);
   };
