@@ -9,6 +9,9 @@
 #define BLOCKS_FOR_VACANT 4
 #define BLOCKS_FOR_ANY 16
 
+/* Unless ports are short, one of the first few in a block is vacant. */
+#define PORTS_BEFORE_PREFETCH 2
+
 /* Of the ports in the first blocks. Fewer are left only after all were busy at once. */
 #define LEAST_RESERVE 12
 
@@ -108,19 +111,21 @@ INLINE void offer_port(struct packet *p, __u64 claim, __u32 number, __u64 space,
 		p->offer = (struct port_offer){ claim, space, *record, number, source, port };
 }
 
-/* Makes p->offer the better of itself and the port that is `index` into the pool. */
-GLOBAL int consider_port(struct xdp_md *ctx, __u64 space, __u32 index, __be32 source)
+INLINE __u32 port_in_pool(__u32 index)
+{
+	const volatile struct port_pool *pool = &settings.nat_ports;
+	__u32 port = pool->first + index % pool->count;
+
+	return port >= pool->gap_first ? port + pool->gap_length : port;
+}
+
+/* Makes p->offer the better of itself and this port. */
+GLOBAL int consider_port(struct xdp_md *ctx, __u64 space, __u32 port, __be32 source)
 {
 	struct packet *p = current_packet();
-	const volatile struct port_pool *pool = &settings.nat_ports;
 
 	if (!enabled(FEATURE_NAT) || !p)
 		return 0;
-
-	__u32 port = pool->first + index % pool->count;
-
-	if (port >= pool->gap_first)
-		port += pool->gap_length;
 
 	__u32 row = port_row_index(space, port, 0), held = find_in_row(row, port_key(space, port));
 	__u32 number = held ?: vacant_record_in(row);
@@ -164,7 +169,9 @@ GLOBAL int consider_block(struct xdp_md *ctx, __u64 hash)
 	__u32 first = scale(hash, settings.nat_ports.count);
 
 	REPEAT(i, PORT_BLOCK) {
-		consider_port(ctx, space, first + i, source);
+		if (i == PORTS_BEFORE_PREFETCH)
+			prefetch_holders(space, port_in_pool(first));
+		consider_port(ctx, space, port_in_pool(first + i), source);
 		if (is_vacant(p->offer.claim))
 			break;
 	}
@@ -289,14 +296,6 @@ GLOBAL int provide_port(struct xdp_md *ctx)
 	return drop(p, DROP_NAT_EXHAUSTED);
 }
 
-/* Returns the lease of the flow that holds a port, or NULL. */
-INLINE struct lease *holder_of(__u64 space, __u32 port)
-{
-	const struct port_record *record = port_record_at(find_in_row(port_row_index(space, port, 0), port_key(space, port)));
-
-	return record ? lease_at(TABLE_FLOWS, record->flow) : NULL;
-}
-
 GLOBAL __u64 with_proven_port(__u64 found, __u32 table, __u64 space, __u32 port)
 {
 	const struct lease *lease = holder_of(space, port);
@@ -311,6 +310,7 @@ GLOBAL int keep_port_reserve(__u32 table, __u64 space, __u32 port)
 
 	if (!enabled(FEATURE_NAT))
 		return 0;
+	prefetch_holders(space, first);
 	for (__u64 round = 0; round < 2; round++) {
 		union claim oldest = {};
 

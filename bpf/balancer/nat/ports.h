@@ -67,6 +67,26 @@ GLOBAL __u32 find_port(__u64 space, __u32 port)
 	return 0;
 }
 
+/* Returns the lease of the flow that holds a port, or NULL. */
+INLINE struct lease *holder_of(__u64 space, __u32 port)
+{
+	const struct port_record *record = port_record_at(find_in_row(port_row_index(space, port, 0), port_key(space, port)));
+
+	return record ? lease_at(TABLE_FLOWS, record->flow) : NULL;
+}
+
+/* The holders of neighbouring ports lie far apart. A loop this short has several of them on their way at once. */
+GLOBAL int prefetch_holders(__u64 space, __u32 first_port)
+{
+	REPEAT(i, PORT_BLOCK) {
+		const struct lease *lease = holder_of(space, first_port + i);
+
+		if (lease)
+			READ_ONCE(lease->used);
+	}
+	return 0;
+}
+
 INLINE __u64 record_word(const struct port_record *record)
 {
 	return READ_ONCE(*(__u64 *)record);

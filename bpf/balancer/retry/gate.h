@@ -46,6 +46,10 @@ GLOBAL int gate_initial(struct xdp_md *ctx, __u32 offset, int active, int automa
 	if (!is_present(p, field))
 		return active ? drop(p, DROP_MALFORMED) : CONTINUE;
 
+	prefetch_sets(TABLE_ADMISSIONS, p->handshake_tag);
+	if (active && !p->injected)
+		prefetch_sighting(p);
+
 	__u32 token = token_digest(ctx, field);
 	bool is_ours = token && answers_our_retry(ctx, offset);
 

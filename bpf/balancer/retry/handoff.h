@@ -41,6 +41,15 @@ INLINE struct sighting sighting_of(const struct packet *p, bool has_token)
 	return (struct sighting){ row ? &row->fingerprints[hash >> 1 & 7] : NULL, (__u8)(hash >> 8) ?: 1 };
 }
 
+/* So that choose_lane() does not wait for memory a second time, after the admissions. */
+INLINE void prefetch_sighting(const struct packet *p)
+{
+	struct sighting sighting = sighting_of(p, p->has_token);
+
+	if (sighting.place)
+		READ_ONCE(*sighting.place);
+}
+
 /* Whether this connection's Initial, with a token, may still be on its way through the agent. */
 GLOBAL int follows_token(void)
 {

@@ -62,10 +62,6 @@ GLOBAL int choose_server(void)
 		return 0;
 	p->opens = p->shows_server_cid = p->learned_octets = 0;
 	p->outcome = FORWARD_FLOW;
-	if (p->long_header && p->may_open) {
-		prefetch_sets(TABLE_FLOWS, p->flow_tag);
-		prefetch_sets(TABLE_HANDSHAKES, p->handshake_tag);
-	}
 	recall_flow();
 
 	__u32 named = route_by_sid(p, service);
