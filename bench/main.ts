@@ -50,7 +50,7 @@ const run = {
   flows: () => onOneCore(() => benchFlows(options, options.plot)),
   cores: () => benchCores(rounds),
   veth: () => onOneCore(() => benchVeth(rounds)),
-  retry: () => benchRetry(fewer, options.nginxQuicLb),
+  retry: () => benchRetry(rounds, options.nginxQuicLb),
   overload: () => benchOverload(),
   names: () => benchNames(fewer),
   attach: () => benchAttach(fewer),

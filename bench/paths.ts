@@ -46,6 +46,8 @@ const CID_CONFIGS = {
   'four-pass': { sid_len: 5, nonce_len: 4, key: KEY },
 };
 const RANDOM_CID_LENGTH = 8;
+/** A new handshake's tag of 31 bits is compared with 32 others. So one in 67 million is taken for a known one. */
+const TAG_COLLISIONS = 2;
 const NAT_SOURCE = { 4: '192.0.2.128/28', 6: '2001:db8:1::10/124' };
 
 /** The clients have the even subnets. */
@@ -146,6 +148,7 @@ export function drivePath(balancer: Balancer, shape: Shape, path: Path): Contend
     name: JSON.stringify(path),
     driver,
     counted: () => slots.reduce((sum, slot) => sum + countIn(slot), 0),
+    chanceMisses: pattern === 'new' || pattern === 'mix' ? TAG_COLLISIONS : 0,
     close: () => driver.close(),
   };
 }

@@ -56,18 +56,22 @@ async function rehearse(lab: RetryLab, work: Work): Promise<void> {
   assert.deepEqual([...new Set(types)], [WORK[work].answer]);
 }
 
-export async function measureRetry(setup: RetrySetup, rounds: number): Promise<Record<Work, Round[]>> {
-  const lab = new RetryLab();
+type Results = Record<Work, Round[]>;
+
+/** The services take turns, so that a slow spell of the machine falls on all of them. */
+async function measure(setups: readonly RetrySetup[], rounds: number): Promise<Results[]> {
+  const labs = setups.map(() => new RetryLab());
+  const results = setups.map((): Results => ({ retry: [], admission: [] }));
   try {
-    await lab.start(setup);
-    const results: Record<Work, Round[]> = { retry: [], admission: [] };
+    for (const [index, lab] of labs.entries()) await lab.start(setups[index]);
     for (const work of Object.keys(WORK) as Work[]) {
-      await rehearse(lab, work);
-      for (let round = 0; round < rounds; round++) results[work].push(await timeRound(lab, work));
+      for (const lab of labs) await rehearse(lab, work);
+      for (let round = 0; round < rounds; round++)
+        for (const [index, lab] of labs.entries()) results[index][work].push(await timeRound(lab, work));
     }
     return results;
   } finally {
-    await lab.net.close();
+    for (const lab of labs) await lab.net.close();
   }
 }
 
@@ -78,8 +82,11 @@ export async function benchRetry(rounds: number, nginxQuicLb?: string): Promise<
     ['nginx tokens, swapped behind nat', { format: 'nginx' }],
   ];
   if (nginxQuicLb) cases.unshift(['nginx-quic-lb itself', { nginxQuicLb }]);
-  const results = [];
-  for (const [name, setup] of cases) results.push({ name, measured: await measureRetry(setup, rounds) });
+  const setups = cases.map(([, setup]) => setup);
+  const results = (await measure(setups, rounds)).map((measured, index) => ({
+    name: cases[index][0],
+    measured,
+  }));
 
   for (const work of Object.keys(WORK) as Work[]) {
     const peer = nginxQuicLb ? results[0].measured[work] : undefined;

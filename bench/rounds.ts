@@ -18,10 +18,11 @@ function packetsInTurn({ flows, pattern }: Traffic): number {
   return flows <= BUSY_FLOWS || pattern === 'mix' ? SLOW_FLOWS : flows;
 }
 
-function timeTurn({ name, driver, counted }: Contender, packets: number): number {
+function timeTurn({ name, driver, counted, chanceMisses = 0 }: Contender, packets: number): number {
   const before = counted?.() ?? 0;
   const nanoseconds = driver.time(packets);
-  if (counted) assert.equal(counted() - before, packets, `packets of ${name} that were counted as expected`);
+  const missed = counted ? packets - (counted() - before) : 0;
+  assert.ok(missed >= 0 && missed <= chanceMisses, `${missed} packets of ${name} took another path`);
   return nanoseconds;
 }
 
