@@ -4,6 +4,7 @@ import { randomBytes } from 'node:crypto';
 import { formatEndpoint } from '../config/address.js';
 import { parseConfig } from '../config/index.js';
 import type { Service } from '../config/model.js';
+import { NGINX_CID_LENGTH } from '../config/stamp-fit.js';
 import { shellWord } from '../config/text.js';
 import { readListenAddress, readServerAddress } from '../config/values.js';
 import { UsageError } from '../errors.js';
@@ -19,7 +20,6 @@ const SCHEMA_URL = new URL('../../schema/conf.schema.json', import.meta.url);
 const EXAMPLE = { listen: ['192.0.2.10:443'], server: ['192.0.2.21:8443', '192.0.2.22:8443'] };
 const FOR_STAMP = { sid_len: 2, nonce_len: 5, extra_len: 12 };
 const FOR_LIBRARY = { sid_len: 2, nonce_len: 14 };
-const NGINX_CID_LENGTH = 20;
 
 export function starter(options: StarterOptions, path: string): { text: string; advice: string[] } {
   const isExample = !options.listen && !options.server;
@@ -82,8 +82,9 @@ function nginxSteps(service: Service, path: string): string[] {
       `       listen ${socket} quic reuseport;`,
       `       listen ${socket} ssl;`,
     ]),
+    '       quic_active_connection_id_limit 4;',
     `  2. Copy ${path}, which holds a key, to /etc/quiclb-xdp/conf.json.`,
-    '  3. Run this now, and after each start of nginx:',
+    '  3. Run this now, and after each start of nginx, as the .deb has systemd do:',
     '       sudo quiclb-xdp stamp',
   ];
 }

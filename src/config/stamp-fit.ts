@@ -4,6 +4,7 @@ import { routableLength, type CidConfig } from '../quic/cid/config.js';
 
 /** nginx takes this many octets of each CID from its socket's cookie, and draws the other 12 at random. */
 export const STAMP_LENGTH = 8;
+export const NGINX_CID_LENGTH = 20;
 
 export const STAMP_MODEL = '"sid_len": 2, "nonce_len": 5, "extra_len": 12';
 

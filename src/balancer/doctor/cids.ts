@@ -1,6 +1,7 @@
 // Whether the CIDs that a server issues name it, and if not, what they look like.
 
 import type { Server, Service } from '../../config/model.js';
+import { NGINX_CID_LENGTH } from '../../config/stamp-fit.js';
 import { counted, quote } from '../../config/text.js';
 import { explainCid } from '../../library/explain.js';
 import { configIdOf } from '../../quic/cid/index.js';
@@ -12,7 +13,6 @@ import type { Target } from './target.js';
 const FIRST_SAMPLES = 4;
 /** Random CIDs all name one config by chance once in 4^11 times, at worst. */
 const SAMPLES = 12;
-const NGINX_CID_LENGTH = 20;
 
 export async function checkCids(prober: Prober, target: Target, first: Buffer): Promise<Outcome> {
   const {
