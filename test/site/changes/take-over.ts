@@ -41,7 +41,7 @@ export default {
     );
     if (site.mode === 'nat') {
       excuse(
-        'it moved to another balancer, which TCP behind nat cannot survive (docs/tcp.md)',
+        'it moved to another balancer, which TCP behind nat cannot survive (docs/operations.md)',
         ({ protocol }) => protocol === 'tcp',
       );
       excuse(
