@@ -1,18 +1,13 @@
 // The structs and enums that the balancer's BPF object describes.
 
 import type { Btf } from '../kernel/bpf/btf.js';
-import { openObject } from '../loader/objects.js';
+import { typesOf } from '../loader/objects.js';
 
 let btf: Btf | undefined;
 
 /** The types of bpf/balancer/layouts/. */
 export function layouts(): Btf {
-  if (!btf) {
-    const object = openObject('balancer');
-    btf = object.btf;
-    object.close();
-  }
-  return btf;
+  return (btf ??= typesOf('balancer'));
 }
 
 const enums = new Map<string, ReadonlyMap<string, number>>();

@@ -1,7 +1,7 @@
 // Reads the state tables of a running balancer (bpf/balancer/state/lease.h), in place and without a lock.
 
 import { flowSets, LEASE_WAYS } from '../compile/tables.js';
-import type { BpfMap } from '../kernel/bpf/map.js';
+import { padded, type BpfMap } from '../kernel/bpf/map.js';
 import { ticksPerSecond } from '../kernel/clock.js';
 import { mmap } from '../kernel/libc.js';
 import { layouts } from './layouts.js';
@@ -13,7 +13,7 @@ export function jiffies(): number {
 
 /** Not `map.mmap()`, which would keep the table in the process's resident memory. */
 export function withMemory<T>(maps: readonly BpfMap[], read: (...memories: Buffer[]) => T): T {
-  const mappings = maps.map((map) => mmap(map.fd, map.maxEntries * Math.ceil(map.valueSize / 8) * 8));
+  const mappings = maps.map((map) => mmap(map.fd, map.maxEntries * padded(map.valueSize)));
   try {
     return read(...mappings.map(({ buffer }) => buffer));
   } finally {

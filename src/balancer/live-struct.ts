@@ -1,5 +1,6 @@
 // A struct in a mapped BPF array, which the kernel reads and writes while we do.
 
+import { padded } from '../kernel/bpf/map.js';
 import { layouts } from './layouts.js';
 
 interface Field {
@@ -37,7 +38,7 @@ export class LiveStruct {
     /** Less than the struct's in an earlier state version. The fields that it lacks read as zero. */
     size = layouts().struct(struct).size,
   ) {
-    this.view = new DataView(array.buffer, array.byteOffset + index * Math.ceil(size / 8) * 8, size);
+    this.view = new DataView(array.buffer, array.byteOffset + index * padded(size), size);
   }
 
   get(path: string): number {

@@ -46,6 +46,11 @@ export function formatEndpoint({
   return familyOf(address) === 6 ? `[${address}]:${ports}` : `${address}:${ports}`;
 }
 
+/** The length of the prefix that holds this address alone. */
+export function addressBits(address: string): number {
+  return familyOf(address) === 4 ? 32 : 128;
+}
+
 export function formatPrefix({ address, length }: { address: string; length: number }): string {
   return `${address}/${length}`;
 }

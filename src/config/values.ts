@@ -2,8 +2,8 @@
 // throws BadValue for the rest.
 
 import {
+  addressBits,
   canonicalAddress,
-  familyOf,
   formatEndpoint,
   isGroupAddress,
   isWildcard,
@@ -223,7 +223,7 @@ export function readPrefix(value: unknown): Prefix {
   const [host, length, ...rest] = readWord(value, 'a prefix', remedy).split('/', 3);
   if (rest.length > 0) throw new BadValue('this is not a prefix', remedy);
   const address = readAddress(host.trim());
-  const bits = familyOf(address) === 4 ? 32 : 128;
+  const bits = addressBits(address);
   const prefixLength = length === undefined ? bits : readInteger(length, 1, bits);
   const network = networkAddress(address, prefixLength);
   if (isWildcard(network)) throw new BadValue(`${network} cannot be the source of a packet`, remedy);

@@ -6,7 +6,7 @@ import type { Link } from '../kernel/netlink/links.js';
 import { privateFlags } from '../kernel/sockets/ethtool.js';
 import { setConstants } from './fill.js';
 
-const ETHERNET_MTU = 1500;
+export const ETHERNET_MTU = 1500;
 const BPF_PROG_TYPE_XDP = 6;
 const XDP_LOAD_BYTES = 189;
 const BPF_F_XDP_HAS_FRAGS = 1 << 5;

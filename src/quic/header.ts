@@ -7,7 +7,7 @@ export const MIN_INITIAL_DATAGRAM = 1200;
 export const MIN_ODCID_LENGTH = 8;
 export const MAX_CID_LENGTH = 20;
 
-const LONG_HEADER = 0x80;
+export const LONG_HEADER = 0x80;
 
 export type Header = ShortHeader | LongHeader;
 

@@ -1,13 +1,12 @@
 // Sends an admitted datagram on to the job's server, with a token that this server can read.
 
 import { LiveStruct } from '../../balancer/live-struct.js';
+import { IPV4_MAPPED_PREFIX } from '../../config/address.js';
 import { swapToken } from '../retry/token-swap.js';
 import type { KernelState } from '../threads/kernel-state.js';
 import type { Job } from './job.js';
 import type { Outcome } from './outcomes.js';
 import { directiveFlag, type Taps } from './taps.js';
-
-const IPV4_MAPPED_PREFIX = Buffer.from('00000000000000000000ffff', 'hex');
 
 export class Forwarder {
   private readonly proven = directiveFlag('proven');

@@ -1,10 +1,8 @@
+import { ETHERNET_HEADER, IP_HEADER, UDP_HEADER } from '../../balancer/header-lengths.js';
 import { copyOctets, type Span } from '../../quic/octets.js';
 
 const MAC_LENGTH = 6;
-const ETHERNET_HEADER = 14;
-const IPV4_HEADER = 20;
-const IPV6_HEADER = 40;
-const UDP_HEADER = 8;
+const { 4: IPV4_HEADER, 6: IPV6_HEADER } = IP_HEADER;
 const UDP = 17;
 const HOP_LIMIT = 64;
 const DONT_FRAGMENT = 0x4000;

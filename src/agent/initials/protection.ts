@@ -5,7 +5,13 @@ import { lazy } from '../../kernel/ffi.js';
 import { OpensslCiphers } from '../../kernel/openssl-ciphers.js';
 import { TAG_LENGTH } from '../../quic/gcm.js';
 import { LongHeaderReader } from '../../quic/header.js';
-import { openInitial, replaceToken, type OpenedInitial } from '../../quic/initial/packet.js';
+import {
+  openInitial,
+  PROTECTED_BITS,
+  replaceToken,
+  SAMPLE_LENGTH,
+  type OpenedInitial,
+} from '../../quic/initial/packet.js';
 import { Cursor } from '../../quic/initial/wire.js';
 import { HEADER_KEY, KEY, KeySchedule, NONCE, SCHEDULE_END } from './key-schedule.js';
 
@@ -23,8 +29,6 @@ export const fastestTokenReplacer = lazy((): typeof replaceToken =>
 /** No frame that reaches the agent is longer. */
 const MAX_PACKET = 4096;
 const SAMPLE_OFFSET = 4;
-const SAMPLE_LENGTH = 16;
-const PROTECTED_BITS = 0x0f;
 
 // Offsets in the ciphers' memory.
 const MASK = SCHEDULE_END;

@@ -1,7 +1,8 @@
 // Why a server's handshake got no answer: by what ICMP says, and else by what does get one.
 
 import { connect } from 'node:net';
-import { familyOf } from '../../config/address.js';
+import { addressBits } from '../../config/address.js';
+import { tunnels } from '../../config/model.js';
 import { fail, type Outcome } from './checks.js';
 import { sourceOf, type Conversation, type Prober } from './prober.js';
 import { isTranslated, ownEndpoint, servingEndpoint, type Target } from './target.js';
@@ -55,7 +56,7 @@ function explainError(
   { rejection, destination }: NonNullable<Conversation['error']>,
 ): Outcome {
   const { forward, tunnel } = target.slotted.service;
-  const isOuter = (forward === 'ipip' || forward === 'gue') && destination === target.server.address;
+  const isOuter = tunnels(forward) && destination === target.server.address;
   const where = servingEndpoint(target);
   if (rejection === 'prohibited')
     return fail(
@@ -90,7 +91,7 @@ function explainError(
 function explainLostOnServer(target: Target): Outcome {
   const { address } = target.listen;
   const { forward } = target.slotted.service;
-  const add = `ip address add ${address}/${familyOf(address) === 4 ? 32 : 128} dev lo`;
+  const add = `ip address add ${address}/${addressBits(address)} dev lo`;
   return fail(
     'no_service_address',
     `it answers at its own address, but not at ${address}: it lacks the service address`,

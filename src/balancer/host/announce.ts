@@ -4,7 +4,7 @@
 
 import { acceptingServers } from '../../compile/pools.js';
 import type { SlottedService } from '../../compile/slots.js';
-import { familyOf, isLoopback, isWildcard } from '../../config/address.js';
+import { addressBits, isLoopback, isWildcard } from '../../config/address.js';
 import type { Config } from '../../config/index.js';
 import { OperatorError } from '../../errors.js';
 import { hasCode } from '../../kernel/libc.js';
@@ -122,7 +122,7 @@ function routeStateOf(
 }
 
 function presentRouteStates(table: number): Map<string, RouteState> {
-  const routes = listRoutes(table).filter((route) => route.prefixLength === hostLength(route.address));
+  const routes = listRoutes(table).filter((route) => route.prefixLength === addressBits(route.address));
   return new Map(
     [...PROTOCOLS].flatMap(([state, number]) =>
       routes.filter(({ protocol }) => protocol === number).map(({ address }) => [address, state] as const),
@@ -130,12 +130,10 @@ function presentRouteStates(table: number): Map<string, RouteState> {
   );
 }
 
-const hostLength = (address: string): number => (familyOf(address) === 4 ? 32 : 128);
-
 function applyChange(table: number, { address, from, to }: RouteChange): void {
   const routeFor = (state: RouteState): TableRoute | undefined => {
     const protocol = PROTOCOLS.get(state);
-    return protocol ? { address, prefixLength: hostLength(address), table, protocol } : undefined;
+    return protocol ? { address, prefixLength: addressBits(address), table, protocol } : undefined;
   };
   const [old, next] = [from, to].map(routeFor);
   // To IPv6, and to BIRD, routes that differ only in their protocol are one route.

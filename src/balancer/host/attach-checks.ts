@@ -6,7 +6,7 @@ import { privateFlags } from '../../kernel/sockets/ethtool.js';
 import type { SystemError } from '../../kernel/libc.js';
 import { listLinks, type Link } from '../../kernel/netlink/links.js';
 import { BALANCER_PROGRAM, openAttachedProgram } from '../../loader/interfaces.js';
-import { kernelHasMultiBuffer, STRIDING_QUEUES } from '../../loader/multi-buffer.js';
+import { ETHERNET_MTU, kernelHasMultiBuffer, STRIDING_QUEUES } from '../../loader/multi-buffer.js';
 import { attachPoints, devicesAbove } from './stacked-devices.js';
 import { cardOf, factsOf, type Card } from './drivers.js';
 import { namesOf } from './findings.js';
@@ -73,8 +73,6 @@ export function explainRefusal({ link, reason }: AttachRefused): OperatorError |
     reason.remedy,
   );
 }
-
-const ETHERNET_MTU = 1500;
 
 const STACKED_DEVICES: Record<string, string | undefined> = {
   vlan: 'a VLAN device',

@@ -5,7 +5,7 @@ import { randomBytes } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import ipaddr from 'ipaddr.js';
 import { natSourceAddresses } from '../../compile/nat-sources.js';
-import { addressText, familyOf } from '../../config/address.js';
+import { addressText, familyOf, formatPrefix } from '../../config/address.js';
 import type { Config, Prefix } from '../../config/model.js';
 import { listAddresses } from '../../kernel/netlink/addresses.js';
 import { listLinks } from '../../kernel/netlink/links.js';
@@ -47,7 +47,7 @@ async function checkFamily(config: Config, family: 4 | 6): Promise<string[]> {
   const answered = await tryAddresses(samples.flat(), targets);
   const responsive = targets.filter(({ address, ownAddress }) => answered.has(pair(address, ownAddress)));
   return prefixes.flatMap((prefix, index) => {
-    const name = `${prefix.address}/${prefix.length}`;
+    const name = formatPrefix(prefix);
     const lostBy = ({ address }: Target): string | undefined =>
       samples[index].find((source) => !answered.has(pair(address, source)));
     const failing = responsive.find(lostBy);

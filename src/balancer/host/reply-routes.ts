@@ -2,7 +2,7 @@
 // bpf/balancer/forward/to_client.h reads.
 
 import { encodeHop } from '../../compile/topology.js';
-import { addressBytes, familyOf } from '../../config/address.js';
+import { addressBytes, familyOf, IPV4_MAPPED_BITS } from '../../config/address.js';
 import { grouped } from '../../config/text.js';
 import { listMainRoutes, type MainRoute } from '../../kernel/netlink/routes.js';
 import type { Balancer } from '../balancer.js';
@@ -10,7 +10,6 @@ import { layouts } from '../layouts.js';
 import { distinct, keyOf, resolveMacs, type NextHop } from './next-hops.js';
 import { currentEgresses } from './stacked-devices.js';
 
-const IPV4_MAPPED_BITS = 96;
 const TO_SENDER = Buffer.alloc(8);
 /** Keeps an IPv4 client that has no route from matching IPv6's default route. */
 const NO_IPV4_ROUTE: MainRoute = { address: '0.0.0.0', prefixLength: 0, metric: Infinity, gateways: [] };

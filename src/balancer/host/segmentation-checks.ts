@@ -1,7 +1,7 @@
 // Generic XDP sees a batch of packets as one, which the kernel cuts up afterwards by its old headers' rules.
 
 import { familyOf } from '../../config/address.js';
-import type { Service } from '../../config/model.js';
+import { tunnels, type Service } from '../../config/model.js';
 import type { Link } from '../../kernel/netlink/links.js';
 import { Finding, type Attached, type HostView } from './findings.js';
 import { devicesBeneath } from './stacked-devices.js';
@@ -31,12 +31,12 @@ const TCP: Batching = {
   merging: [['rx-gro', 'gro']],
 };
 
-const tunnels = ({ forward }: Service): boolean => forward === 'ipip' || forward === 'gue';
+const isTunnelled = ({ forward }: Service): boolean => tunnels(forward);
 
 /** A wrapper or a prefix would land on the first datagram alone. */
 export function checkUdpSegmentation(link: Attached, host: HostView): Finding | undefined {
   const service = host.config.services.find(
-    (each) => each.protocols.includes('quic') && (each.proxyProtocol || tunnels(each)),
+    (each) => each.protocols.includes('quic') && (each.proxyProtocol || isTunnelled(each)),
   );
   if (!service) return undefined;
   return checkBatches(
@@ -58,11 +58,14 @@ export function checkTcpSegmentation(link: Attached, host: HostView): Finding | 
       each.servers.some(
         ({ address }) =>
           crossesLink(address) &&
-          (tunnels(each) || each.listen.some((listener) => familyOf(listener.address) !== familyOf(address))),
+          (isTunnelled(each) ||
+            each.listen.some((listener) => familyOf(listener.address) !== familyOf(address))),
       ),
   );
   if (!service) return undefined;
-  const change = tunnels(service) ? `its ${service.forward} header` : 'a header of the other address family';
+  const change = isTunnelled(service)
+    ? `its ${service.forward} header`
+    : 'a header of the other address family';
   return checkBatches(link, host, TCP, service, change);
 }
 

@@ -5,6 +5,7 @@ import { compile, type Compiled } from '../../compile/compile.js';
 import type { MapContents } from '../../compile/contents.js';
 import { linkSettings } from '../../compile/links.js';
 import { withSlots, type SlottedService } from '../../compile/slots.js';
+import { padded } from '../../kernel/bpf/map.js';
 import { readObject } from '../../loader/objects.js';
 import { featureBit, layouts } from '../layouts.js';
 import { encodeManifest } from '../manifest.js';
@@ -64,7 +65,7 @@ function encodeConstants(values: Readonly<Record<string, object | number>>): Map
 
 function imageOf({ struct, size, entries, raw }: MapContents): Image {
   const layout = layouts().struct(struct);
-  const stride = Math.ceil(layout.size / 8) * 8;
+  const stride = padded(layout.size);
   const octets = Buffer.alloc(size * stride);
   raw?.copy(octets);
   for (const [index, value] of entries) layout.write(octets, index * stride, value);

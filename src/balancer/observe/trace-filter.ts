@@ -1,6 +1,6 @@
 // What `trace` is asked to show, as the filter that the kernel applies (see bpf/balancer/trace.h).
 
-import { addressBytes, canonicalAddress, familyOf, networkAddress } from '../../config/address.js';
+import { addressBits, addressBytes, canonicalAddress, networkAddress } from '../../config/address.js';
 import { quote } from '../../config/text.js';
 import { UsageError } from '../../errors.js';
 import { selectServices, serversCalled } from '../../library/select.js';
@@ -39,7 +39,7 @@ export function traceFilter(balancer: Balancer, selection: TraceSelection): Buff
 export function clientFilter(text: string): { client: Buffer; client_mask: Buffer } {
   const [, host = '', digits] = /^\[?([^/\]]*)\]?(?:\/(\d+))?$/.exec(text.trim()) ?? [];
   const address = canonicalAddress(host);
-  const width = familyOf(host) === 4 ? 32 : 128;
+  const width = addressBits(host);
   const hostBits = width - Number(digits ?? width);
   if (!address || hostBits < 0) {
     throw new UsageError(

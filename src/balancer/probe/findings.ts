@@ -1,6 +1,6 @@
 // What a probe found: its form in the kernel's state, its name in JSON, and its words for an operator.
 
-import { translates, type Service } from '../../config/model.js';
+import { translates, tunnels, type Service } from '../../config/model.js';
 
 /** The kernel's state holds a reason's index in this list, and `status --json` its name. Only append. */
 export const REASONS = [
@@ -96,7 +96,7 @@ function likelyCauses({ forward, proxyProtocol, health }: Service): string[] {
   const type = health?.probe.type;
   const causes = ['host down', 'firewall'];
   if (type === 'tcp' || type === 'http') return [...causes, 'slower than "interval"'];
-  if (forward === 'ipip' || forward === 'gue') causes.push(`no ${forward} tunnel or decap`);
+  if (tunnels(forward)) causes.push(`no ${forward} tunnel or decap`);
   if (!translates(forward)) causes.push('service address not on the server');
   if (proxyProtocol) causes.push('cannot read the PROXY header');
   if (type === 'version-negotiation') causes.push('needs "probe": "handshake"');

@@ -2,18 +2,17 @@
 
 import { createCipheriv, createDecipheriv } from 'node:crypto';
 import { TAG_LENGTH } from '../gcm.js';
-import { LongHeaderReader } from '../header.js';
+import { LONG_HEADER, LongHeaderReader } from '../header.js';
 import type { QuicVersion } from '../version.js';
 import { initialKeys, type InitialKeys } from './keys.js';
 import { Cursor, varint } from './wire.js';
 
-const LONG_HEADER = 0x80;
 const FIXED_BIT = 0x40;
 const RESERVED_BITS = 0x0c;
-const PROTECTED_BITS = 0x0f;
+export const PROTECTED_BITS = 0x0f;
 /** The sample for header protection starts where the longest packet number would end. */
 const MAX_NUMBER_LENGTH = 4;
-const SAMPLE_LENGTH = 16;
+export const SAMPLE_LENGTH = 16;
 
 export interface InitialPacket {
   readonly version: QuicVersion;
