@@ -54,6 +54,7 @@ export class RetryLab {
     for (const address of ['192.0.2.1', SERVER.address])
       host.ip(`neighbour replace ${address} lladdr ${this.near.mac} dev ${this.far.name}`);
     host.gateway('192.0.2.1');
+    sender.ip(`route add ${NAT_SOURCE} via ${SERVICE.address}`);
   }
 
   async start(setup: RetrySetup): Promise<void> {

@@ -3,17 +3,20 @@
 // One core cannot send twice what another can answer, so the agent is made slower instead: it shares its core, at a
 // low priority, with a process that only spins.
 
+import assert from 'node:assert/strict';
 import { execFileSync } from 'node:child_process';
 import { readdirSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { floodResult } from '../testbed/initial-flood.js';
-import { createSite, download } from '../testbed/peers.js';
+import type { Host } from '../testbed/netns.js';
+import { createSite, download, type Site } from '../testbed/peers.js';
 import { fetchTrixie } from '../testbed/trixie.js';
 import { pin } from './affinity.js';
 import { printTable } from './report.js';
 import { KEY, RetryLab, runFirst, SERVER, SERVICE } from './retry-lab.js';
 
 const CLIENTS = 200;
+const CONTROLS = 20;
 const CLIENT_GAP_MS = 40;
 const PATIENCE_SECONDS = 3;
 const FLOOD_SECONDS = (CLIENTS * CLIENT_GAP_MS) / 1000 + PATIENCE_SECONDS;
@@ -43,6 +46,20 @@ async function measureCapacity(lab: RetryLab, rate: number): Promise<number> {
   return received / seconds;
 }
 
+/** Returns how many got their download. */
+async function connectClients(host: Host, site: Site, count: number): Promise<number> {
+  const args = [`--handshake-timeout=${PATIENCE_SECONDS}s`];
+  const clients = [];
+  for (; clients.length < count; await sleep(CLIENT_GAP_MS))
+    clients.push(
+      download(host, site, { ...SERVICE, args }).then(
+        () => true,
+        () => false,
+      ),
+    );
+  return (await Promise.all(clients)).filter(Boolean).length;
+}
+
 export async function benchOverload(): Promise<void> {
   const lab = new RetryLab();
   try {
@@ -52,22 +69,18 @@ export async function benchOverload(): Promise<void> {
     const server = `quic_host_key "${lab.net.file('quic.key', KEY)}";`;
     await (await fetchTrixie()).startNginx(sender, site, { ...SERVER, server });
     await lab.start({ format: 'nginx' });
+    assert.equal(
+      await connectClients(sender, site, CONTROLS),
+      CONTROLS,
+      'clients that connect with no flood',
+    );
     await measureCapacity(lab, 50_000);
     slowDown(lab);
     const rate = Math.round(2 * (await measureCapacity(lab, 2 * (await measureCapacity(lab, 100_000)))));
 
     const flood = await lab.prepareFlood({ count: rate * FLOOD_SECONDS, rate, seconds: FLOOD_SECONDS });
     flood.child.stdin.end();
-    const args = [`--handshake-timeout=${PATIENCE_SECONDS}s`];
-    const clients = [];
-    for (; clients.length < CLIENTS; await sleep(CLIENT_GAP_MS))
-      clients.push(
-        download(sender, site, { ...SERVICE, args }).then(
-          () => true,
-          () => false,
-        ),
-      );
-    const connected = (await Promise.all(clients)).filter(Boolean).length;
+    const connected = await connectClients(sender, site, CLIENTS);
     const { sent, received, seconds } = await floodResult(flood);
 
     printTable(
