@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Runs the checks, from a fresh clone on Debian 12. Needs root or sudo.
-# Installs the missing Debian packages, and caches a Debian 13 root and a kernel in ~/.cache/quiclb-xdp.
+# Installs the missing Debian packages, and caches a Debian 13 root and kernels in ~/.cache/quiclb-xdp.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 . scripts/checkout.sh
@@ -77,6 +77,7 @@ check 'Other tests' "${mocha[@]}" --ignore 'test/vm/**' --ignore 'test/network/*
 finish 'Linux 5.10 in QEMU'
 check 'The verifier and a native bond, on Linux 6.1 in QEMU' \
   tsx scripts/vm/main.ts --kernel 6.1 test/packet/every-feature.test.ts test/vm/retry-bond.test.ts
+check 'The verifier of Linux 6.12 in QEMU' tsx scripts/vm/main.ts --kernel 6.12 test/packet/every-feature.test.ts
 finish 'Network tests'
 # Last, since its clients and servers need both cores.
 check 'A busy site' "${as_root[@]}" tsx test/site/main.ts 1

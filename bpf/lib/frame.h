@@ -40,8 +40,11 @@ INLINE void *frame_at(const struct xdp_md *ctx, __u64 offset, const __u32 length
 	if (offset > 0xffff - length)
 		return NULL;
 
-	/* Checked again on the very register that is added: older verifiers do not link copies. */
-	asm volatile("if %1 > %2 goto +1\n%0 += %1" : "+r"(at) : "r"(offset), "i"(0xffff - length));
+	/*
+	 * Checked again on the very register that is added: older verifiers do not link copies. Linux 6.12 does, but
+	 * can derive bounds that contradict each other, and then follows an impossible offset. The mask resets them.
+	 */
+	asm volatile("%1 &= 0xffff\nif %1 > %2 goto +1\n%0 += %1" : "+r"(at), "+r"(offset) : "i"(0xffff - length));
 	return at + length <= frame_end(ctx) ? at : NULL;
 }
 

@@ -8,6 +8,20 @@ import { balancers, fromClient, serverAddress, service, VIP } from './setup.js';
 // Kernels count one program very differently, and refuse it at a million. Room is left for those that no test boots.
 const MAX_VERIFIED_INSTRUCTIONS = 250_000;
 
+// Each set of features leaves other code, so that a verifier can accept the largest and refuse a smaller one.
+describe('the program with few features on', () => {
+  const load = balancers();
+
+  for (const settings of [{}, { forward: 'l2' }, { protocols: ['quic', 'tcp'] }, { deny: '192.0.2.3' }]) {
+    it(`loads and forwards with ${JSON.stringify(settings)}`, () => {
+      const lb = load(service(settings));
+      const [{ cidConfigs, servers }] = lb.balancer.config.services;
+      const cid = encodeCid(cidConfigs[0], servers[2].sids[0].sid, Buffer.alloc(cidConfigs[0].nonceLength));
+      assert.equal(lb.serverOf(lb.send(fromClient(shortHeader(cid)))), serverAddress(4, 3));
+    });
+  }
+});
+
 describe('the program with every feature on', function () {
   const load = balancers();
 
