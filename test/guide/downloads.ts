@@ -9,13 +9,16 @@ import type { Process } from '../../testbed/process.js';
 const OCTETS = 32 << 20;
 const EACH_PROTOCOL = 3;
 
-/** A script that reads slowly, so that packets flow all the while, and hurries once its input has a line. */
+/**
+ * A script that reads slowly, so that packets flow all the while, and hurries once its input ends. A line would not
+ * do: one that comes just as `read` times out can be lost.
+ */
 export const slowDownload = (curl: string, expected: string): string => `
   set -eo pipefail
   exec 3<&0
   ${curl} | {
     head -c 65536; echo begun >&2
-    until read -r -t 0.2 <&3; do head -c 8192; done
+    while read -r -t 0.2 <&3; [ $? -gt 128 ]; do head -c 8192; done
     cat
   } | cmp - ${expected}`;
 
@@ -36,7 +39,7 @@ async function beginDownload(client: Machine, protocol: string, restarts = 0): P
 
   assert.ok(restarts < MAX_CURL_RESTARTS && curlStalledItself(client.outsidePath(folder)), download.stderr);
   console.log('      curl stalled by itself, and is started again');
-  download.child.stdin.write('\n');
+  download.child.stdin.end();
   return beginDownload(client, protocol, restarts + 1);
 }
 
@@ -47,6 +50,6 @@ export async function downloadDuring(client: Machine, disturb: () => Promise<unk
     downloads.push(await beginDownload(client, protocol));
   await disturb();
   assert.equal(await countCurls(client), downloads.length, 'downloads still under way');
-  for (const each of downloads) each.child.stdin.write('\n');
+  for (const each of downloads) each.child.stdin.end();
   await Promise.all(downloads.map((each) => each.succeeded()));
 }

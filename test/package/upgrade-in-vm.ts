@@ -59,7 +59,7 @@ describe('the .deb, in the VM', function () {
     await balancer.run(`sudo dpkg --install ${SHARED}/next.deb`);
     assert.notEqual(await agent(), before);
     assert.equal(nginx.accessLog(), '', 'the download was over too soon');
-    download.child.stdin.write('\n');
+    download.child.stdin.end();
     await download.succeeded();
     assert.equal(await balancer.run('cat /etc/quiclb-xdp/conf.json'), conf);
   });
