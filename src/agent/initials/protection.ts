@@ -6,6 +6,7 @@ import { OpensslCiphers } from '../../kernel/openssl-ciphers.js';
 import { TAG_LENGTH } from '../../quic/gcm.js';
 import { LongHeaderReader } from '../../quic/header.js';
 import {
+  MAX_NUMBER_LENGTH,
   openInitial,
   PROTECTED_BITS,
   replaceToken,
@@ -28,7 +29,6 @@ export const fastestTokenReplacer = lazy((): typeof replaceToken =>
 
 /** No frame that reaches the agent is longer. */
 const MAX_PACKET = 4096;
-const SAMPLE_OFFSET = 4;
 
 // Offsets in the ciphers' memory.
 const MASK = SCHEDULE_END;
@@ -68,7 +68,7 @@ class Protection {
     const statedLength = cursor.varint();
     this.number = PACKET + cursor.offset;
     this.end = this.number + statedLength;
-    return this.end <= PACKET + datagram.length && statedLength >= SAMPLE_OFFSET + SAMPLE_LENGTH;
+    return this.end <= PACKET + datagram.length && statedLength >= MAX_NUMBER_LENGTH + SAMPLE_LENGTH;
   }
 
   private unprotect(datagram: Buffer): boolean {
@@ -76,7 +76,7 @@ class Protection {
     const length = end - PACKET;
     this.keys.derive(this.header);
     memory.set(length === datagram.length ? datagram : datagram.subarray(0, length), PACKET);
-    ciphers.encryptBlock(HEADER_KEY, number + SAMPLE_OFFSET, MASK);
+    ciphers.encryptBlock(HEADER_KEY, number + MAX_NUMBER_LENGTH, MASK);
     const numberLength = ((memory[PACKET] ^= memory[MASK] & PROTECTED_BITS) & 3) + 1;
     for (let i = 0; i < numberLength; i++)
       memory[NONCE + 12 - numberLength + i] ^= memory[number + i] ^= memory[MASK + 1 + i];
@@ -88,7 +88,7 @@ class Protection {
     const { memory, ciphers, number, body } = this;
     if (!ciphers.sealGcm(KEY, NONCE, PACKET, body, this.end)) return false;
     // The sample of a very short packet reaches into its tag, which has changed.
-    ciphers.encryptBlock(HEADER_KEY, number + SAMPLE_OFFSET, MASK);
+    ciphers.encryptBlock(HEADER_KEY, number + MAX_NUMBER_LENGTH, MASK);
     memory[PACKET] ^= memory[MASK] & PROTECTED_BITS;
     for (let i = 0; i < body - number; i++) memory[number + i] ^= memory[MASK + 1 + i];
     return true;

@@ -11,7 +11,7 @@ const FIXED_BIT = 0x40;
 const RESERVED_BITS = 0x0c;
 export const PROTECTED_BITS = 0x0f;
 /** The sample for header protection starts where the longest packet number would end. */
-const MAX_NUMBER_LENGTH = 4;
+export const MAX_NUMBER_LENGTH = 4;
 export const SAMPLE_LENGTH = 16;
 
 export interface InitialPacket {
