@@ -46,8 +46,6 @@ const CID_CONFIGS = {
   'four-pass': { sid_len: 5, nonce_len: 4, key: KEY },
 };
 const RANDOM_CID_LENGTH = 8;
-/** A new handshake's tag of 31 bits is compared with 32 others. So one in 67 million is taken for a known one. */
-const TAG_COLLISIONS = 2;
 const NAT_SOURCE = { 4: '192.0.2.128/28', 6: '2001:db8:1::10/124' };
 
 /** The clients have the even subnets. */
@@ -140,15 +138,16 @@ export function drivePath(balancer: Balancer, shape: Shape, path: Path): Contend
   if (pattern !== 'not ours') assert.ok(held > 0.98 * flows, `the table holds ${held} of ${flows} flows`);
 
   const slots = [NO_SERVICE, ...balancer.services.map(({ slot }) => slot)];
-  const countIn = (slot: number): number => {
-    const { outcomes } = serviceCounts(balancer, slot, tcp ? 'tcp' : 'quic');
-    return expectedOutcomes(path).reduce((sum, outcome) => sum + outcomes[outcome], 0);
-  };
+  const countOf = (names: string[]): number =>
+    slots.reduce((total, slot) => {
+      const { outcomes } = serviceCounts(balancer, slot, tcp ? 'tcp' : 'quic');
+      return names.reduce((sum, name) => sum + outcomes[name], total);
+    }, 0);
   return {
     name: JSON.stringify(path),
     driver,
-    counted: () => slots.reduce((sum, slot) => sum + countIn(slot), 0),
-    chanceMisses: pattern === 'new' || pattern === 'mix' ? TAG_COLLISIONS : 0,
+    counted: () => countOf(expectedOutcomes(path)),
+    collisions: pattern === 'new' ? (): number => countOf(['forward_flow']) : undefined,
     close: () => driver.close(),
   };
 }
