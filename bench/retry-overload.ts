@@ -21,6 +21,8 @@ const CLIENT_GAP_MS = 40;
 const PATIENCE_SECONDS = 3;
 const FLOOD_SECONDS = (CLIENTS * CLIENT_GAP_MS) / 1000 + PATIENCE_SECONDS;
 const AGENT_NICENESS = 10;
+/** More than twice, as the agent's rate drifts between its measuring and the flood. */
+const OVERLOAD = 2.3;
 
 function slowDown(lab: RetryLab): void {
   const spinner = lab.far.host.spawn('timeout', [
@@ -76,7 +78,9 @@ export async function benchOverload(): Promise<void> {
     );
     await measureCapacity(lab, 50_000);
     slowDown(lab);
-    const rate = Math.round(2 * (await measureCapacity(lab, 2 * (await measureCapacity(lab, 100_000)))));
+    const rate = Math.round(
+      OVERLOAD * (await measureCapacity(lab, 2 * (await measureCapacity(lab, 100_000)))),
+    );
 
     const flood = await lab.prepareFlood({ count: rate * FLOOD_SECONDS, rate, seconds: FLOOD_SECONDS });
     flood.child.stdin.end();
