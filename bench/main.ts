@@ -9,12 +9,13 @@ import { benchAttach } from './attach.js';
 import { benchCores } from './cores.js';
 import { buildDriver } from './driver.js';
 import { benchFlows, benchKernel } from './kernel.js';
+import { benchMemory } from './memory.js';
 import { benchNames } from './names.js';
 import { benchOverload } from './retry-overload.js';
 import { benchRetry } from './retry.js';
 import { benchVeth } from './veth.js';
 
-const PARTS = ['kernel', 'flows', 'cores', 'veth', 'retry', 'overload', 'names', 'attach'] as const;
+const PARTS = ['kernel', 'flows', 'cores', 'veth', 'retry', 'overload', 'names', 'attach', 'memory'] as const;
 
 const options = yargs(hideBin(process.argv))
   .scriptName('npm run bench --')
@@ -54,6 +55,7 @@ const run = {
   overload: () => benchOverload(),
   names: () => benchNames(fewer),
   attach: () => benchAttach(fewer),
+  memory: () => benchMemory(),
 };
 console.log(`${cpus()[0].model}, Linux ${release()}, Node ${process.version}`);
 console.log('Medians, with the middle half of the rounds in brackets.');
