@@ -21,12 +21,14 @@ const CLIENT_GAP_MS = 40;
 const PATIENCE_SECONDS = 3;
 const FLOOD_SECONDS = (CLIENTS * CLIENT_GAP_MS) / 1000 + PATIENCE_SECONDS;
 const AGENT_NICENESS = 10;
-/** More than twice, as the agent's rate drifts between its measuring and the flood. */
-const OVERLOAD = 2.3;
+const LEAST_OVERLOAD = 2;
+/** The agent's rate drifts, so a flood aims higher. If it still falls short, a stronger one follows. All are reported. */
+const AIMED_OVERLOAD = 2.3;
+const MOST_FLOODS = 3;
 
 function slowDown(lab: RetryLab): void {
   const spinner = lab.far.host.spawn('timeout', [
-    '60',
+    '120',
     'taskset',
     '-c',
     String(lab.balancerCpu),
@@ -78,26 +80,27 @@ export async function benchOverload(): Promise<void> {
     );
     await measureCapacity(lab, 50_000);
     slowDown(lab);
-    const rate = Math.round(
-      OVERLOAD * (await measureCapacity(lab, 2 * (await measureCapacity(lab, 100_000)))),
-    );
+    let capacity = await measureCapacity(lab, 2 * (await measureCapacity(lab, 100_000)));
 
-    const flood = await lab.prepareFlood({ count: rate * FLOOD_SECONDS, rate, seconds: FLOOD_SECONDS });
-    flood.child.stdin.end();
-    const connected = await connectClients(sender, site, CLIENTS);
-    const { sent, received, seconds } = await floodResult(flood);
-
+    const rows: string[][] = [];
+    for (let overload = 0; overload < LEAST_OVERLOAD && rows.length < MOST_FLOODS;) {
+      const rate = Math.round(AIMED_OVERLOAD * capacity);
+      const flood = await lab.prepareFlood({ count: rate * FLOOD_SECONDS, rate, seconds: FLOOD_SECONDS });
+      flood.child.stdin.end();
+      const connected = await connectClients(sender, site, CLIENTS);
+      const { sent, received, seconds } = await floodResult(flood);
+      [capacity, overload] = [received / seconds, sent / received];
+      rows.push([
+        (sent / seconds).toFixed(0),
+        capacity.toFixed(0),
+        `${overload.toFixed(1)} ×`,
+        `${connected} of ${CLIENTS}`,
+      ]);
+    }
     printTable(
       `ngtcp2 clients that connect to nginx within ${PATIENCE_SECONDS} s, under a flood`,
       ['Initials a second', 'Answered a second', 'Overload', 'Clients connected'],
-      [
-        [
-          (sent / seconds).toFixed(0),
-          (received / seconds).toFixed(0),
-          `${(sent / received).toFixed(1)} ×`,
-          `${connected} of ${CLIENTS}`,
-        ],
-      ],
+      rows,
     );
   } finally {
     await lab.net.close();
