@@ -7,6 +7,8 @@ export type Sample = Record<keyof typeof ALLOWED_GROWTH, number>;
 // V8 goes on compiling and the allocator on settling, so memory gets some room.
 const ALLOWED_GROWTH = {
   'heap KiB': 1536,
+  // Views of mapped maps come and go with reloads, two of 1.2 MiB among them. A leak would add one with each reload.
+  'views KiB': 3072,
   // V8 doubles and halves its young generation at will, by 16 MiB and more, so the heap's size is left out.
   'other resident KiB': 12_288,
   descriptors: 0,
@@ -34,11 +36,12 @@ export class Resources {
   }
 
   async sample(): Promise<Sample> {
-    const [, used, size] = (await this.site.askAgent('SIGUSR2', 'heap ')).split(' ').map(Number);
+    const [, used, size, views] = (await this.site.askAgent('SIGUSR2', 'heap ')).split(' ').map(Number);
     const resident = Number(/^RssAnon:\s+(\d+)/m.exec(this.read('status'))![1]);
     this.notice();
     return {
       'heap KiB': Math.round(used / 1024),
+      'views KiB': Math.round(views / 1024),
       'other resident KiB': resident - Math.round(size / 1024),
       descriptors: this.descriptors().length,
       'shared mappings': this.read('maps').match(/^\S+ ...s /gm)?.length ?? 0,

@@ -15,11 +15,11 @@ const [PROXIED, DIRECT] = SERVICES;
 // A long run should not end over a busy machine.
 const PATIENCE_MS = 180_000;
 
-// Makes the agent report, on SIGUSR2, the memory that survives a collection, and the size of the heap.
+// Makes the agent report, on SIGUSR2, the memory that survives a collection, the heap's size and that of its views.
 const HEAP_PROBE = `process.on('SIGUSR2', () => {
   gc(); gc();
-  const { heapUsed, heapTotal, external } = process.memoryUsage();
-  console.log('heap', heapUsed + external, heapTotal);
+  const { heapUsed, heapTotal, external, arrayBuffers } = process.memoryUsage();
+  console.log('heap', heapUsed + arrayBuffers, heapTotal, external - arrayBuffers);
 })`;
 
 /** Each differs in ways that no connection should notice. */
