@@ -117,6 +117,19 @@ describe('the ports of nat', function () {
     times(20, () => new Connection(site).open());
   });
 
+  for (const ports of [64, 100]) {
+    it(`go from idle clients to twelve that arrive together, in a pool of ${ports}`, () => {
+      const site = deploy({ ...ONE_SERVER, ports });
+      let holders = times(ports, () => tryToOpen(site)).filter(Boolean);
+      for (let round = 0; round < 10; round++) {
+        holders = holders.filter((each) => isReachable(site, each));
+        site.wait(3);
+        const newcomers = times(12, () => new Connection(site).sendLong('Initial'));
+        for (const each of newcomers) holders.push(each.answerInitial().sendLong('Handshake').exchange());
+      }
+    });
+  }
+
   it('leave out 20800, from which picoquic takes nothing', () => {
     const site = deploy(ONE_SERVER);
     site.host.natPorts = { first: 20_798, count: 5, gapFirst: 0, gapLength: 0 };

@@ -153,7 +153,19 @@ INLINE __be32 choose_nat_source(const struct packet *p, const struct server *ser
 	return source && !same_address(&server->source, &server->address) ? source->last_bits : 0;
 }
 
-GLOBAL int consider_block(struct xdp_md *ctx, __u64 hash)
+/*
+ * Each of the first blocks lies in its own part of the pool. If they overlapped, as they often would
+ * in a small one, a few newcomers could count for a full reserve and take each other's ports.
+ */
+INLINE __u32 start_of_block(const struct packet *p, __u32 block, __u32 hash)
+{
+	__u32 count = settings.nat_ports.count, part = count / BLOCKS_FOR_VACANT;
+	__u32 leeway = part > PORT_BLOCK ? part - PORT_BLOCK + 1 : 0;
+
+	return scale(p->flow_tag >> 32, count) + block * count / BLOCKS_FOR_VACANT + scale(hash, leeway);
+}
+
+GLOBAL int consider_block(struct xdp_md *ctx, __u32 block)
 {
 	struct packet *p = current_packet();
 	const struct server *server = p ? configured(p, &servers, p->server) : NULL;
@@ -161,12 +173,13 @@ GLOBAL int consider_block(struct xdp_md *ctx, __u64 hash)
 	if (!enabled(FEATURE_NAT) || !server)
 		return 0;
 
+	__u64 hash = make_tag(p->flow_tag + block);
 	__be32 source = choose_nat_source(p, server, hash >> 32);
 
 	address_to_server(p, server, source, 0);
 
 	__u64 space = port_space_of(p);
-	__u32 first = scale(hash, settings.nat_ports.count);
+	__u32 first = start_of_block(p, block, hash);
 
 	REPEAT(i, PORT_BLOCK) {
 		if (i == PORTS_BEFORE_PREFETCH)
@@ -186,7 +199,7 @@ GLOBAL int find_nat_port(struct xdp_md *ctx)
 		return 0;
 	p->search = (struct port_search){};
 	REPEAT(block, BLOCKS_FOR_ANY) {
-		consider_block(ctx, make_tag(p->flow_tag + block));
+		consider_block(ctx, block);
 
 		__u32 rank = p->offer.claim >> 48;
 
