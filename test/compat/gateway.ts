@@ -3,8 +3,8 @@ import type { Endpoint } from '../../src/quic/proxy-header.js';
 import type { Host, Network } from '../../testbed/netns.js';
 
 export interface Conditions {
-  /** The public endpoint of each mapping, in the order of first use. */
-  endpoints: Endpoint[];
+  /** The public endpoint of each mapping, in the order of first use. A rebinding goes on to the `later` ones. */
+  endpoints: { first: Endpoint[]; later: Endpoint[] };
   /** Gives the client a new mapping once it has been sent this many octets. */
   rebindAfter?: number;
   /** Drops every twentieth packet in each direction, starting with the second. */
@@ -27,9 +27,12 @@ export class Gateway {
   ) {}
 
   /** Mappings belong to a conntrack zone, so moving the client to a new zone forgets them. */
-  impose({ endpoints, rebindAfter, lossy }: Conditions): void {
+  impose({ endpoints: { first, later }, rebindAfter, lossy }: Conditions): void {
     const [zone, zoneAfterRebinding] = [++this.zone, ++this.zone];
-    const mappings = endpoints.map(({ address, port }, index) => `${index} : ${address} . ${port}`);
+    const translate = (endpoints: Endpoint[]): string => {
+      const mappings = endpoints.map(({ address, port }, index) => `${index} : ${address} . ${port}`);
+      return `ip protocol udp snat ip to numgen inc mod ${mappings.length} map { ${mappings} }`;
+    };
     const lose = (from: string, counter: string): string =>
       `iifname ${from} numgen inc mod 20 == 1 counter name ${counter} drop`;
     const rules = `
@@ -52,7 +55,8 @@ export class Gateway {
         }
         chain translate {
           type nat hook postrouting priority srcnat
-          iifname eth1 ip protocol udp snat ip to numgen inc mod ${mappings.length} map { ${mappings} }
+          ip saddr @rebound ${translate(later)}
+          iifname eth1 ${translate(rebindAfter ? first : [...first, ...later])}
         }
       }
     `;

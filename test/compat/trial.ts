@@ -11,6 +11,8 @@ import { dissect, FRAME } from './wire.js';
 
 const FAILURES = `${projectRoot}.cache/compat`;
 const LATER_MAPPINGS = 7;
+/** Chromium may abandon a connection as it starts up. Its next must not pass for the rebinding. */
+const MAPPINGS_BEFORE_REBINDING = 3;
 
 /** Tells a client's own stall from the loss of a download, since both end in the same time-out. */
 async function neverAsked(captureFile: string, keyLog: string): Promise<boolean> {
@@ -33,15 +35,17 @@ export async function trial(lab: Lab, client: Client, feature: Feature, home: Ba
   const later = Array.from({ length: LATER_MAPPINGS }, () =>
     lab.endpointFor(moves || roams ? other : home, PUBLIC_ADDRESSES[1]),
   );
-  const endpoints = [lab.endpointFor(home, PUBLIC_ADDRESSES[0]), ...later];
-  lab.gateway.impose({ ...feature, endpoints });
+  const first = Array.from({ length: feature.rebindAfter ? MAPPINGS_BEFORE_REBINDING : 1 }, () =>
+    lab.endpointFor(home, PUBLIC_ADDRESSES[0]),
+  );
+  lab.gateway.impose({ ...feature, endpoints: { first, later } });
 
   const folder = mkdtempSync(join(lab.net.folder, 'visit-'));
   const keyLog = join(folder, 'tls-keys');
   writeFileSync(keyLog, '');
   const before = await lab.counts();
   // Servers may still be sending to the clients of earlier trials.
-  const ports = endpoints.map(({ port }) => `port ${port}`).join(' or ');
+  const ports = [...first, ...later].map(({ port }) => `port ${port}`).join(' or ');
   const recording = await capture(lab.uplink, `udp and (${ports})`);
   try {
     await client.visit({ lab, size, action, folder, keyLog }).finally(() => recording.stop());
