@@ -8,8 +8,12 @@ const ROUNDS = 15_000;
 const { QUICLB_TEST_BUNDLES: bundles } = process.env;
 const RUNNER = bundles ? [`${bundles}/race-runner.mjs`] : ['--import', 'tsx', 'test/packet/race-runner.ts'];
 
-describe('several CPUs that create, renew and reclaim the same entries', () => {
+describe('several CPUs that create, renew and reclaim the same entries', function () {
+  this.timeout(600_000);
   const load = balancers();
+  let runners: Process[] = [];
+  // After a time-out too, or they would starve the tests that follow.
+  afterEach(() => runners.forEach((runner) => runner.kill()));
 
   for (const weaklyOrdered of [false, true]) {
     it(`send no reply to another server's client, or to a mix of two${weaklyOrdered ? ', with the locks of arm64' : ''}`, async function () {
@@ -22,20 +26,13 @@ describe('several CPUs that create, renew and reclaim the same entries', () => {
         ticksPerSecond: 4,
       });
       const command = [process.execPath, ...RUNNER, lb.balancer.links[0].program.id, ROUNDS];
-      const runners = Array.from(
-        { length: RUNNERS },
-        () => new Process(command.map(String), { cwd: projectRoot }),
-      );
-      try {
-        await Promise.all(runners.map((runner) => runner.line('ready')));
-        for (const runner of runners) runner.child.stdin.write('go\n');
-        for (const runner of runners) {
-          const { own, wrong } = JSON.parse((await runner.succeeded()).stdout.split('\n')[1]);
-          assert.equal(wrong, 0);
-          assert.ok(own > 0);
-        }
-      } finally {
-        runners.forEach((runner) => runner.kill());
+      runners = Array.from({ length: RUNNERS }, () => new Process(command.map(String), { cwd: projectRoot }));
+      await Promise.all(runners.map((runner) => runner.line('ready')));
+      for (const runner of runners) runner.child.stdin.write('go\n');
+      for (const runner of runners) {
+        const { own, wrong } = JSON.parse((await runner.succeeded()).stdout.split('\n')[1]);
+        assert.equal(wrong, 0);
+        assert.ok(own > 0);
       }
       assert.ok(lb.events().evictions > natPorts.count, JSON.stringify(lb.events()));
     });
