@@ -133,7 +133,11 @@ describe('rtnetlink', () => {
           'route add blackhole 240.0.0.0/4',
           'route add unreachable 4000::/2',
         );
-        assert.deepEqual(listDefaultRoutes(), [
+        // Linux lists first the IPv6 gateway that its flow hash picks, and seeds that hash at each boot.
+        const sorted = listDefaultRoutes().sort(
+          (a, b) => a.family - b.family || a.gateway.localeCompare(b.gateway),
+        );
+        assert.deepEqual(sorted, [
           { family: 4, ifindex, gateway: '192.0.2.2' },
           { family: 4, ifindex, gateway: '2001:db8::9' },
           { family: 6, ifindex, gateway: '2001:db8::2' },
