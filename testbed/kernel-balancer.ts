@@ -34,6 +34,8 @@ export interface MadeUpHost {
   weaklyOrdered?: boolean;
 }
 
+export type ReloadPoint = 'after the first copy' | 'just before the swap' | 'just after the swap';
+
 export interface Result {
   verdict: (typeof VERDICTS)[number];
   /** The one outcome counter that moved. */
@@ -118,6 +120,24 @@ export class KernelBalancer {
   reload(conf: object, host = this.host): void {
     const previous = this.balancer;
     this.balancer = loadOnMadeUpHost({ table_size: 65536, ...conf }, (this.host = host), previous);
+    previous.close();
+    this.totals = this.outcomeTotals();
+  }
+
+  /** A reload that copies the tables, with `pause` called at each point where packets find them in another state. */
+  reloadWithPauses(conf: object, pause: (point: ReloadPoint) => void): void {
+    const previous = this.balancer;
+    const { config } = parseConfig(JSON.stringify({ table_size: 65536, ...conf }));
+    const { balancer, migration } = prepareOnMadeUpHost(config, this.host, previous);
+    assert.ok(migration, 'the reload copies no table');
+    pause('after the first copy');
+    migration.completeAround(() => {
+      pause('just before the swap');
+      switchBanks(balancer, previous);
+      this.balancer = balancer;
+      pause('just after the swap');
+    });
+    migration.close();
     previous.close();
     this.totals = this.outcomeTotals();
   }

@@ -65,6 +65,23 @@ describe('a socket with several connections', function () {
       }
     });
 
+    it(`finishes a handshake whose last datagram is overtaken by short headers, ${over(way)}`, () => {
+      const site = deploy({ ...way, stacks: ['nginx', 'nginx', 'quic-go', 'ngtcp2'] });
+      for (const turns of ['01', '010', '012', '20', '023', '232']) {
+        const socket = site.newSocket();
+        const servers = [...turns].map((turn) => site.servers[Number(turn)]);
+        const last = servers.pop();
+        const earlier = servers.map((each) =>
+          onlyAt(site, each, () => new Connection(site, { socket }).open()),
+        );
+        const overtaken = dialAt(site, last, { socket }).answerInitial();
+        times(2, () => overtaken.risk((each) => each.sendShort()));
+        for (const each of earlier) each.exchange();
+        overtaken.sendLong('Handshake').exchange().changeCid().exchange();
+        for (const each of earlier) each.exchange();
+      }
+    });
+
     it(`has an ICMP error reach its sender or nobody, ${over(way)}`, () => {
       const site = deploy({ ...way, stacks: ['routable', 'routable'] });
       const socket = site.newSocket();
@@ -322,6 +339,18 @@ describe('a connection beside strangers and neighbours', function () {
     const connections = times(20, () => new Connection(site).open());
     flood(site, 'handshakes played blind', 600);
     for (const each of connections) each.moveTo().exchange();
+  });
+
+  it('keeps its CID when a stranger shows it on a socket that talks to several servers', () => {
+    const site = deploy({ forward: 'l2', family: 4, stacks: ['nginx', 'nginx'] });
+    const [home, other] = site.servers;
+    const victim = onlyAt(site, home, () => new Connection(site).open());
+    const { socket } = onlyAt(site, home, () => new Connection(site).open());
+    const stranger = dialAt(site, other, { socket });
+    stranger.dcid = victim.dcid;
+    stranger.risk((each) => each.sendShort());
+    stranger.sendLong('Initial').sendLong('Handshake');
+    victim.exchange().moveTo().exchange();
   });
 
   it('can change its CID and rebind while a later handshake on its socket stalls', () => {

@@ -6,6 +6,7 @@
 
 #include "balancer/nat/proof.h"
 #include "balancer/route/flow_cache.h"
+#include "balancer/route/guessed_cids.h"
 #include "balancer/route/pace.h"
 #include "balancer/route/route.h"
 
@@ -126,6 +127,8 @@ INLINE void follow_server_cid(const struct packet *p, struct flow *flow, const s
 	flow->witness = cid_digest(p, known_cid_octets(flow));
 	if (p->outcome == FORWARD_CID)
 		return;
+	if (p->recalled.flags & FLOW_SHARED && p->handshake != NO_LEASE)
+		correct_guess(server->id);
 	if (learn_cid(p->cid_length, server->id, is_proven) == CID_NEW)
 		observe_cid_length(p->server, p->cid_length);
 }
@@ -146,9 +149,13 @@ INLINE __u32 follow_unnamed_cid(const struct packet *p, struct flow *flow, const
 	__u32 length = p->learned_octets ?: flow->cid_length ?: presumed_cid_length(server) ?: service->stated_cid_length;
 
 	flow->witness = cid_digest(p, known_cid_octets(flow));
+	if (learn_cid(length, server->id, is_proven) != CID_NEW)
+		return length ?: MIN_LEARNED_LENGTH;
+	if (p->recalled.flags & FLOW_SHARED && !translates(server))
+		note_guess(length, server->id);
 
 	/* The next packet comes back this way, and so protects the new entry. */
-	return learn_cid(length, server->id, is_proven) == CID_NEW ? 0 : length ?: MIN_LEARNED_LENGTH;
+	return 0;
 }
 
 /* Learns what a packet of a trusted flow shows about its CIDs, and opens the fast path to the next. */
@@ -225,10 +232,16 @@ GLOBAL int track_flow(struct xdp_md *ctx)
 		count_event(p, EVENT_FLOWS_DEFERRED);
 		return CONTINUE;
 	}
-	if (p->long_header)
+	if (p->long_header) {
+		/* The next tables would send the socket's new CIDs to its last server, and learn them for it. */
+		if (unlikely(p->recalled.server && p->recalled.server != p->server) && is_importing())
+			return drop(p, DROP_RESIZING);
 		track_handshake(p, server);
+	}
 
-	bool is_new = provide_flow(), is_trusted = !is_new;
+	bool is_new = provide_flow();
+	/* A known handshake has had an earlier packet too, whose flow may be in the last tables or gone. */
+	bool is_trusted = !is_new || (p->shows_server_cid && p->handshake != NO_LEASE);
 	bool needs_port = translates(server) && has_next_hop(server);
 	struct lease *lease = lease_at(TABLE_FLOWS, p->flow);
 	struct flow *flow = lookup(&flows, p->flow);
@@ -271,7 +284,10 @@ GLOBAL int track_flow(struct xdp_md *ctx)
 	return CONTINUE;
 }
 
-/* Returns CONTINUE, or XDP_DROP if the flow needs a NAT port and has none. Two calls, as nested they take too much stack. */
+/*
+ * Returns CONTINUE, or XDP_DROP if the flow needs a NAT port and has none, or must wait for new tables.
+ * Two calls, as nested they take too much stack.
+ */
 INLINE int track(struct xdp_md *ctx, struct packet *p)
 {
 	p->is_trusted = false;

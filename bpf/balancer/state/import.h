@@ -120,6 +120,11 @@ GLOBAL int import_flow(void)
 		copy.port_record = 0;
 		copy.flags = flags;
 
+		/* Its handshake may have ended in these tables, after the swap. */
+		if (is_known && flow->flags & ~flags & FLOW_SAW_HANDSHAKE) {
+			copy.flags |= FLOW_SAW_HANDSHAKE;
+			copy.cid_length = flow->cid_length;
+		}
 		/* The ACK that ends its handshake may have gone by already. */
 		if (copy.evidence == EVIDENCE_SERVER_ISN)
 			copy.evidence = EVIDENCE_REPLY_DCID;

@@ -1,8 +1,8 @@
 // Moves flows, NAT ports and learned CIDs into tables of another size or version, while packets use both.
 //
 // The tables are copied once at leisure, and each later pass copies only what has changed. Around the swap
-// neither program gives a flow a new NAT port, so the new one never finds a port in the wrong hands, and neither
-// opens a TCP connection.
+// neither program gives a flow a new NAT port, so the new one never finds a port in the wrong hands. Nor does either
+// open a TCP connection, or let a handshake lead a socket to another server than its last.
 
 import { tcpIdleMs, ticksOf } from '../../compile/services.js';
 import type { SlottedService } from '../../compile/slots.js';
@@ -13,7 +13,7 @@ import { OperatorError } from '../../errors.js';
 import { awaitRunningPrograms } from '../../kernel/bpf/grace-period.js';
 import type { Balancer } from '../balancer.js';
 import { enumerator, layouts } from '../layouts.js';
-import { firstTcpFlow, Leases, withMemory, wordsOf } from '../leases.js';
+import { firstTcpFlow, jiffies, Leases, withMemory } from '../leases.js';
 import { LiveStruct } from '../live-struct.js';
 import { V1Table } from '../state-v1.js';
 import type { Importer } from './importer.js';
@@ -41,21 +41,31 @@ export function swapMigrating(migration: Migration | undefined, swap: () => void
   return [];
 }
 
+/** Adds a word to a digest of 32 bits. */
+function fold(digest: number, word: number): number {
+  return Math.imul(digest ^ word, 0x9e3779b1);
+}
+
 export class Migration {
   /** For each table, a digest of every entry as it was last copied. */
   private readonly copied = new Map<string, Int32Array>();
   /** By server id. */
   private readonly owners = new Map<number, { slotted: SlottedService; idleTicks: number }>();
+  /** An entry that was last used before this tick is copied again once it is used, or its copy could lapse. */
+  private readonly staleBefore: number;
 
   constructor(
     private readonly importer: Importer,
     private readonly previous: Balancer,
     private readonly ticksPerSecond: number,
   ) {
+    let shortest = Infinity;
     for (const slotted of previous.services) {
       const idleTicks = ticksOf(slotted.service.idleTimeoutMs, ticksPerSecond);
       for (const { id } of slotted.servers) this.owners.set(id, { slotted, idleTicks });
+      shortest = Math.min(shortest, idleTicks);
     }
+    this.staleBefore = (jiffies() - shortest / 2) >>> 0;
   }
 
   /** Throws, and has changed nothing, if the new tables are too small for the flows in use. */
@@ -136,10 +146,12 @@ export class Migration {
     const { importer, previous } = this;
     const flow = layouts().struct('flow');
     const filling = enumerator('grade', 'GRADE_FILLING');
-    const digestOf = (leases: Leases, id: number): number =>
-      leases.grade(id) <= filling
-        ? 0
-        : (leases.tag(id) ^ Math.imul(leases.serverId(id), 0x9e3779b1)) + leases.grade(id);
+    const shared = enumerator('flow_flag', 'FLOW_SHARED');
+    const digestOf = (leases: Leases, id: number): number => {
+      if (leases.grade(id) <= filling) return 0;
+      const isStale = (leases.used(id) - this.staleBefore) >>> 31;
+      return fold(fold(fold(leases.tag(id), leases.serverId(id)), leases.grade(id)), isStale);
+    };
     const leaseOf = (leases: Leases, id: number): [number, number, number] => [
       leases.used(id),
       leases.serverId(id),
@@ -151,11 +163,22 @@ export class Migration {
       const leases = new Leases(leaseMemory);
       const firstTcp = firstTcpFlow(previous.manifest.tableSize);
       const tcpTicks = ticksOf(tcpIdleMs(previous.services), this.ticksPerSecond);
-      const [words, portAt] = [wordsOf(flows), flow.offsetOf('port_record') / 4];
+      const [portAt, latestAt, flagsAt] = ['port_record', 'latest_server', 'flags'].map((field) =>
+        flow.offsetOf(field),
+      );
+      const view = new DataView(flows.buffer, flows.byteOffset, flows.length);
+      const withFlow = (digest: number, at: number): number =>
+        fold(
+          fold(fold(digest, view.getUint32(at + portAt, true)), view.getUint16(at + latestAt, true)),
+          view.getUint8(at + flagsAt) & shared,
+        );
       this.eachChanged(
         'flows',
         leases.count,
-        (id) => digestOf(leases, id) && digestOf(leases, id) ^ (words[(id * flow.size) / 4 + portAt] << 4),
+        (id) => {
+          const digest = digestOf(leases, id);
+          return digest && withFlow(digest, id * flow.size);
+        },
         (id) => {
           if (id < firstTcp ? this.isLive(leases, id) : leases.idle(id) < tcpTicks)
             importer.addFlow(
@@ -171,7 +194,7 @@ export class Migration {
       this.eachChanged(
         'learned_cids',
         cids.count,
-        (id) => digestOf(cids, id) | 0,
+        (id) => digestOf(cids, id),
         (id) => {
           hash.writeUInt32LE(cids.note(id), hash.writeUInt32LE(cids.tag(id)));
           if (this.isLive(cids, id)) importer.addCid(hash, ...leaseOf(cids, id));

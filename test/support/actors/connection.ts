@@ -79,6 +79,17 @@ export class Connection {
     return this.send('1-RTT', shortPacket(this.site.random, this.dcid));
   }
 
+  /** One that may go astray, as the client would send its content again. */
+  risk(send: (connection: this) => unknown): boolean {
+    try {
+      send(this);
+      return true;
+    } catch (error) {
+      if (error instanceof assert.AssertionError) return false;
+      throw error;
+    }
+  }
+
   replyShort(): this {
     return this.reply('1-RTT', shortPacket(this.site.random, this.scid));
   }

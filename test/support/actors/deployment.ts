@@ -2,7 +2,7 @@
 import { formatEndpoint } from '../../../src/config/address.js';
 import { ticksPerSecond } from '../../../src/kernel/clock.js';
 import type { Datagram } from '../../../testbed/frames.js';
-import { macOf, VERDICTS, type MadeUpHost } from '../../../testbed/kernel-balancer.js';
+import { macOf, VERDICTS, type MadeUpHost, type ReloadPoint } from '../../../testbed/kernel-balancer.js';
 import { Random } from '../random.js';
 import { KernelBalancer, refreshPools, serviceCounts } from './data-plane.js';
 import { datagramIn, frameOf } from './framing.js';
@@ -116,6 +116,16 @@ export class Deployment {
   reload(what = 'no change'): void {
     this.note(`reload: ${what}`);
     this.kernel.reload(this.confJson(), this.host);
+  }
+
+  /** Doubles `table_size`, which copies the tables. */
+  growTables(pause: (point: ReloadPoint) => void): void {
+    this.conf = { ...this.conf, table_size: 2 * this.kernel.balancer.manifest.tableSize };
+    this.kernel.reloadWithPauses(this.confJson(), (point) => {
+      this.note(point);
+      pause(point);
+    });
+    this.note('the tables have grown');
   }
 
   /** Another balancer, which has seen nothing, gets all the traffic. */
