@@ -4,12 +4,12 @@ import { BOTH_KINDS, deployments, onlyAt, over, times } from './deployments.js';
 
 const POINTS = ['before', 'after the first copy', 'just before the swap', 'just after the swap', 'after'];
 
-/** A step that `blocks` is repeated until it gets through. A client sends on without waiting for the others. */
+/** Around the swap, some may go astray. Not the end of a handshake, which takes a client many round trips to repeat. */
 const STEPS = [
-  { blocks: true, take: (each) => each.sendLong('Initial').answerInitial() },
-  { blocks: false, take: (each) => each.sendLong('Initial', 'Handshake') },
-  { blocks: false, take: (each) => each.sendShort() },
-  { blocks: false, needsHandshake: true, take: (each) => each.changeCid().sendShort() },
+  { mayStray: true, take: (each) => each.sendLong('Initial').answerInitial() },
+  { mayStray: false, take: (each) => each.sendLong('Initial', 'Handshake') },
+  { mayStray: true, take: (each) => each.sendShort() },
+  { mayStray: true, take: (each) => each.changeCid().sendShort() },
 ];
 
 /** Every way to spread so many steps, in order, over the points. */
@@ -20,15 +20,14 @@ function schedules(steps: number, from = 0): number[][] {
   ).flat();
 }
 
-/** Takes the steps that are due, and sends again what went astray. Only around the swap may anything. */
+/** Takes the steps that are due. Without an answer to its first Initial, it tries again at the next point. */
 function client(connection: Connection, schedule: number[]) {
-  const done = STEPS.map(() => false);
+  let next = 0;
   return (point: string) => {
-    for (const [index, { blocks, needsHandshake, take }] of STEPS.entries()) {
-      if (done[index]) continue;
-      if (schedule[index] > POINTS.indexOf(point) || (needsHandshake && !done[1])) return;
-      done[index] = point.endsWith('the swap') ? connection.risk(take) : Boolean(take(connection));
-      if (blocks && !done[index]) return;
+    for (; next < STEPS.length && schedule[next] <= POINTS.indexOf(point); next++) {
+      const { mayStray, take } = STEPS[next];
+      if (!mayStray || !point.endsWith('the swap')) take(connection);
+      else if (!connection.risk(take) && next === 0) return;
     }
   };
 }

@@ -143,6 +143,9 @@ INLINE __u32 follow_unnamed_cid(const struct packet *p, struct flow *flow, const
 	flow->flags = (flow->flags & ~FLOW_OPAQUE) | (is_opaque ? FLOW_OPAQUE : 0);
 	if (is_opaque)
 		return 1;
+	/* The socket's latest handshake may have ended in the last tables. */
+	if (p->recalled.flags & FLOW_SHARED && is_importing())
+		return 0;
 	if (!flow->cid_length)
 		flow->cid_length = p->learned_octets;
 
@@ -233,8 +236,8 @@ GLOBAL int track_flow(struct xdp_md *ctx)
 		return CONTINUE;
 	}
 	if (p->long_header) {
-		/* The next tables would send the socket's new CIDs to its last server, and learn them for it. */
-		if (unlikely(p->recalled.server && p->recalled.server != p->server) && is_importing())
+		/* The next tables would not know that the socket has several servers. Only an opening is cheap to lose. */
+		if (unlikely(p->opens && p->recalled.server && p->recalled.server != p->server) && is_importing())
 			return drop(p, DROP_RESIZING);
 		track_handshake(p, server);
 	}

@@ -2,7 +2,7 @@
 //
 // The tables are copied once at leisure, and each later pass copies only what has changed. Around the swap
 // neither program gives a flow a new NAT port, so the new one never finds a port in the wrong hands. Nor does either
-// open a TCP connection, or let a handshake lead a socket to another server than its last.
+// open a TCP connection, or a QUIC one to another server than its socket's last.
 
 import { tcpIdleMs, ticksOf } from '../../compile/services.js';
 import type { SlottedService } from '../../compile/slots.js';
