@@ -117,6 +117,20 @@ describe('the ports of nat', function () {
     times(20, () => new Connection(site).open());
   });
 
+  for (const silence of [3, 8]) {
+    it(`stay with a handshake that pauses for ${silence} seconds, when ended connections hold the rest`, () => {
+      const site = deploy({ ...ONE_SERVER, ports: 2000 });
+      for (let second = 0; second < 10; second++) {
+        times(400, () => new Connection(site).open());
+        site.wait(1);
+      }
+      const paused = times(20, () => new Connection(site).sendLong('Initial').answerInitial());
+      site.wait(silence);
+      times(100, () => new Connection(site).open());
+      for (const each of paused) each.sendLong('Handshake').exchange();
+    });
+  }
+
   for (const ports of [64, 100]) {
     it(`go from idle clients to twelve that arrive together, in a pool of ${ports}`, () => {
       const site = deploy({ ...ONE_SERVER, ports });

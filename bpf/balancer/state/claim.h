@@ -69,8 +69,11 @@ INLINE __u64 claim_word(__u64 rank, __u64 idle)
 INLINE __u64 claim_on(const struct lease *lease, __u32 time, __u32 lifetime)
 {
 	__u64 idle = (__u32)(time - lease->used);
-	__u64 ranks = ((__u64)IDLE_RANKS << 32 | ACTIVE_RANKS) >> 32 * exceeds(idle, active_time());
 	__u64 grade = lease->grade & (exceeds(idle, lifetime) - 1) & 7;
+
+	/* A handshake that loses packets pauses for 1, 2, 4 and then 8 seconds, so it gets four times as long. */
+	__u64 patience = (__u64)active_time() << (2 << GRADE_ANSWERED >> grade & 2);
+	__u64 ranks = ((__u64)IDLE_RANKS << 32 | ACTIVE_RANKS) >> 32 * exceeds(idle, patience);
 
 	/*
 	 * Of newcomers the oldest goes, and one that its server ignores ages four times as fast. Were it
