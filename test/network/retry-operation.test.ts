@@ -1,10 +1,10 @@
 // Switching Retry, changing its keys, and losing its agent, on a running balancer.
 import assert from 'node:assert/strict';
-import { readFileSync } from 'node:fs';
 import { switchRetryMode } from '../../src/balancer/commands/retry-mode.js';
 import { buildFrame } from '../../testbed/retry-frames.js';
 import { flipped, initial } from '../quic/retry-inputs.js';
 import { sendFrames } from '../../testbed/initial-flood.js';
+import { freeze } from '../support/freeze.js';
 import { needs } from '../support/needs.js';
 import { cli, until } from '../../testbed/netns.js';
 import { udpSocket } from '../support/udp.js';
@@ -149,10 +149,7 @@ describe('operating Retry', function () {
     });
 
     it('counts what overflows while the agent hangs, then applies without_agent until it wakes', async () => {
-      lab.agent.signal('SIGSTOP');
-      await until('the agent to stop', () =>
-        readFileSync(`/proc/${lab.agent.pid}/stat`, 'utf8').includes(') T'),
-      );
+      await freeze(lab.agent);
       // The queue must fill before the last heartbeat lapses, however slow the machine.
       const deadline = lab.inspect(({ runtime }) => runtime.getBig('agent_deadline'));
       lab.inspect(({ runtime }) => runtime.set('agent_deadline', 1n << 62n));
@@ -192,7 +189,7 @@ describe('operating Retry', function () {
 
     it('says so when a hung agent keeps the queues, and takes them when it ends', async () => {
       const old = lab.agent;
-      old.signal('SIGSTOP');
+      await freeze(old);
       await lab.attach(services(1));
       await lab.agent.line('an earlier agent that hangs');
       await assertWithoutAgent();

@@ -7,6 +7,7 @@ import { cli, Network, until } from '../../testbed/netns.js';
 import { programUnderTest } from '../../testbed/release.js';
 import { readRetry } from '../quic/retry-inputs.js';
 import { inspectBalancer } from '../support/inspect.js';
+import { freeze } from '../support/freeze.js';
 import { needs } from '../support/needs.js';
 import { udpSocket } from '../support/udp.js';
 import { Caller, countsOf, IPV4, LAB_TOOLS, service } from './retry-lab.js';
@@ -79,8 +80,7 @@ describe('Retry on several queues', () => {
     const [early, late] = [0, 1].map(() => new Caller(udpSocket(sender, '192.0.2.1'), IPV4.service, 443));
     const retry = await early.retry();
 
-    agent.signal('SIGSTOP');
-    await until('the agent to stop', () => readFileSync(`/proc/${agent.pid}/stat`, 'utf8').includes(') T'));
+    await freeze(agent);
     const counts = () => inspectBalancer(host, countsOf);
     // The queues must fill before the last heartbeat lapses, however slow the machine.
     inspectBalancer(host, ({ runtime }) => runtime.set('agent_deadline', 1n << 62n));
