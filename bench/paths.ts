@@ -4,7 +4,7 @@ import { randomBytes } from 'node:crypto';
 import type { Balancer } from '../src/balancer/balancer.js';
 import { NO_SERVICE, serviceCounts } from '../src/balancer/observe/counters.js';
 import { tableUse } from '../src/balancer/observe/tables.js';
-import { formatEndpoint } from '../src/config/address.js';
+import { formatEndpoint } from '../src/config/values/address.js';
 import { DEFAULTS } from '../src/config/defaults.js';
 import { RetryCids } from '../src/quic/retry-cids.js';
 import { loadOnMadeUpHost, type MadeUpHost } from '../testbed/kernel-balancer.js';

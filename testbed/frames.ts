@@ -1,6 +1,6 @@
 // Builds and takes apart Ethernet frames, with every checksum computed and verified in full.
 import assert from 'node:assert/strict';
-import { addressBytes, addressText, familyOf } from '../src/config/address.js';
+import { addressBytes, addressText, familyOf } from '../src/config/values/address.js';
 
 export const PROTOCOL = { icmp: 1, ipip: 4, tcp: 6, udp: 17, ipv6: 41, icmpv6: 58 };
 

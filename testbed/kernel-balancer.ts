@@ -11,7 +11,7 @@ import { plan } from '../src/balancer/install/plan.js';
 import { serviceCounts } from '../src/balancer/observe/counters.js';
 import type { HostLink, HostTopology } from '../src/balancer/host/inspect.js';
 import type { Path, PortPool } from '../src/compile/topology.js';
-import { addressBytes, familyOf } from '../src/config/address.js';
+import { addressBytes, familyOf } from '../src/config/values/address.js';
 import { parseConfig, type Config } from '../src/config/index.js';
 import { possibleCpus } from '../src/kernel/bpf/map.js';
 import { ticksPerSecond } from '../src/kernel/clock.js';

@@ -1,7 +1,7 @@
 // Builds and reads UDP frames, with no code in common with the Retry service.
 import assert from 'node:assert/strict';
 import ipaddr from 'ipaddr.js';
-import { addressText } from '../src/config/address.js';
+import { addressText } from '../src/config/values/address.js';
 
 interface End {
   mac: string;

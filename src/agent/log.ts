@@ -1,6 +1,6 @@
 // One line for each event, on standard error. The journal adds the time, and reads a level from the prefix.
 
-import { printable } from '../config/text.js';
+import { printable } from '../config/values/text.js';
 import { OperatorError } from '../errors.js';
 
 const LEVELS = { error: 3, warning: 4, info: 6 };

@@ -1,6 +1,6 @@
 // Tells systemd, if it started the agent, that the balancer is ready. See sd_notify(3).
 
-import { printable } from '../config/text.js';
+import { printable } from '../config/values/text.js';
 import { sendUnixDatagram } from '../kernel/sockets/unix-datagram.js';
 import { log } from './log.js';
 

@@ -2,7 +2,7 @@
 
 import { withSlots, type SlottedService } from '../compile/slots.js';
 import type { Config } from '../config/index.js';
-import { shellWord } from '../config/text.js';
+import { shellWord } from '../config/values/text.js';
 import { BpfMap } from '../kernel/bpf/map.js';
 import { BpfProgram } from '../kernel/bpf/program.js';
 import { attachedProgramId } from '../loader/interfaces.js';

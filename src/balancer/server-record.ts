@@ -1,7 +1,7 @@
 // What user space reads from a server's `struct server`, as `Balancer.serverRecord` gives it.
 
 import { decodeHop, type Hop } from '../compile/topology.js';
-import { addressText } from '../config/address.js';
+import { addressText } from '../config/values/address.js';
 import type { LiveStruct } from './live-struct.js';
 
 /** An MTU of zero stands for no next hop. The program drops the packets for such a server. */

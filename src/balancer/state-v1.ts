@@ -2,7 +2,7 @@
 
 import { mix } from '../compile/hash.js';
 import type { SlottedService } from '../compile/slots.js';
-import { addressBytes } from '../config/address.js';
+import { addressBytes } from '../config/values/address.js';
 import { portInMemory } from '../compile/port-filter.js';
 import { jiffies, wordsOf } from './leases.js';
 

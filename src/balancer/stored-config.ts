@@ -1,7 +1,7 @@
 // The configuration as a manifest holds it. Access rules lie beside it, packed and each list once.
 
 import { parseConfig, toConfJson, type Config, type PrefixList } from '../config/index.js';
-import { discoveredIn, withDiscovered, type Discovered } from '../config/lookups.js';
+import { discoveredIn, withDiscovered, type Discovered } from '../config/service/lookups.js';
 
 export interface StoredAccess {
   readonly lists: readonly PrefixList[];

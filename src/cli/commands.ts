@@ -1,23 +1,23 @@
 // The commands, in the order of --help and of the man page.
 
 import type { CommandModule } from 'yargs';
-import { attachCommand } from './attach.js';
-import { checkCommand } from './check.js';
-import { cidCommand } from './cid.js';
-import { configCommand } from './config.js';
-import { connectionsCommand } from './connections.js';
-import { decapCommand } from './decap.js';
-import { detachCommand } from './detach.js';
-import { doctorCommand } from './doctor.js';
-import { drainCommand, undrainCommand } from './drain.js';
-import { importCommand } from './import.js';
-import { initCommand } from './init.js';
-import { reloadCommand } from './reload.js';
-import { retryCommand } from './retry.js';
-import { stampCommand } from './stamp.js';
-import { statusCommand } from './status.js';
-import { traceCommand } from './trace.js';
-import { workersCommand } from './workers.js';
+import { attachCommand } from './balancer/attach.js';
+import { checkCommand } from './files/check.js';
+import { cidCommand } from './files/cid.js';
+import { configCommand } from './balancer/config.js';
+import { connectionsCommand } from './balancer/connections.js';
+import { decapCommand } from './server/decap.js';
+import { detachCommand } from './balancer/detach.js';
+import { doctorCommand } from './balancer/doctor.js';
+import { drainCommand, undrainCommand } from './balancer/drain.js';
+import { importCommand } from './files/import.js';
+import { initCommand } from './files/init.js';
+import { reloadCommand } from './balancer/reload.js';
+import { retryCommand } from './balancer/retry.js';
+import { stampCommand } from './server/stamp.js';
+import { statusCommand } from './status/command.js';
+import { traceCommand } from './balancer/trace.js';
+import { workersCommand } from './server/workers.js';
 
 export const SUMMARY = 'A QUIC load balancer that routes by connection ID in XDP';
 

@@ -5,11 +5,11 @@ import { readFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import type Yargs from 'yargs';
 import { hideBin } from 'yargs/helpers';
-import { printable } from '../config/text.js';
+import { printable } from '../config/values/text.js';
 import { OperatorError, UsageError } from '../errors.js';
 import { COMMANDS, COMPLETION, SUMMARY } from './commands.js';
 import { SEE_HELP } from './shared.js';
-import { widthOf, wrap } from './wrap.js';
+import { widthOf, wrap } from './terminal/wrap.js';
 
 const { version } = JSON.parse(readFileSync(new URL('../../package.json', import.meta.url), 'utf8'));
 

@@ -1,6 +1,6 @@
 // Reads options that take the same kinds of value as conf.json.
 
-import { BadValue } from '../config/values.js';
+import { BadValue } from '../config/values/readers.js';
 import { UsageError } from '../errors.js';
 
 /** Each word may be a list with commas. */

@@ -4,7 +4,7 @@ import type { Argv } from 'yargs';
 import type { BuildOptions } from '../config/build.js';
 import type { LoadedConfig } from '../config/index.js';
 import { UsageError } from '../errors.js';
-import type { Choice } from './server-choice.js';
+import type { Choice } from './server/choice.js';
 
 export const SEE_HELP = 'Run the command with --help to see how it is used.';
 

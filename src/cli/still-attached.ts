@@ -1,7 +1,7 @@
 // Run by the .deb before its removal, which detaches nothing: lists what stays in the kernel, and how to remove it.
 
 import { findBalancers } from '../balancer/find.js';
-import { printable } from '../config/text.js';
+import { printable } from '../config/values/text.js';
 import { listLinks } from '../kernel/netlink/links.js';
 import { decapStatus } from '../server/decap/control.js';
 import { stampStatus } from '../server/stamp/control.js';

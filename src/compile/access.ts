@@ -7,7 +7,7 @@ import {
   lengthOfKey,
   unpackPrefixes,
   type PrefixKey,
-} from '../config/prefix-list.js';
+} from '../config/values/prefix-list.js';
 import type { MapContents } from './contents.js';
 import type { SlottedService } from './slots.js';
 

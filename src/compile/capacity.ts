@@ -1,9 +1,9 @@
 // What a configuration can hold, by the rules of bpf/balancer/state/claim.h. `check` prints it.
 
-import { familyOf, isLoopback } from '../config/address.js';
-import { serverFamilies } from '../config/lookups.js';
+import { familyOf, isLoopback } from '../config/values/address.js';
+import { serverFamilies } from '../config/service/lookups.js';
 import { translates, type Config, type PortRange } from '../config/model.js';
-import { counted, grouped } from '../config/text.js';
+import { counted, grouped } from '../config/values/text.js';
 import { OperatorError } from '../errors.js';
 import { natPortPool } from './nat-ports.js';
 import { natSourceAddresses } from './nat-sources.js';

@@ -1,8 +1,8 @@
 // The table from address and port to service.
 
-import { addressBytes, familyOf, formatEndpoint, isLoopback, isWildcard } from '../config/address.js';
+import { addressBytes, familyOf, formatEndpoint, isLoopback, isWildcard } from '../config/values/address.js';
 import type { Endpoint, Listener, Service } from '../config/model.js';
-import { PortGroups } from '../config/ports.js';
+import { PortGroups } from '../config/values/ports.js';
 import { buildCuckooTable, type CuckooTable } from './cuckoo.js';
 import { portInMemory } from './port-filter.js';
 import type { SlottedService } from './slots.js';

@@ -1,6 +1,6 @@
 // The addresses of `nat_source`, from which `nat` flows draw besides the host's own.
 
-import { addressBytes, familyOf } from '../config/address.js';
+import { addressBytes, familyOf } from '../config/values/address.js';
 import { LIMITS } from '../config/limits.js';
 import type { Prefix } from '../config/model.js';
 import { contentsOf, type MapContents } from './contents.js';

@@ -1,7 +1,7 @@
 // Lets the kernel tell from its ports alone that most of the host's own traffic is not ours.
 
 import type { Listener } from '../config/model.js';
-import { lastPortOf } from '../config/ports.js';
+import { lastPortOf } from '../config/values/ports.js';
 import type { SlottedService } from './slots.js';
 
 /** A port in network order, read as a little-endian number. */

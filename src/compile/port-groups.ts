@@ -1,7 +1,7 @@
 // The table of bpf/lib/port_groups.h: how far each port lies from the first of its group.
 
 import type { Listener } from '../config/model.js';
-import { lastPortOf, PortGroups } from '../config/ports.js';
+import { lastPortOf, PortGroups } from '../config/values/ports.js';
 import { contentsOf, type MapContents } from './contents.js';
 
 const ROW_LENGTH = 4;

@@ -1,7 +1,7 @@
 // Finds the route of a new connection, and lays out the counters of all routes.
 
 import type { Route } from '../config/model.js';
-import { ANY_NAME, routeName } from '../config/routes.js';
+import { ANY_NAME, routeName } from '../config/service/routes.js';
 import type { Hello } from '../quic/initial/hello-reader.js';
 import type { SlottedService } from './slots.js';
 

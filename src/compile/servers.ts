@@ -1,6 +1,6 @@
 // Each server's record: where its packets go, and from which of our addresses.
 
-import { addressBytes, familyOf } from '../config/address.js';
+import { addressBytes, familyOf } from '../config/values/address.js';
 import { tunnels, type Server, type Service } from '../config/model.js';
 import { contentsOf, type MapContents } from './contents.js';
 import type { SlottedService } from './slots.js';

@@ -1,8 +1,8 @@
 // Gives each service and server a number that it keeps across reloads, so that flows and counters follow it.
 
-import { formatEndpoint } from '../config/address.js';
+import { formatEndpoint } from '../config/values/address.js';
 import type { Config, Server, Service } from '../config/model.js';
-import { portsOverlap } from '../config/ports.js';
+import { portsOverlap } from '../config/values/ports.js';
 
 /** In the order of the configuration. This is the form that an attached balancer stores. */
 export type Slots = readonly { readonly slot: number; readonly serverIds: readonly number[] }[];

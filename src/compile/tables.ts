@@ -1,6 +1,6 @@
 // The sizes of the state tables (bpf/balancer/state). `table_size` is the number of flows that they hold.
 
-import { listedServers } from '../config/lookups.js';
+import { listedServers } from '../config/service/lookups.js';
 import type { SlottedService } from './slots.js';
 
 export const LEASE_WAYS = 16;

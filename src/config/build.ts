@@ -1,18 +1,18 @@
 // From a document in the shape of conf.json to the model, with the checks that span services.
 
-import { AccessReader } from './access.js';
-import { formatEndpoint, isWildcard } from './address.js';
+import { AccessReader } from './service/access.js';
+import { formatEndpoint, isWildcard } from './values/address.js';
 import { DEFAULTS } from './defaults.js';
-import { validate } from './fields.js';
-import type { KeyReader } from './keys.js';
+import { validate } from './read/fields.js';
+import type { KeyReader } from './read/keys.js';
 import { LIMITS } from './limits.js';
 import type { Config, Listener } from './model.js';
-import { checkNatSources } from './nat-source.js';
-import { ListenerSet, PortGroups } from './ports.js';
-import type { Cursor } from './problems.js';
+import { checkNatSources } from './service/nat-source.js';
+import { ListenerSet, PortGroups } from './values/ports.js';
+import type { Cursor } from './read/problems.js';
 import { confJson, type ServiceInput } from './schema.js';
-import { buildService } from './service.js';
-import { grouped, quote } from './text.js';
+import { buildService } from './service/service.js';
+import { grouped, quote } from './values/text.js';
 
 /** Where each address and port is first listened on. */
 type Listeners = ListenerSet<Listener & { cursor: Cursor }>;

@@ -2,14 +2,14 @@ import { statSync } from 'node:fs';
 import { dirname, resolve } from 'node:path';
 import { UsageError } from '../errors.js';
 import { buildConfig, type BuildOptions } from './build.js';
-import { isObject } from './fields.js';
-import { PUBLIC_KEYS_WARNING, readBounded, UnreadableFile, type FileContent } from './files.js';
-import { parseJson } from './json.js';
-import { KeyReader } from './keys.js';
+import { isObject } from './read/fields.js';
+import { PUBLIC_KEYS_WARNING, readBounded, UnreadableFile, type FileContent } from './read/files.js';
+import { parseJson } from './read/json.js';
+import { KeyReader } from './read/keys.js';
 import { LIMITS } from './limits.js';
 import type { Config } from './model.js';
-import { Cursor, fail, Findings } from './problems.js';
-import { decodeText, Source } from './source.js';
+import { Cursor, fail, Findings } from './read/problems.js';
+import { decodeText, Source } from './read/source.js';
 
 const DEFAULT_CONFIG_PATHS = ['./conf.json', '/etc/quiclb-xdp/conf.json'];
 

@@ -4,7 +4,7 @@
 import * as z from 'zod';
 import { CID_FORMATS } from '../quic/cid/config.js';
 import { TOKEN_FORMATS } from '../quic/token/config.js';
-import { accessFields } from './access.js';
+import { accessFields } from './service/access.js';
 import {
   choice,
   duration,
@@ -19,15 +19,15 @@ import {
   object,
   oneOrMore,
   orText,
-} from './fields.js';
-import { healthSettings } from './health.js';
+} from './read/fields.js';
+import { healthSettings } from './service/health.js';
 import { LIMITS } from './limits.js';
-import { readServerHost, readSrvName } from './host-names.js';
-import { readMetricsAddress } from './metrics.js';
+import { readServerHost, readSrvName } from './values/host-names.js';
+import { readMetricsAddress } from './values/metrics.js';
 import { FORWARD_MODES, PROTOCOLS, REPLY_TO, RETRY_MODES } from './model.js';
-import { routeList } from './routes.js';
-import * as read from './values.js';
-import { readWeight } from './weight.js';
+import { routeList } from './service/routes.js';
+import * as read from './values/readers.js';
+import { readWeight } from './values/weight.js';
 
 export const ROUTE_MODES = ['plaintext', 'stream_cipher', 'block_cipher'] as const;
 export type RouteMode = (typeof ROUTE_MODES)[number];

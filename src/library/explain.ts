@@ -1,8 +1,8 @@
 // Where a CID goes in one service, and why.
 
-import { formatEndpoint } from '../config/address.js';
+import { formatEndpoint } from '../config/values/address.js';
 import type { Service } from '../config/model.js';
-import { counted, listed } from '../config/text.js';
+import { counted, listed } from '../config/values/text.js';
 import { routableLength } from '../quic/cid/config.js';
 import {
   type CidEncoding,

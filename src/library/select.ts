@@ -1,11 +1,11 @@
 // Finds a service, a server and a server ID in a configuration by what a person calls them.
 
-import { canonicalAddress, formatEndpoint, splitEndpoint } from '../config/address.js';
-import { possibleServers } from '../config/lookups.js';
+import { canonicalAddress, formatEndpoint, splitEndpoint } from '../config/values/address.js';
+import { possibleServers } from '../config/service/lookups.js';
 import type { Config, Listener, Server, Service } from '../config/model.js';
-import { portsOverlap } from '../config/ports.js';
-import { quote } from '../config/text.js';
-import { BadValue, readHex } from '../config/values.js';
+import { portsOverlap } from '../config/values/ports.js';
+import { quote } from '../config/values/text.js';
+import { BadValue, readHex } from '../config/values/readers.js';
 import { UsageError } from '../errors.js';
 import type { CidConfig } from '../quic/cid/index.js';
 

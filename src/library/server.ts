@@ -1,6 +1,6 @@
 import { loadConfig } from '../config/index.js';
 import { translates, type Server, type Service } from '../config/model.js';
-import { eachPort } from '../config/ports.js';
+import { eachPort } from '../config/values/ports.js';
 import { type CidConfig, CidGenerator } from '../quic/cid/index.js';
 import type { Endpoint } from '../quic/proxy-header.js';
 import { Tokens } from '../quic/token/index.js';

@@ -5,7 +5,7 @@ import { chmodSync, existsSync, readFileSync, statSync, symlinkSync } from 'node
 import { text } from 'node:stream/consumers';
 import { fileURLToPath } from 'node:url';
 import { loadConfig } from '../../src/config/index.js';
-import { stampMisfit } from '../../src/config/stamp-fit.js';
+import { stampMisfit } from '../../src/config/service/stamp-fit.js';
 import { needs } from '../support/needs.js';
 import { FULL, inScratchFolder, IV, KEY, parse, save, withService } from '../config/helpers.js';
 import { nginxConf } from '../config/nginx-helpers.js';

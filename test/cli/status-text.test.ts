@@ -1,5 +1,5 @@
 import assert from 'node:assert/strict';
-import { statusText } from '../../src/cli/status-text.js';
+import { statusText } from '../../src/cli/status/text.js';
 
 const reclaimed = (under_30s, longer) => ({
   under_10s: 0,

@@ -2,7 +2,7 @@
 import { hashWords } from '../../src/compile/hash.js';
 import { buildMaglev, maglevSize } from '../../src/compile/maglev.js';
 import { serverIdentity } from '../../src/compile/slots.js';
-import { addressBytes } from '../../src/config/address.js';
+import { addressBytes } from '../../src/config/values/address.js';
 import type { Endpoint, Server, Service } from '../../src/config/model.js';
 import { u16 } from '../../testbed/frames.js';
 

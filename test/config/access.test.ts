@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict';
 import { BlockList } from 'node:net';
 import { loadConfig, toConfJson, type Config } from '../../src/config/index.js';
-import { summarise } from '../../src/config/summary.js';
+import { summarise } from '../../src/config/write/summary.js';
 import { Random } from '../support/random.js';
 import {
   assertRefused,

@@ -1,6 +1,6 @@
 import assert from 'node:assert/strict';
-import * as address from '../../src/config/address.js';
-import { printable, quote } from '../../src/config/text.js';
+import * as address from '../../src/config/values/address.js';
+import { printable, quote } from '../../src/config/values/text.js';
 import { KEY } from './helpers.js';
 
 describe('addresses', () => {

@@ -1,5 +1,5 @@
 import assert from 'node:assert/strict';
-import { describeChanges, withoutKeys } from '../../src/config/changes.js';
+import { describeChanges, withoutKeys } from '../../src/config/write/changes.js';
 import { parseConfig, toConfJson } from '../../src/config/index.js';
 
 const [KEY, OTHER_KEY, IV, HOST_KEY] = ['a1'.repeat(16), 'b2'.repeat(16), 'c3'.repeat(12), 'd4'.repeat(32)];

@@ -1,5 +1,5 @@
 import assert from 'node:assert/strict';
-import { summarise } from '../../src/config/summary.js';
+import { summarise } from '../../src/config/write/summary.js';
 import { assertRefused, assertRoundTrip, parse, withService } from './helpers.js';
 
 describe('the settings of health probes', () => {

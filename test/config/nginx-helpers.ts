@@ -1,6 +1,6 @@
-import { Findings } from '../../src/config/problems.js';
+import { Findings } from '../../src/config/read/problems.js';
 import { readNginxConf } from '../../src/config/nginx/index.js';
-import { Source } from '../../src/config/source.js';
+import { Source } from '../../src/config/read/source.js';
 
 const HOSTS = {
   'one.example': ['192.0.2.51'],

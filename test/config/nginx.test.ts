@@ -1,8 +1,8 @@
 import assert from 'node:assert/strict';
-import { formatEndpoint } from '../../src/config/address.js';
+import { formatEndpoint } from '../../src/config/values/address.js';
 import { loadConfig } from '../../src/config/index.js';
 import { parseNginxSyntax } from '../../src/config/nginx/syntax.js';
-import { Source } from '../../src/config/source.js';
+import { Source } from '../../src/config/read/source.js';
 import { assertRoundTrip, inScratchFolder, save } from './helpers.js';
 import { nginxConf, PLAINTEXT, readNginx } from './nginx-helpers.js';
 

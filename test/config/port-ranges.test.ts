@@ -1,5 +1,5 @@
 import assert from 'node:assert/strict';
-import { summarise } from '../../src/config/summary.js';
+import { summarise } from '../../src/config/write/summary.js';
 import { selectServices } from '../../src/library/select.js';
 import { assertRefused, assertRoundTrip, parse, withService } from './helpers.js';
 

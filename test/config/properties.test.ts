@@ -1,8 +1,8 @@
 import assert from 'node:assert/strict';
 import fc from 'fast-check';
 import { ConfigError, parseConfig } from '../../src/config/index.js';
-import { summarise } from '../../src/config/summary.js';
-import { printable } from '../../src/config/text.js';
+import { summarise } from '../../src/config/write/summary.js';
+import { printable } from '../../src/config/values/text.js';
 import { allowLongRun, PROPERTY } from '../support/properties.js';
 import { assertRoundTrip, FULL, inScratchFolder, IV, KEY, save } from './helpers.js';
 import { nginxConf, PLAINTEXT, readNginx } from './nginx-helpers.js';

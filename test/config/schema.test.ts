@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict';
 import { readFileSync } from 'node:fs';
 import { Ajv } from 'ajv';
-import { toJsonSchema } from '../../src/config/fields.js';
+import { toJsonSchema } from '../../src/config/read/fields.js';
 import { toConfJson } from '../../src/config/index.js';
 import { confJson } from '../../src/config/schema.js';
 import { FULL, inScratchFolder, KEY, parse, save, withService } from './helpers.js';

@@ -1,6 +1,6 @@
 // Host names, `srv` and `"sid": "address"` in the file, and as a server reads them.
 import assert from 'node:assert/strict';
-import { summarise } from '../../src/config/summary.js';
+import { summarise } from '../../src/config/write/summary.js';
 import { loadServer } from '../../src/index.js';
 import { explainCid } from '../../src/library/explain.js';
 import {

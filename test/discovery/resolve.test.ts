@@ -4,7 +4,7 @@ import { Poller } from '../../src/agent/discovery/poller.js';
 import { LookupFailure } from '../../src/balancer/discovery/question.js';
 import { resolve } from '../../src/balancer/discovery/resolve.js';
 import { namesToTry, parseResolverSettings } from '../../src/balancer/discovery/resolver-settings.js';
-import { formatEndpoint } from '../../src/config/address.js';
+import { formatEndpoint } from '../../src/config/values/address.js';
 import { parse, serviceOf, withService } from '../config/helpers.js';
 import { addresses } from './name-server.js';
 

@@ -3,7 +3,7 @@ import assert from 'node:assert/strict';
 import { balancerOn } from '../../src/balancer/find.js';
 import { enumerator, layouts } from '../../src/balancer/layouts.js';
 import { jiffies, withMemory } from '../../src/balancer/leases.js';
-import { addressBytes } from '../../src/config/address.js';
+import { addressBytes } from '../../src/config/values/address.js';
 import { projectRoot } from '../../testbed/netns.js';
 import { LAB_TOOLS, service, StatusLab, VIP4 } from '../network/status-lab.js';
 import { needs } from '../support/needs.js';

@@ -1,6 +1,6 @@
 // The new headers of each way of forwarding.
 import assert from 'node:assert/strict';
-import { addressText, familyOf, networkAddress } from '../../src/config/address.js';
+import { addressText, familyOf, networkAddress } from '../../src/config/values/address.js';
 import { PROTOCOL } from '../../testbed/frames.js';
 import type { Backend, Pool } from './services.js';
 import { EMPTY, freshIp, headerLength, isV6, readIp, writeIp, writeUdp } from './wire.js';

@@ -1,5 +1,5 @@
 // Random configurations, and random hosts to load them on.
-import { familyOf, formatEndpoint } from '../../src/config/address.js';
+import { familyOf, formatEndpoint } from '../../src/config/values/address.js';
 import { FORWARD_MODES } from '../../src/config/model.js';
 import { CID_FORMATS } from '../../src/quic/cid/config.js';
 import { mac } from '../../testbed/frames.js';

@@ -1,6 +1,6 @@
 // A configuration on a host, in the form that the model consults.
 import type { Path, PortPool } from '../../src/compile/topology.js';
-import { familyOf, isWildcard } from '../../src/config/address.js';
+import { familyOf, isWildcard } from '../../src/config/values/address.js';
 import type { Config, Server, Service } from '../../src/config/model.js';
 import { decodeCid } from '../../src/quic/cid/index.js';
 import { wireAddress } from '../../testbed/frames.js';

@@ -3,8 +3,8 @@ import fc from 'fast-check';
 import { acceptingServers, buildPool, poolsOf } from '../../src/compile/pools.js';
 import { NO_ROUTE, RouteTable } from '../../src/compile/routes.js';
 import { assignSlots, withSlots } from '../../src/compile/slots.js';
-import { healthOfGroup } from '../../src/config/routes.js';
-import { summarise } from '../../src/config/summary.js';
+import { healthOfGroup } from '../../src/config/service/routes.js';
+import { summarise } from '../../src/config/write/summary.js';
 import { assertRefused, assertRoundTrip, IV, KEY, parse, withService } from '../config/helpers.js';
 import { holds } from '../support/properties.js';
 

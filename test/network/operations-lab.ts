@@ -7,7 +7,7 @@ import type { Balancer } from '../../src/balancer/balancer.js';
 import { serverCounts } from '../../src/balancer/observe/counters.js';
 import { availabilityOf } from '../../src/balancer/install/pools.js';
 import { retryModeOf } from '../../src/balancer/commands/retry-mode.js';
-import { formatEndpoint } from '../../src/config/address.js';
+import { formatEndpoint } from '../../src/config/values/address.js';
 import { parseHeader, parseProxyHeader } from '../../src/index.js';
 import { longHeader, shortHeader } from '../../testbed/frames.js';
 import { inspectBalancer } from '../support/inspect.js';

@@ -2,7 +2,7 @@ import assert from 'node:assert/strict';
 import { ACCESS_NODE, SIEVE_SHIFT } from '../../src/compile/access.js';
 import { layouts } from '../../src/balancer/layouts.js';
 import { restoreConfig } from '../../src/balancer/stored-config.js';
-import { addressText, formatEndpoint } from '../../src/config/address.js';
+import { addressText, formatEndpoint } from '../../src/config/values/address.js';
 import { answer, frame, icmpPacket, shortHeader, udpPacket } from '../../testbed/frames.js';
 import { ACK, SYN, tcpPacket } from '../../testbed/tcp-frames.js';
 import { SLOWNESS } from '../../testbed/process.js';

@@ -1,5 +1,5 @@
 import assert from 'node:assert/strict';
-import { familyOf } from '../../src/config/address.js';
+import { familyOf } from '../../src/config/values/address.js';
 import { openMaps } from '../../src/loader/objects.js';
 import { loadDecap } from '../../src/server/decap/load.js';
 import { readOutcomes } from '../../src/server/record.js';

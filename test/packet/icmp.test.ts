@@ -1,7 +1,7 @@
 import assert from 'node:assert/strict';
 import { randomBytes } from 'node:crypto';
 import { possibleCpus } from '../../src/kernel/bpf/map.js';
-import { familyOf, formatEndpoint } from '../../src/config/address.js';
+import { familyOf, formatEndpoint } from '../../src/config/values/address.js';
 import {
   answer,
   BALANCER_MAC,

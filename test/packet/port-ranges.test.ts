@@ -1,6 +1,6 @@
 import assert from 'node:assert/strict';
 import { compileListeners } from '../../src/compile/listeners.js';
-import { formatEndpoint } from '../../src/config/address.js';
+import { formatEndpoint } from '../../src/config/values/address.js';
 import { answer, frame, parseUdp, shortHeader, unframe } from '../../testbed/frames.js';
 import { SYN, tcpPacket } from '../../testbed/tcp-frames.js';
 import { SLOWNESS } from '../../testbed/process.js';

@@ -1,5 +1,5 @@
 // What the packet tests have in common.
-import { familyOf } from '../../src/config/address.js';
+import { familyOf } from '../../src/config/values/address.js';
 import type { Datagram } from '../../testbed/frames.js';
 import { KernelBalancer, type MadeUpHost } from '../../testbed/kernel-balancer.js';
 import { needs } from '../support/needs.js';

@@ -3,7 +3,7 @@ import { randomBytes, randomInt } from 'node:crypto';
 import { swapMigrating } from '../../src/balancer/install/migrate.js';
 import { refreshPools } from '../../src/balancer/install/pools.js';
 import { LiveStruct } from '../../src/balancer/live-struct.js';
-import { formatEndpoint } from '../../src/config/address.js';
+import { formatEndpoint } from '../../src/config/values/address.js';
 import { parseConfig } from '../../src/config/index.js';
 import { prepareOnMadeUpHost } from '../../testbed/kernel-balancer.js';
 import { frame, icmpPacket, parseIp, parseUdp, shortHeader, unframe } from '../../testbed/frames.js';

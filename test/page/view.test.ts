@@ -72,7 +72,7 @@ describe('the status page', () => {
         });
         paths = imported.filter((path) => !seen.has(path));
       }
-      assert.ok(seen.has('/page/config/text.js'));
+      assert.ok(seen.has('/page/config/values/text.js'));
       assert.equal((await lab.get('/page/agent/agent.js')).status, 404);
       assert.ok(!JSON.stringify(second).includes(TOKEN_KEY.key));
     });

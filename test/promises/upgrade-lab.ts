@@ -1,5 +1,5 @@
 // A network with a service for each mode and family:  client - router - lan - { balancer, web-1, web-2 }
-import { formatEndpoint } from '../../src/config/address.js';
+import { formatEndpoint } from '../../src/config/values/address.js';
 import { Network, type Host, type Process } from '../../testbed/netns.js';
 import { programIn } from '../../testbed/release.js';
 import { udpSocket } from '../support/udp.js';

@@ -3,7 +3,7 @@
 //   wide ──(MTU 1500)── router ── lan ── { balancer-1, balancer-2, web-1, web-2 }
 //   narrow ──(MTU 1280)──┘
 import { chmodSync, readFileSync } from 'node:fs';
-import { formatEndpoint } from '../../src/config/address.js';
+import { formatEndpoint } from '../../src/config/values/address.js';
 import {
   cli,
   Network,

@@ -3,7 +3,7 @@
 //                    client ─┐
 //   distant ── modem ── edge ┴─ lan ── { lb-1, lb-2, web-1, web-2 }
 //                    ^ the narrow link
-import { formatEndpoint } from '../../src/config/address.js';
+import { formatEndpoint } from '../../src/config/values/address.js';
 import { cli, Network, type Host, type Interface, type LinkOptions } from '../../testbed/netns.js';
 import { createSite, type Site } from '../../testbed/peers.js';
 import type { Nginx, Trixie } from '../../testbed/trixie.js';

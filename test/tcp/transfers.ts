@@ -1,7 +1,7 @@
 // curl's downloads and uploads over TCP. Each can stop on its way, so that a change falls in mid-connection.
 import assert from 'node:assert/strict';
 import { randomBytes } from 'node:crypto';
-import { formatEndpoint } from '../../src/config/address.js';
+import { formatEndpoint } from '../../src/config/values/address.js';
 import type { Host, Process } from '../../testbed/netns.js';
 import { SLOWNESS } from '../../testbed/process.js';
 import type { Path, TcpLab } from './lab.js';

@@ -2,7 +2,7 @@
 
 import { LOOKUPS_AT_ONCE } from '../../balancer/discovery/discover.js';
 import type { Outcome } from '../../balancer/discovery/membership.js';
-import { familiesOf, lookupKey } from '../../config/lookups.js';
+import { familiesOf, lookupKey } from '../../config/service/lookups.js';
 import type { Config, Lookup, Service } from '../../config/model.js';
 
 export type LookUp = (service: Service, lookup: Lookup) => Promise<{ outcome: Outcome; ttlSeconds?: number }>;

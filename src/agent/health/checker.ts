@@ -13,7 +13,7 @@ import {
 import { poolName, poolsOf, type Pool } from '../../compile/pools.js';
 import type { SlottedService } from '../../compile/slots.js';
 import type { Service } from '../../config/model.js';
-import { grouped } from '../../config/text.js';
+import { grouped } from '../../config/values/text.js';
 import { withLock } from '../../kernel/lock.js';
 import type { Injector } from '../injector.js';
 import { log } from '../log.js';

@@ -2,7 +2,7 @@
 
 import { ETHERNET_HEADER, IP_HEADER, UDP_HEADER } from '../../balancer/header-lengths.js';
 import { enumerator, layouts } from '../../balancer/layouts.js';
-import { addressBytes, familyOf } from '../../config/address.js';
+import { addressBytes, familyOf } from '../../config/values/address.js';
 import type { Endpoint } from '../../config/model.js';
 import { Frame } from '../initials/frame.js';
 

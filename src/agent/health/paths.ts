@@ -6,7 +6,7 @@ import { layouts } from '../../balancer/layouts.js';
 import type { Obstacle, Reason } from '../../balancer/probe/findings.js';
 import { ownAddresses, probeProxyHeader, Sources } from '../../balancer/probe/sources.js';
 import { hopOf, sourceAddressOf } from '../../balancer/server-record.js';
-import { isWildcard } from '../../config/address.js';
+import { isWildcard } from '../../config/values/address.js';
 import { translates } from '../../config/model.js';
 import { PolledSocket, type Refusal } from '../../kernel/sockets/udp.js';
 import type { Injector } from '../injector.js';

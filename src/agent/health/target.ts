@@ -3,9 +3,9 @@
 import type { Balancer } from '../../balancer/balancer.js';
 import type { LiveStruct } from '../../balancer/live-struct.js';
 import type { SlottedServer, SlottedService } from '../../compile/slots.js';
-import { familyOf } from '../../config/address.js';
+import { familyOf } from '../../config/values/address.js';
 import type { Endpoint } from '../../config/model.js';
-import { healthOfGroup } from '../../config/routes.js';
+import { healthOfGroup } from '../../config/service/routes.js';
 import type { Subject } from './schedule.js';
 
 export interface Target extends Subject, SlottedServer {

@@ -4,7 +4,7 @@ import { request } from 'node:http';
 import { connect, type Socket } from 'node:net';
 import { connect as connectTls, createSecureContext, type SecureContext } from 'node:tls';
 import type { Finding, Reason } from '../../balancer/probe/findings.js';
-import { formatEndpoint } from '../../config/address.js';
+import { formatEndpoint } from '../../config/values/address.js';
 import type { Endpoint, HttpProbe } from '../../config/model.js';
 
 /** Called at most once. Without a finding, this host was short of something, and the probe does not count. */

@@ -1,7 +1,7 @@
 // Sends an admitted datagram on to the job's server, with a token that this server can read.
 
 import { LiveStruct } from '../../balancer/live-struct.js';
-import { IPV4_MAPPED_PREFIX } from '../../config/address.js';
+import { IPV4_MAPPED_PREFIX } from '../../config/values/address.js';
 import { swapToken } from '../retry/token-swap.js';
 import type { KernelState } from '../threads/kernel-state.js';
 import type { Job } from './job.js';

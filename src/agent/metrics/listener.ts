@@ -3,14 +3,14 @@
 import { once } from 'node:events';
 import { createServer, type IncomingMessage, type Server, type ServerResponse } from 'node:http';
 import type { Socket } from 'node:net';
-import { formatEndpoint } from '../../config/address.js';
+import { formatEndpoint } from '../../config/values/address.js';
 import {
   METRICS_ADDRESS_REMEDY,
   NOT_A_METRICS_ADDRESS,
   splitMetricsAddress,
   type MetricsAddress,
-} from '../../config/metrics.js';
-import { quote } from '../../config/text.js';
+} from '../../config/values/metrics.js';
+import { quote } from '../../config/values/text.js';
 import { OperatorError, UsageError } from '../../errors.js';
 import { log } from '../log.js';
 

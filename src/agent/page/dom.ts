@@ -1,7 +1,7 @@
 // The page as a tree of plain values, and how a browser's document is brought into line with it.
 // A string can only ever become a text node or an attribute's value, so a name is never read as markup.
 
-import { printable } from '../../config/text.js';
+import { printable } from '../../config/values/text.js';
 
 export interface Tag {
   readonly name: string;

@@ -10,7 +10,7 @@ const MODULES = [
     (name) => `agent/page/${name}.js`,
   ),
   'balancer/observe/wording.js',
-  'config/text.js',
+  'config/values/text.js',
 ];
 
 // The browser loads nothing from elsewhere, and refuses to turn a string into markup.

@@ -3,7 +3,7 @@
 import type { BalancerStatus, Counts, ServerStatus, ServiceStatus } from '../../balancer/observe/status.js';
 import type { TableStatus } from '../../balancer/observe/tables.js';
 import { percent, scaled, serviceWarnings, stateText } from '../../balancer/observe/wording.js';
-import { grouped } from '../../config/text.js';
+import { grouped } from '../../config/values/text.js';
 import { dropsOf, inAll, keyOf } from './counters.js';
 import { tag, type Tag } from './dom.js';
 import type { History } from './history.js';

@@ -1,6 +1,6 @@
 // The pieces that the page is made of.
 
-import { grouped } from '../../config/text.js';
+import { grouped } from '../../config/values/text.js';
 import { tag, type Tag } from './dom.js';
 import { SAMPLES } from './history.js';
 

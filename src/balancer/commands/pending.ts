@@ -1,7 +1,7 @@
 // What a reload would do, found without changing anything.
 
 import { statSync } from 'node:fs';
-import { describeChanges } from '../../config/changes.js';
+import { describeChanges } from '../../config/write/changes.js';
 import { OperatorError } from '../../errors.js';
 import type { Balancer } from '../balancer.js';
 import { inspectHost } from '../host/inspect.js';

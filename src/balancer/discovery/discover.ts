@@ -1,10 +1,10 @@
 // Gives a configuration that has just been read its servers from DNS, for `attach` and `reload`.
 
 import { setMaxListeners } from 'node:events';
-import { formatEndpoint } from '../../config/address.js';
-import { lookupKey, withDiscovered } from '../../config/lookups.js';
+import { formatEndpoint } from '../../config/values/address.js';
+import { lookupKey, withDiscovered } from '../../config/service/lookups.js';
 import type { Config, Lookup, Service } from '../../config/model.js';
-import { printable } from '../../config/text.js';
+import { printable } from '../../config/values/text.js';
 import { OperatorError } from '../../errors.js';
 import { listAddresses } from '../../kernel/netlink/addresses.js';
 import type { Balancer } from '../balancer.js';

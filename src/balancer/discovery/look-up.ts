@@ -1,6 +1,6 @@
 // Asks DNS for one lookup, by the host's settings and within a time limit.
 
-import { familiesOf } from '../../config/lookups.js';
+import { familiesOf } from '../../config/service/lookups.js';
 import type { Lookup, Service } from '../../config/model.js';
 import { inOrder, type Outcome } from './membership.js';
 import { asker, LookupFailure, within } from './question.js';

@@ -1,11 +1,11 @@
 // Decides which servers each lookup stands for, from what it had and what DNS now says. Pure.
 // The order of the records plays no part, so balancers with the same answers decide alike.
 
-import { addressBytes, familyOf, formatEndpoint } from '../../config/address.js';
+import { addressBytes, familyOf, formatEndpoint } from '../../config/values/address.js';
 import { LIMITS } from '../../config/limits.js';
-import { familiesOf, listedServers, serverFor, withDiscovered } from '../../config/lookups.js';
+import { familiesOf, listedServers, serverFor, withDiscovered } from '../../config/service/lookups.js';
 import type { Config, Found, Lookup, Member, Server, Service, Target } from '../../config/model.js';
-import { grouped } from '../../config/text.js';
+import { grouped } from '../../config/values/text.js';
 
 /** All the targets of a lookup, or why they are not known. */
 export type Outcome = { readonly targets: readonly Target[] } | { readonly failure: string };

@@ -1,10 +1,10 @@
 // From a lookup to the addresses and ports that its records name. It is all of them, or a failure.
 
 import type { Answer, SrvAnswer, StringAnswer } from 'dns-packet';
-import { canonicalAddress, familyOf, isLoopback } from '../../config/address.js';
+import { canonicalAddress, familyOf, isLoopback } from '../../config/values/address.js';
 import { LIMITS } from '../../config/limits.js';
 import type { Lookup, Target } from '../../config/model.js';
-import { grouped, quote } from '../../config/text.js';
+import { grouped, quote } from '../../config/values/text.js';
 import { LookupFailure, type Ask } from './question.js';
 import { namesToTry, withoutRoot, type ResolverSettings } from './resolver-settings.js';
 

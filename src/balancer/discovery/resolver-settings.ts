@@ -2,7 +2,7 @@
 
 import { readFileSync } from 'node:fs';
 import { isIP } from 'node:net';
-import { canonicalAddress } from '../../config/address.js';
+import { canonicalAddress } from '../../config/values/address.js';
 
 export interface ResolverSettings {
   readonly nameservers: readonly string[];

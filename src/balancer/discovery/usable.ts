@@ -6,10 +6,10 @@ import {
   isIpv6LinkLocal,
   isWildcard,
   networkAddress,
-} from '../../config/address.js';
+} from '../../config/values/address.js';
 import type { Config, Listener } from '../../config/model.js';
-import { ListenerSet } from '../../config/ports.js';
-import { obstaclesTo } from '../../config/servers.js';
+import { ListenerSet } from '../../config/values/ports.js';
+import { obstaclesTo } from '../../config/service/servers.js';
 import type { News } from './membership.js';
 
 /** `local` are the host's own addresses. */

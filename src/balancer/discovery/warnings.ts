@@ -1,7 +1,7 @@
 // What an operator should know of a service's lookups, for commands and the agent's log.
 
 import type { Service } from '../../config/model.js';
-import { printable } from '../../config/text.js';
+import { printable } from '../../config/values/text.js';
 import { lookupStatuses } from '../observe/lookups.js';
 import { lookupTroubles } from '../observe/wording.js';
 

@@ -2,7 +2,13 @@
 
 import { setTimeout as sleep } from 'node:timers/promises';
 import { translates, type Access, type PrefixList, type Service } from '../../config/model.js';
-import { digitsOfKey, keyOf, lengthOfKey, readPrefixKey, unpackPrefixes } from '../../config/prefix-list.js';
+import {
+  digitsOfKey,
+  keyOf,
+  lengthOfKey,
+  readPrefixKey,
+  unpackPrefixes,
+} from '../../config/values/prefix-list.js';
 import { Untried } from './checks.js';
 
 /** Timers and the kernel's ticks are both a little off. */

@@ -1,8 +1,8 @@
 // Whether the CIDs that a server issues name it, and if not, what they look like.
 
 import type { Server, Service } from '../../config/model.js';
-import { NGINX_CID_LENGTH } from '../../config/stamp-fit.js';
-import { counted, quote } from '../../config/text.js';
+import { NGINX_CID_LENGTH } from '../../config/service/stamp-fit.js';
+import { counted, quote } from '../../config/values/text.js';
 import { explainCid } from '../../library/explain.js';
 import { configIdOf } from '../../quic/cid/index.js';
 import { fail, ok, skip, type Outcome } from './checks.js';

@@ -1,6 +1,6 @@
 // `doctor`: the host's checks, and then each server's.
 
-import { formatEndpoint } from '../../config/address.js';
+import { formatEndpoint } from '../../config/values/address.js';
 import type { Server } from '../../config/model.js';
 import { OperatorError } from '../../errors.js';
 import type { Balancer } from '../balancer.js';

@@ -5,7 +5,7 @@ import { hashWords } from '../../compile/hash.js';
 import { buildPool, poolsOf } from '../../compile/pools.js';
 import { portInMemory } from '../../compile/port-filter.js';
 import type { SlottedService } from '../../compile/slots.js';
-import { addressBytes } from '../../config/address.js';
+import { addressBytes } from '../../config/values/address.js';
 import type { Endpoint } from '../../config/model.js';
 import type { Balancer } from '../balancer.js';
 import { availabilityOf } from '../install/pools.js';

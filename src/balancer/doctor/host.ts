@@ -2,7 +2,7 @@
 
 import { availableParallelism } from 'node:os';
 import { acceptingIn, poolName, poolsOf } from '../../compile/pools.js';
-import { counted, grouped, listed } from '../../config/text.js';
+import { counted, grouped, listed } from '../../config/values/text.js';
 import { isClockSynchronised } from '../../kernel/clock.js';
 import { listLinks } from '../../kernel/netlink/links.js';
 import { receiveQueues } from '../../kernel/sockets/ethtool.js';

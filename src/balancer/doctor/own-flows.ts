@@ -1,7 +1,7 @@
 // The flows that `doctor` makes. Behind `nat` and `dnat` the program sends their replies on to a client that does not
 // exist, so what it has noted of them is the only sign that they came back.
 
-import { addressBytes } from '../../config/address.js';
+import { addressBytes } from '../../config/values/address.js';
 import type { Endpoint, Protocol } from '../../config/model.js';
 import type { Balancer } from '../balancer.js';
 import { enumerator, layouts } from '../layouts.js';

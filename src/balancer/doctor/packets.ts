@@ -1,6 +1,6 @@
 // The IP packets of a pretended client, and those that come back.
 
-import { addressBytes, addressText, familyOf } from '../../config/address.js';
+import { addressBytes, addressText, familyOf } from '../../config/values/address.js';
 import type { Endpoint } from '../../config/model.js';
 import { IP_HEADER, UDP_HEADER } from '../header-lengths.js';
 

@@ -1,7 +1,7 @@
 // Whether a server answers, whether its replies come back by the right way, and up to what size.
 
-import { familyOf, formatEndpoint } from '../../config/address.js';
-import { grouped, listed } from '../../config/text.js';
+import { familyOf, formatEndpoint } from '../../config/values/address.js';
+import { grouped, listed } from '../../config/values/text.js';
 import { MIN_INITIAL_DATAGRAM } from '../../quic/header.js';
 import { formatProxyHeader } from '../../quic/proxy-header.js';
 import { IP_HEADER, UDP_HEADER } from '../header-lengths.js';

@@ -8,7 +8,7 @@
 
 import { randomBytes, randomInt } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { familyOf, formatEndpoint } from '../../config/address.js';
+import { familyOf, formatEndpoint } from '../../config/values/address.js';
 import type { Endpoint } from '../../config/model.js';
 import { sendIcmp } from '../../kernel/sockets/icmp.js';
 import { Sniffer } from '../../kernel/sockets/sniffer.js';

@@ -1,7 +1,7 @@
 // The checks of one server, in the order in which each needs the one before.
 
 import type { SlottedServer, SlottedService } from '../../compile/slots.js';
-import { familyOf, isLoopback, isWildcard } from '../../config/address.js';
+import { familyOf, isLoopback, isWildcard } from '../../config/values/address.js';
 import type { Endpoint } from '../../config/model.js';
 import type { Balancer } from '../balancer.js';
 import { availabilityOf } from '../install/pools.js';

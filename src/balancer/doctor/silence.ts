@@ -1,7 +1,7 @@
 // Why a server's handshake got no answer: by what ICMP says, and else by what does get one.
 
 import { connect } from 'node:net';
-import { addressBits } from '../../config/address.js';
+import { addressBits } from '../../config/values/address.js';
 import { tunnels } from '../../config/model.js';
 import { fail, type Outcome } from './checks.js';
 import { sourceOf, type Conversation, type Prober } from './prober.js';

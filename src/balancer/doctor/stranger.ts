@@ -1,6 +1,6 @@
 // An address that stands for a client: nobody has it, and servers reach it by their route to the world.
 
-import { addressBytes, familyOf } from '../../config/address.js';
+import { addressBytes, familyOf } from '../../config/values/address.js';
 import type { Config } from '../../config/model.js';
 
 /** Reserved for documentation (RFC 5737 and RFC 3849), so a reply that goes astray harms nobody. */

@@ -1,9 +1,9 @@
 // One server, as clients reach it at one address of its service.
 
 import type { SlottedServer, SlottedService } from '../../compile/slots.js';
-import { formatEndpoint } from '../../config/address.js';
+import { formatEndpoint } from '../../config/values/address.js';
 import { translates, type Endpoint } from '../../config/model.js';
-import { healthOfGroup } from '../../config/routes.js';
+import { healthOfGroup } from '../../config/service/routes.js';
 import type { LiveStruct } from '../live-struct.js';
 
 export interface Hello {

@@ -4,7 +4,7 @@
 
 import { acceptingServers } from '../../compile/pools.js';
 import type { SlottedService } from '../../compile/slots.js';
-import { addressBits, isLoopback, isWildcard } from '../../config/address.js';
+import { addressBits, isLoopback, isWildcard } from '../../config/values/address.js';
 import type { Config } from '../../config/index.js';
 import { OperatorError } from '../../errors.js';
 import { hasCode } from '../../kernel/libc.js';

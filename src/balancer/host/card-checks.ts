@@ -1,8 +1,8 @@
 // Findings about the cards that carry the attached interfaces.
 
-import { familyOf } from '../../config/address.js';
+import { familyOf } from '../../config/values/address.js';
 import type { Service } from '../../config/model.js';
-import { printable } from '../../config/text.js';
+import { printable } from '../../config/values/text.js';
 import { pageSize } from '../../kernel/libc.js';
 import { IP_HEADER, UDP_HEADER } from '../header-lengths.js';
 import { cardOf, factsOf, SMALL_HEADROOM, type Card } from './drivers.js';

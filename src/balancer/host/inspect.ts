@@ -3,7 +3,7 @@
 import { needsRelay } from '../../compile/links.js';
 import { natPortPool } from '../../compile/nat-ports.js';
 import type { PortPool, Topology, TopologyLink } from '../../compile/topology.js';
-import { isIpv6LinkLocal, isLoopback, isWildcard } from '../../config/address.js';
+import { isIpv6LinkLocal, isLoopback, isWildcard } from '../../config/values/address.js';
 import type { Config } from '../../config/index.js';
 import { OperatorError } from '../../errors.js';
 import { listAddresses } from '../../kernel/netlink/addresses.js';

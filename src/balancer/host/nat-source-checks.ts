@@ -5,7 +5,7 @@ import { randomBytes } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import ipaddr from 'ipaddr.js';
 import { natSourceAddresses } from '../../compile/nat-sources.js';
-import { addressText, familyOf, formatPrefix } from '../../config/address.js';
+import { addressText, familyOf, formatPrefix } from '../../config/values/address.js';
 import type { Config, Prefix } from '../../config/model.js';
 import { listAddresses } from '../../kernel/netlink/addresses.js';
 import { listLinks } from '../../kernel/netlink/links.js';

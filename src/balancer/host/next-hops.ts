@@ -1,7 +1,7 @@
 // Resolves the neighbours that lead to the servers, before any packet needs them.
 
 import { setTimeout as sleep } from 'node:timers/promises';
-import { familyOf } from '../../config/address.js';
+import { familyOf } from '../../config/values/address.js';
 import { hasCode } from '../../kernel/libc.js';
 import { listNeighbours, solicitNeighbour } from '../../kernel/netlink/neighbours.js';
 

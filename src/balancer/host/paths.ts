@@ -2,7 +2,7 @@
 
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import type { Path } from '../../compile/topology.js';
-import { familyOf } from '../../config/address.js';
+import { familyOf } from '../../config/values/address.js';
 import type { Config } from '../../config/index.js';
 import type { Link } from '../../kernel/netlink/links.js';
 import { routeTo, type Route } from '../../kernel/netlink/routes.js';

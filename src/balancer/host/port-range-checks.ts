@@ -1,8 +1,8 @@
 // A range of ports on one of the host's own addresses takes them from the host, and from `nat`.
 
-import { familyOf, formatEndpoint, isWildcard } from '../../config/address.js';
+import { familyOf, formatEndpoint, isWildcard } from '../../config/values/address.js';
 import type { Listener, PortRange } from '../../config/model.js';
-import { lastPortOf } from '../../config/ports.js';
+import { lastPortOf } from '../../config/values/ports.js';
 import { ephemeralPorts, readSysctl } from '../../kernel/sysctl.js';
 import { Finding, type HostView } from './findings.js';
 

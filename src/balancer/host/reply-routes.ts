@@ -2,8 +2,8 @@
 // bpf/balancer/forward/to_client.h reads.
 
 import { encodeHop } from '../../compile/topology.js';
-import { addressBytes, familyOf, IPV4_MAPPED_BITS } from '../../config/address.js';
-import { grouped } from '../../config/text.js';
+import { addressBytes, familyOf, IPV4_MAPPED_BITS } from '../../config/values/address.js';
+import { grouped } from '../../config/values/text.js';
 import { listMainRoutes, type MainRoute } from '../../kernel/netlink/routes.js';
 import type { Balancer } from '../balancer.js';
 import { layouts } from '../layouts.js';

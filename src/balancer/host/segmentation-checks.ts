@@ -1,6 +1,6 @@
 // Generic XDP sees a batch of packets as one, which the kernel cuts up afterwards by its old headers' rules.
 
-import { familyOf } from '../../config/address.js';
+import { familyOf } from '../../config/values/address.js';
 import { tunnels, type Service } from '../../config/model.js';
 import type { Link } from '../../kernel/netlink/links.js';
 import { Finding, type Attached, type HostView } from './findings.js';

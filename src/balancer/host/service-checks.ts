@@ -1,9 +1,9 @@
 // Findings about how the services fit the host's addresses and routes.
 
 import ipaddr from 'ipaddr.js';
-import { familyOf, formatEndpoint, isLoopback, isWildcard } from '../../config/address.js';
+import { familyOf, formatEndpoint, isLoopback, isWildcard } from '../../config/values/address.js';
 import { translates, type Listener, type Service } from '../../config/model.js';
-import { portsOverlap } from '../../config/ports.js';
+import { portsOverlap } from '../../config/values/ports.js';
 import { listAddresses } from '../../kernel/netlink/addresses.js';
 import { listLinks } from '../../kernel/netlink/links.js';
 import type { Balancer } from '../balancer.js';

@@ -8,7 +8,7 @@ import { tcpIdleMs, ticksOf } from '../../compile/services.js';
 import type { SlottedService } from '../../compile/slots.js';
 import type { TableSizes } from '../../compile/tables.js';
 import { translates } from '../../config/model.js';
-import { grouped } from '../../config/text.js';
+import { grouped } from '../../config/values/text.js';
 import { OperatorError } from '../../errors.js';
 import { awaitRunningPrograms } from '../../kernel/bpf/grace-period.js';
 import type { Balancer } from '../balancer.js';

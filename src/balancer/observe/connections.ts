@@ -1,6 +1,6 @@
 // The live flows as the lines of `connections --json`, which are a public contract.
 
-import { addressText, formatEndpoint } from '../../config/address.js';
+import { addressText, formatEndpoint } from '../../config/values/address.js';
 import type { Protocol, Server } from '../../config/model.js';
 import type { Balancer } from '../balancer.js';
 import { enumerator, layouts } from '../layouts.js';

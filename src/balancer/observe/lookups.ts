@@ -1,6 +1,6 @@
 // The part of the status that tells of servers in DNS.
 
-import { formatEndpoint } from '../../config/address.js';
+import { formatEndpoint } from '../../config/values/address.js';
 import type { Service } from '../../config/model.js';
 
 export interface LookupStatus {

@@ -2,7 +2,7 @@
 
 import { counterOf, HOLD_DROPS, NO_ROUTE, routeCounters, type HoldDrop } from '../../compile/routes.js';
 import type { SlottedService } from '../../compile/slots.js';
-import { routeName } from '../../config/routes.js';
+import { routeName } from '../../config/service/routes.js';
 import type { Balancer } from '../balancer.js';
 import { enumerator } from '../layouts.js';
 

@@ -4,7 +4,7 @@
 import { setImmediate as letOthersRun } from 'node:timers/promises';
 import { acceptingServers } from '../../compile/pools.js';
 import type { SlottedServer, SlottedService } from '../../compile/slots.js';
-import { formatEndpoint } from '../../config/address.js';
+import { formatEndpoint } from '../../config/values/address.js';
 import type { ForwardMode, Protocol, RetryMode, Service } from '../../config/model.js';
 import type { Balancer } from '../balancer.js';
 import { asWarning } from '../host/findings.js';

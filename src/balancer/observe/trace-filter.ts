@@ -1,7 +1,7 @@
 // What `trace` is asked to show, as the filter that the kernel applies (see bpf/balancer/trace.h).
 
-import { addressBits, addressBytes, canonicalAddress, networkAddress } from '../../config/address.js';
-import { quote } from '../../config/text.js';
+import { addressBits, addressBytes, canonicalAddress, networkAddress } from '../../config/values/address.js';
+import { quote } from '../../config/values/text.js';
 import { UsageError } from '../../errors.js';
 import { selectServices, serversCalled } from '../../library/select.js';
 import type { Balancer } from '../balancer.js';

@@ -1,8 +1,8 @@
 // Turns the kernel's trace records into the lines of `trace --json`, which are a public contract.
 
-import { addressText, formatEndpoint } from '../../config/address.js';
+import { addressText, formatEndpoint } from '../../config/values/address.js';
 import type { Protocol, Server, Service } from '../../config/model.js';
-import { routeName } from '../../config/routes.js';
+import { routeName } from '../../config/service/routes.js';
 import { explainCid } from '../../library/explain.js';
 import type { Balancer } from '../balancer.js';
 import { enumerator, layouts } from '../layouts.js';

@@ -1,6 +1,6 @@
 // The addresses between which a probe travels when it poses as a client's packet.
 
-import { familyOf, isWildcard } from '../../config/address.js';
+import { familyOf, isWildcard } from '../../config/values/address.js';
 import type { Config, Endpoint, Service } from '../../config/model.js';
 import { listAddresses } from '../../kernel/netlink/addresses.js';
 import { formatProxyHeader } from '../../quic/proxy-header.js';

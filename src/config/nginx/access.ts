@@ -8,7 +8,7 @@ import {
   lengthOfKey,
   readPrefixKey,
   type PrefixKey,
-} from '../prefix-list.js';
+} from '../values/prefix-list.js';
 import type { Reviewer } from './directives.js';
 import type { Origins } from './origins.js';
 import type { Directive } from './syntax.js';

@@ -1,9 +1,9 @@
 // The directives and parameters that have no counterpart here: which are harmless, and which are not.
 
-import type { Findings, Place } from '../problems.js';
-import { GARBLED, isGarbled } from '../source.js';
-import { suggest } from '../suggest.js';
-import { BadValue } from '../values.js';
+import type { Findings, Place } from '../read/problems.js';
+import { GARBLED, isGarbled } from '../read/source.js';
+import { suggest } from '../read/suggest.js';
+import { BadValue } from '../values/readers.js';
 import type { Directive } from './syntax.js';
 
 const NO_SESSIONS = 'packets are forwarded one by one, with no session or buffer';

@@ -1,8 +1,8 @@
 import { lookup } from 'node:dns/promises';
-import { canonicalAddress } from '../address.js';
+import { canonicalAddress } from '../values/address.js';
 import { LIMITS } from '../limits.js';
-import { grouped, quote } from '../text.js';
-import { BadValue } from '../values.js';
+import { grouped, quote } from '../values/text.js';
+import { BadValue } from '../values/readers.js';
 
 /** Gives a name's addresses, or rejects. */
 export type Resolver = (name: string) => Promise<string[]>;

@@ -1,11 +1,11 @@
 import { existsSync, readdirSync } from 'node:fs';
 import { dirname, isAbsolute, join, resolve } from 'node:path';
 import picomatch from 'picomatch';
-import { formatSize, readBounded, UnreadableFile, type FileContent } from '../files.js';
+import { formatSize, readBounded, UnreadableFile, type FileContent } from '../read/files.js';
 import { LIMITS } from '../limits.js';
-import { fail, type Findings, type Place } from '../problems.js';
-import { decodeText, Source } from '../source.js';
-import { grouped, quote } from '../text.js';
+import { fail, type Findings, type Place } from '../read/problems.js';
+import { decodeText, Source } from '../read/source.js';
+import { grouped, quote } from '../values/text.js';
 import { parseNginxSyntax, type Directive } from './syntax.js';
 
 const WILDCARD = /[*?[]/;

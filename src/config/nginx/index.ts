@@ -2,10 +2,10 @@
 
 import { dirname } from 'node:path';
 import { buildConfig } from '../build.js';
-import { KeyReader } from '../keys.js';
+import { KeyReader } from '../read/keys.js';
 import type { Config } from '../model.js';
-import { Cursor, fail, type Findings } from '../problems.js';
-import type { Source } from '../source.js';
+import { Cursor, fail, type Findings } from '../read/problems.js';
+import type { Source } from '../read/source.js';
 import { Reviewer } from './directives.js';
 import { Hosts, systemResolver, type Resolver } from './hosts.js';
 import { Includes } from './includes.js';

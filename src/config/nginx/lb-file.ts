@@ -3,15 +3,15 @@
 import { existsSync } from 'node:fs';
 import { basename, dirname, isAbsolute, join } from 'node:path';
 import type * as z from 'zod';
-import { choice, field, flag, integer, list, object, validate } from '../fields.js';
-import { PUBLIC_KEYS_WARNING } from '../files.js';
-import { parseJson } from '../json.js';
+import { choice, field, flag, integer, list, object, validate } from '../read/fields.js';
+import { PUBLIC_KEYS_WARNING } from '../read/files.js';
+import { parseJson } from '../read/json.js';
 import { LIMITS } from '../limits.js';
-import { ConfigError, Cursor, type Findings, type Place } from '../problems.js';
+import { ConfigError, Cursor, type Findings, type Place } from '../read/problems.js';
 import { ROUTE_MODES } from '../schema.js';
-import { decodeText, Source } from '../source.js';
-import { quote } from '../text.js';
-import { BadValue, kindOf } from '../values.js';
+import { decodeText, Source } from '../read/source.js';
+import { quote } from '../values/text.js';
+import { BadValue, kindOf } from '../values/readers.js';
 import type { Includes } from './includes.js';
 
 const secret = field({ type: 'string' }, (value) => {

@@ -1,6 +1,6 @@
-import { formatEndpoint, splitEndpoint } from '../address.js';
-import type { Place } from '../problems.js';
-import { BadValue, readPorts } from '../values.js';
+import { formatEndpoint, splitEndpoint } from '../values/address.js';
+import type { Place } from '../read/problems.js';
+import { BadValue, readPorts } from '../values/readers.js';
 import { splitParameter, unknownParameter, type Reviewer } from './directives.js';
 import type { Hosts } from './hosts.js';
 import type { Directive } from './syntax.js';

@@ -1,4 +1,4 @@
-import type { Path, Place } from '../problems.js';
+import type { Path, Place } from '../read/problems.js';
 
 /** Remembers where each part of a translated document came from, so that errors point at the user's own files. */
 export class Origins {

@@ -1,7 +1,7 @@
 // nginx-quic-lb's route settings and server IDs, as conf.json's cid_configs and sid.
 
-import type { Findings } from '../problems.js';
-import { counted } from '../text.js';
+import type { Findings } from '../read/problems.js';
+import { counted } from '../values/text.js';
 import { textKeyAsHex, type LbEntry } from './lb-file.js';
 import type { Origins } from './origins.js';
 import type { Peer } from './upstream.js';

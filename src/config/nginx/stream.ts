@@ -1,11 +1,11 @@
 // The `stream` block of nginx.conf, as the services of a conf.json.
 
 import { LIMITS } from '../limits.js';
-import { fail, type Place } from '../problems.js';
+import { fail, type Place } from '../read/problems.js';
 import { DAY_MS } from '../schema.js';
-import { suggest } from '../suggest.js';
-import { grouped, quote } from '../text.js';
-import { BadValue, formatDuration, readBoolean, readDuration } from '../values.js';
+import { suggest } from '../read/suggest.js';
+import { grouped, quote } from '../values/text.js';
+import { BadValue, formatDuration, readBoolean, readDuration } from '../values/readers.js';
 import { ACCESS_DIRECTIVES, translateAccess, type AccessLists } from './access.js';
 import type { Reviewer } from './directives.js';
 import type { Hosts } from './hosts.js';

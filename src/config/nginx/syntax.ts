@@ -1,9 +1,9 @@
 // nginx's configuration syntax, by the rules of its ngx_conf_read_token().
 
 import { LIMITS } from '../limits.js';
-import { fail, type Place } from '../problems.js';
-import type { Source } from '../source.js';
-import { grouped } from '../text.js';
+import { fail, type Place } from '../read/problems.js';
+import type { Source } from '../read/source.js';
+import { grouped } from '../values/text.js';
 
 export interface Directive {
   /** In lower case. */

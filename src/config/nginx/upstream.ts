@@ -1,8 +1,8 @@
-import { familyOf, formatEndpoint, splitEndpoint } from '../address.js';
-import type { Place } from '../problems.js';
-import { counted, quote } from '../text.js';
-import { BadValue, readHex, readPort } from '../values.js';
-import { readWeight } from '../weight.js';
+import { familyOf, formatEndpoint, splitEndpoint } from '../values/address.js';
+import type { Place } from '../read/problems.js';
+import { counted, quote } from '../values/text.js';
+import { BadValue, readHex, readPort } from '../values/readers.js';
+import { readWeight } from '../values/weight.js';
 import { splitParameter, unknownParameter, type Reviewer } from './directives.js';
 import type { Hosts } from './hosts.js';
 import type { Directive } from './syntax.js';

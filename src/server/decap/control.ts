@@ -1,6 +1,6 @@
 // Attaches, shows and removes decap. As for the balancer, the kernel is the only record.
 
-import { formatEndpoint, formatPrefix } from '../../config/address.js';
+import { formatEndpoint, formatPrefix } from '../../config/values/address.js';
 import type { Config, Prefix, Protocol } from '../../config/model.js';
 import { OperatorError } from '../../errors.js';
 import { listAddresses } from '../../kernel/netlink/addresses.js';

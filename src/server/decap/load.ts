@@ -1,8 +1,8 @@
 // Loads bpf/decap/decap.bpf.c with its rules. Nothing is attached yet.
 
 import { compilePortGroups } from '../../compile/port-groups.js';
-import { addressBytes, familyOf, IPV4_MAPPED_BITS } from '../../config/address.js';
-import { PortGroups } from '../../config/ports.js';
+import { addressBytes, familyOf, IPV4_MAPPED_BITS } from '../../config/values/address.js';
+import { PortGroups } from '../../config/values/ports.js';
 import type { BpfMap } from '../../kernel/bpf/map.js';
 import type { BpfProgram } from '../../kernel/bpf/program.js';
 import { fillMaps, sizeMaps } from '../../loader/fill.js';

@@ -1,8 +1,8 @@
 // What decap accepts, from the configuration and the host's addresses. Pure.
 
-import { familyOf, formatEndpoint, formatPrefix, isWildcard } from '../../config/address.js';
+import { familyOf, formatEndpoint, formatPrefix, isWildcard } from '../../config/values/address.js';
 import { tunnels, type Config, type Listener, type Prefix, type Protocol } from '../../config/model.js';
-import { quote } from '../../config/text.js';
+import { quote } from '../../config/values/text.js';
 import { UsageError } from '../../errors.js';
 
 export interface TunnelledEndpoint extends Listener {

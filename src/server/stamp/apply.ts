@@ -1,8 +1,8 @@
 // Puts `stamp` into effect on a running nginx, or brings an earlier run up to date.
 
-import { familyOf, formatEndpoint } from '../../config/address.js';
+import { familyOf, formatEndpoint } from '../../config/values/address.js';
 import type { Endpoint, Server, Service } from '../../config/model.js';
-import { listed, quote } from '../../config/text.js';
+import { listed, quote } from '../../config/values/text.js';
 import { OperatorError, UsageError } from '../../errors.js';
 import type { BpfMap } from '../../kernel/bpf/map.js';
 import { attachToCgroup, type Cgroup, cgroupOfProcess, detachFromCgroup } from '../../kernel/cgroup.js';

@@ -1,8 +1,8 @@
 // Shows and removes what `stamp` has put on the listeners of this network namespace.
 
-import { formatEndpoint } from '../../config/address.js';
+import { formatEndpoint } from '../../config/values/address.js';
 import type { Endpoint } from '../../config/model.js';
-import { counted } from '../../config/text.js';
+import { counted } from '../../config/values/text.js';
 import { u64 } from '../../kernel/libc.js';
 import { withLock } from '../../kernel/lock.js';
 import { requireCgroupV2 } from '../../kernel/cgroup.js';

@@ -3,7 +3,7 @@
 import { readFileSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Endpoint } from '../../config/model.js';
-import { quote } from '../../config/text.js';
+import { quote } from '../../config/values/text.js';
 import { OperatorError } from '../../errors.js';
 import { checkFs, close } from '../../kernel/libc.js';
 import { listProcesses, titleOf } from '../../kernel/processes.js';

@@ -1,6 +1,6 @@
 // The map from which the steering selects a listener's sockets: nginx's own with `quic_bpf on`, or else ours.
 
-import { formatEndpoint } from '../../config/address.js';
+import { formatEndpoint } from '../../config/values/address.js';
 import { OperatorError } from '../../errors.js';
 import { BpfMap } from '../../kernel/bpf/map.js';
 import { hasCode, u64 } from '../../kernel/libc.js';

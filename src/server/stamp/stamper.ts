@@ -2,7 +2,7 @@
 
 import { createHash } from 'node:crypto';
 import { aesTables } from '../../compile/cid/aes.js';
-import { familyOf, isWildcard } from '../../config/address.js';
+import { familyOf, isWildcard } from '../../config/values/address.js';
 import { programsNamed } from '../../kernel/bpf/loaded-programs.js';
 import type { BpfMap } from '../../kernel/bpf/map.js';
 import type { BpfProgram } from '../../kernel/bpf/program.js';

@@ -1,8 +1,8 @@
 // Steers a running server's sockets from outside it.
 
-import { familyOf, formatEndpoint, isWildcard } from '../../config/address.js';
+import { familyOf, formatEndpoint, isWildcard } from '../../config/values/address.js';
 import type { Endpoint } from '../../config/model.js';
-import { listed } from '../../config/text.js';
+import { listed } from '../../config/values/text.js';
 import { OperatorError } from '../../errors.js';
 import { close } from '../../kernel/libc.js';
 import { withLock } from '../../kernel/lock.js';

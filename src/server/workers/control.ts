@@ -1,8 +1,8 @@
 // Shows, drains and releases the workers of this network namespace, however they joined.
 
-import { formatEndpoint } from '../../config/address.js';
+import { formatEndpoint } from '../../config/values/address.js';
 import type { Endpoint } from '../../config/model.js';
-import { listed, quote } from '../../config/text.js';
+import { listed, quote } from '../../config/values/text.js';
 import { OperatorError, UsageError } from '../../errors.js';
 import { withLock } from '../../kernel/lock.js';
 import { currentNamespace, listUdpSockets } from '../../kernel/sockets/owners.js';

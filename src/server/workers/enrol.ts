@@ -1,6 +1,6 @@
 // Gives sockets their workers' slots, and puts a program for the present configuration on their groups.
 
-import { formatEndpoint } from '../../config/address.js';
+import { formatEndpoint } from '../../config/values/address.js';
 import { OperatorError, UsageError } from '../../errors.js';
 import { hasCode } from '../../kernel/libc.js';
 import { attachToGroup, type SharedSocket } from '../../kernel/sockets/reuseport.js';

@@ -1,7 +1,7 @@
 // The library call by which a worker takes its slot.
 
 import type { Socket } from 'node:dgram';
-import { formatEndpoint } from '../../config/address.js';
+import { formatEndpoint } from '../../config/values/address.js';
 import { type Endpoint, loadConfig } from '../../config/index.js';
 import { UsageError } from '../../errors.js';
 import { withLock } from '../../kernel/lock.js';

@@ -2,7 +2,7 @@
 
 import { compileCids, type CidTables } from '../../compile/cid/tables.js';
 import type { Server, ServerId, Service } from '../../config/model.js';
-import { counted, quote } from '../../config/text.js';
+import { counted, quote } from '../../config/values/text.js';
 import { UsageError } from '../../errors.js';
 import { type CidConfig, MIN_NONCE_LENGTH, routableLength } from '../../quic/cid/config.js';
 

@@ -1,7 +1,7 @@
 // Downloads by Debian 13's curl and ngtcp2.
 import { existsSync, mkdtempSync, readFileSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
-import { formatEndpoint } from '../../../src/config/address.js';
+import { formatEndpoint } from '../../../src/config/values/address.js';
 import { curlStalledItself, curlWithQlog } from '../../../testbed/curl-stall.js';
 import { certificate } from '../../../testbed/peers.js';
 import { FILE_SIZE } from '../nginx.js';

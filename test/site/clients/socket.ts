@@ -1,7 +1,7 @@
 // A client's UDP socket, which any number of connections can share.
 import { randomUUID } from 'node:crypto';
 import { createSocket, type Socket } from 'node:dgram';
-import { formatEndpoint } from '../../../src/config/address.js';
+import { formatEndpoint } from '../../../src/config/values/address.js';
 import { Random } from '../../support/random.js';
 import { PORT, SERVICE, type Origin } from '../site.js';
 

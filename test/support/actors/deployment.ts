@@ -1,5 +1,5 @@
 // One service behind the kernel's program: the wire between its clients and servers, and what its operator does.
-import { formatEndpoint } from '../../../src/config/address.js';
+import { formatEndpoint } from '../../../src/config/values/address.js';
 import { ticksPerSecond } from '../../../src/kernel/clock.js';
 import type { Datagram } from '../../../testbed/frames.js';
 import { macOf, VERDICTS, type MadeUpHost, type ReloadPoint } from '../../../testbed/kernel-balancer.js';

@@ -1,6 +1,6 @@
 // Frames for tests that send 100,000s. Their checksums are false, which the balancer does not check;
 // testbed/frames.ts makes true ones, at several times the cost.
-import { addressText } from '../../../src/config/address.js';
+import { addressText } from '../../../src/config/values/address.js';
 import { BALANCER_MAC, PROTOCOL, ROUTER_MAC, wireAddress, type Datagram } from '../../../testbed/frames.js';
 
 const ETHERNET = 14;

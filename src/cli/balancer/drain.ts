@@ -1,0 +1,110 @@
+// `drain` and `undrain`, which differ by one flag.
+
+import type { Argv, CommandModule } from 'yargs';
+import { printable } from '../../config/values/text.js';
+import { UsageError } from '../../errors.js';
+import { lastIsRequired, optionalIface } from './options.js';
+import { textOption, warn } from '../shared.js';
+
+interface UndrainArguments {
+  iface?: string;
+  server?: string;
+  service?: string;
+}
+
+interface DrainArguments extends UndrainArguments {
+  wait: boolean;
+  timeout?: string;
+  idle?: string;
+}
+
+const DEFAULT_TIMEOUT = '15m';
+const LONGEST_MS = 7 * 86_400_000;
+const DRAINS = 'Stop new connections to a server';
+const UNDRAINS = 'Resume new connections to a server';
+
+export const drainCommand: CommandModule<object, DrainArguments> = {
+  command: 'drain [iface] [server]',
+  describe: DRAINS,
+  builder: (yargs) =>
+    withArguments(yargs.usage(`$0 drain [iface] <server>\n\n${DRAINS}`))
+      .options({
+        wait: { type: 'boolean', default: false, describe: 'Return only when it has no connections' },
+        timeout: {
+          ...textOption,
+          describe: 'With --wait: fail after this long',
+          defaultDescription: DEFAULT_TIMEOUT,
+        },
+        idle: {
+          ...textOption,
+          describe: 'With --wait: a QUIC connection has ended after this much silence',
+          defaultDescription: 'its "idle_timeout"',
+        },
+      })
+      .example('$0 drain 192.0.2.21', 'Every server at this address, in every service')
+      .example('$0 drain web-1 --wait --idle 75s', 'Before that server is stopped')
+      .epilogue(
+        'The server keeps the connections whose CID or flow names it. A drain outlasts reloads and the agent, ' +
+          'but not detach; "down": true in the file does the same for good.',
+      ),
+  async handler(args) {
+    if (!args.wait && (args.timeout ?? args.idle) !== undefined)
+      throw new UsageError('--timeout and --idle apply only to --wait', 'Add --wait, or leave them out.');
+    const { readOne } = await import('../option-values.js');
+    const { readDuration } = await import('../../config/values/readers.js');
+    const timeoutMs = readOne('--timeout', args.timeout ?? DEFAULT_TIMEOUT, (text) =>
+      readDuration(text, 0, LONGEST_MS),
+    );
+    const idleMs =
+      args.idle === undefined
+        ? undefined
+        : readOne('--idle', args.idle, (text) => readDuration(text, 1000, LONGEST_MS));
+    const drained = await change(args, true);
+    if (!args.wait) return;
+    const { waitUntilIdle } = await import('./drain-wait.js');
+    await waitUntilIdle({ ...drained, timeoutMs, idleMs });
+  },
+};
+
+export const undrainCommand: CommandModule<object, UndrainArguments> = {
+  command: 'undrain [iface] [server]',
+  describe: UNDRAINS,
+  builder: (yargs) => withArguments(yargs.usage(`$0 undrain [iface] <server>\n\n${UNDRAINS}`)),
+  handler: async (args) => void (await change(args, false)),
+};
+
+function withArguments(yargs: Argv): Argv<UndrainArguments> {
+  return yargs
+    .positional('iface', optionalIface)
+    .positional('server', { type: 'string', describe: 'Its name, its address, or its address and port' })
+    .option('service', {
+      ...textOption,
+      describe: 'Its name or listen address',
+      defaultDescription: 'all that have the server',
+    });
+}
+
+async function change(
+  args: UndrainArguments,
+  drained: boolean,
+): Promise<{ iface: string; server: string; services: Set<string> }> {
+  const [named, server] = lastIsRequired(args.iface, args.server, 'server');
+  const { changeBalancerOn } = await import('../../balancer/commands/change.js');
+  const { setDrained } = await import('../../balancer/commands/drain.js');
+  const { chooseInterface, selectServers } = await import('./choice.js');
+  const iface = await chooseInterface(named);
+
+  return changeBalancerOn(iface, (balancer) => {
+    const chosen = selectServers([balancer], { service: args.service, server });
+    const warnings = setDrained(balancer, chosen, drained);
+    const services = new Set<string>();
+    for (const service of balancer.config.services) {
+      for (const { name } of service.servers.filter((each) => chosen.has(each))) {
+        console.log(printable(`${service.name}: ${drained ? 'drained' : 'undrained'} ${name}`));
+        services.add(service.name);
+      }
+    }
+    warnings.map(printable).forEach(warn);
+    return { iface, server, services };
+  });
+}

@@ -1,0 +1,125 @@
+import { familyOf } from '../values/address.js';
+import { buildCidConfigs, impliedCidConfigs } from './cid-configs.js';
+import { DEFAULTS } from '../defaults.js';
+import { buildHealth } from './health.js';
+import { checkHostKeys } from './host-keys.js';
+import type { KeyReader } from '../read/keys.js';
+import {
+  PROTOCOLS,
+  tunnels,
+  type ForwardMode,
+  type LearnCids,
+  type Listener,
+  type Service,
+  type Tunnel,
+} from '../model.js';
+import type { Cursor } from '../read/problems.js';
+import { buildRetry, checkRetryBehindNat } from './retry.js';
+import { buildRouting } from './routes.js';
+import type { ServiceInput } from '../schema.js';
+import { buildServers, type ServerContext } from './servers.js';
+
+/** The result has meaning only if nothing was reported. */
+export function buildService(
+  input: ServiceInput,
+  listen: readonly Listener[],
+  servicePorts: ServerContext['servicePorts'],
+  keys: KeyReader,
+  cursor: Cursor,
+  withoutRetry: boolean,
+): Service {
+  const sound = <Key extends keyof ServiceInput>(key: Key): ServiceInput[Key] | undefined =>
+    cursor.at(key).isSound ? input[key] : undefined;
+
+  const forward = cursor.at('forward').isSound ? (input.forward ?? DEFAULTS.forward) : undefined;
+  const named: readonly string[] = sound('protocols') ?? DEFAULTS.protocols;
+  const protocols = PROTOCOLS.filter((protocol) => named.includes(protocol));
+  const proxyProtocol = sound('proxy_protocol') ?? false;
+  if (proxyProtocol && forward && forward !== 'nat') {
+    cursor
+      .at('proxy_protocol')
+      .error(
+        `proxy_protocol is for nat only; with ${forward} the server already sees the client's address`,
+        'Remove it, or use "forward": "nat".',
+      );
+  }
+
+  const cidFormat = input.cid_format ?? DEFAULTS.cidFormat;
+  const cidConfigs =
+    cursor.at('cid_format').isSound && cursor.at('cid_configs').isReadable
+      ? buildCidConfigs(
+          input.cid_configs ?? impliedCidConfigs(cidFormat),
+          cidFormat,
+          keys,
+          cursor.at('cid_configs'),
+        )
+      : undefined;
+  const retry =
+    !withoutRetry &&
+    cursor.at('retry').isReadable &&
+    input.retry &&
+    buildRetry(input.retry, keys, cursor.at('retry'));
+  const tokenFormat = retry ? retry.token.format : input.retry === undefined ? null : undefined;
+  const { servers, lookups } = cursor.at('servers').isReadable
+    ? buildServers(
+        input.servers,
+        { listen, forward, cidConfigs, tokenFormat, keys, servicePorts },
+        cursor.at('servers'),
+      )
+    : { servers: [], lookups: [] };
+
+  if (retry && tokenFormat === 'nginx') checkHostKeys(input, retry, { servers, lookups }, cursor);
+  if (retry && forward === 'nat') checkRetryBehindNat(retry, proxyProtocol, cursor.at('retry'));
+
+  const routing = buildRouting(input, retry ? retry.withoutAgent : 'forward', cursor);
+  const learnCids = buildLearnCids(sound('learn_cids'));
+  const health = buildHealth(sound('health'), cursor.at('health'));
+  const newPerSource = sound('limit')?.new_per_source;
+  const swapsTokens =
+    tokenFormat === 'nginx' && (forward === 'nat' || [...servers, ...lookups].some(({ hostKey }) => hostKey));
+  return {
+    name: sound('name') ?? sound('listen')?.[0].text ?? '',
+    listen,
+    protocols,
+    forward: forward ?? DEFAULTS.forward,
+    replyTo: sound('reply_to') ?? DEFAULTS.replyTo,
+    proxyProtocol,
+    cidFormat,
+    cidConfigs: cidConfigs ?? [],
+    servers,
+    ...(lookups.length > 0 && { lookups }),
+    idleTimeoutMs: input.idle_timeout ?? DEFAULTS.idleTimeoutMs,
+    tunnel: buildTunnel(sound('tunnel'), forward, cursor.at('tunnel')),
+    ...(newPerSource && { limit: { newPerSource } }),
+    ...(routing && { routing }),
+    ...(learnCids && { learnCids }),
+    ...(health && { health }),
+    ...(retry && { retry: { ...retry, ...(swapsTokens && { swapsTokens }) } }),
+  };
+}
+
+function buildLearnCids(input: ServiceInput['learn_cids'] = true): LearnCids | undefined {
+  if (input === false) return undefined;
+  if (input === true || input.cid_len === undefined) return { cidLength: DEFAULTS.learnedCidLength };
+  return { cidLength: input.cid_len, isStated: true };
+}
+
+function buildTunnel(
+  input: ServiceInput['tunnel'],
+  forward: ForwardMode | undefined,
+  cursor: Cursor,
+): Tunnel {
+  const { port = DEFAULTS.tunnelPort, source: sources = [] } = input ?? {};
+  if (sources.length === 2 && familyOf(sources[0].address) === familyOf(sources[1].address)) {
+    cursor
+      .at('source')
+      .error('both sources are of one family', 'Give at most one for IPv4 and one for IPv6.');
+  }
+  if (port !== DEFAULTS.tunnelPort && forward !== 'gue') {
+    cursor.at('port').warn(`this has no effect with forward ${forward}, only with gue.`);
+  }
+  if (sources.length > 0 && !tunnels(forward)) {
+    cursor.at('source').warn(`this has no effect with forward ${forward}, only with ipip and gue.`);
+  }
+  return { port, sources };
+}
