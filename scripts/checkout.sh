@@ -21,3 +21,20 @@ build_checkout() {
     npm ci --include=dev --no-audit --no-fund --loglevel=error
   fi
 }
+
+# Puts Node and the tools on the PATH, and sets `as_root` to the words that run a command as root.
+# shellcheck disable=SC2034 # the caller uses as_root
+prepare_to_test() {
+  use_node
+  export PATH=$PWD/node_modules/.bin:$PATH:/usr/sbin:/sbin
+  as_root=()
+  [ "$(id -u)" != 0 ] || return 0
+  echo "The tests load BPF programs and make network namespaces, so they use sudo."
+  sudo -v
+  # sudo would drop the variables that the tests read.
+  as_root=(sudo env "PATH=$PATH")
+  local name
+  for name in XDG_CACHE_HOME CI DEBIAN_MIRROR SCREENSHOTS "${!QUICLB_@}" "${!PROPERTY_@}" "${!SITE_@}"; do
+    [ -z "${!name:-}" ] || as_root+=("$name=${!name}")
+  done
+}

@@ -6,7 +6,7 @@
 #   fetch-debian.sh root-arm64                        Debian 13's programs for arm64, unpacked
 #   fetch-debian.sh qemu|podman-compose               a newer one, unpacked, which uses what the installed one depends on
 #   fetch-debian.sh trixie                            a Debian 13 root with HTTP/3 peers (uses sudo)
-#   fetch-debian.sh trixie-compat                     a copy of it with the further servers of `npm run compat`
+#   fetch-debian.sh trixie-compat                     a copy of it with the further servers of test/compat
 #   fetch-debian.sh trixie-systemd                    a copy of it with systemd and libbpf
 #   fetch-debian.sh bare-12|bare-13                   the least that is a Debian root: no Node, compiler or libbpf (uses sudo)
 #   fetch-debian.sh host-bookworm|host-trixie         a bare Debian 12 or 13 that boots with systemd (uses sudo)

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# npm run test:packages:vm: the VM has no network, so this makes ready what its test needs.
+# scripts/long-run.sh vm-upgrade: the VM has no network, so this makes ready what its test needs.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 

@@ -4,22 +4,12 @@
 set -euo pipefail
 cd "$(dirname "$0")/.."
 . scripts/checkout.sh
-export PATH=$PWD/node_modules/.bin:$PATH:/usr/sbin:/sbin
 
-# Without --all, it leaves out the tests whose title says "(long)", and most of those that need the slow, emulated VM.
-case "$*" in
-  '') choice=(--fgrep '(long)' --invert) in_vm=(test/packet/{every-feature,direct-return}.test.ts) ;;
-  --all) choice=() in_vm=(test/packet/{every-feature,direct-return,decap,retry-gate}.test.ts test/vm) ;;
-  *) echo "Usage: $0 [--all]" >&2 && exit 2 ;;
-esac
-
-use_node
-as_root=()
-if [ "$(id -u)" != 0 ]; then
-  echo "The tests load BPF programs and make network namespaces, so they use sudo."
-  sudo -v
-  as_root=(sudo env "PATH=$PATH" "XDG_CACHE_HOME=$XDG_CACHE_HOME" "CI=${CI:-}")
+if [ $# -gt 0 ]; then
+  echo "$0 takes no arguments. scripts/long-run.sh lists the other tests." >&2
+  exit 2
 fi
+prepare_to_test
 
 logs=$(mktemp -d)
 declare -A running=()
@@ -67,9 +57,9 @@ build_checkout
 finish 'Debian 13 root'
 
 # The network tests spend much of their time waiting, so the other checks run beside them.
-mocha=("${as_root[@]}" mocha --forbid-only --exit "${choice[@]}")
+mocha=("${as_root[@]}" mocha --forbid-only --exit --fgrep '(long)' --invert)
 start 'Network tests' "${mocha[@]}" test/network
-start 'Linux 5.10 in QEMU' tsx scripts/vm/main.ts --kernel 5.10 "${in_vm[@]}"
+start 'Linux 5.10 in QEMU' tsx scripts/vm/main.ts --kernel 5.10 test/packet/{every-feature,direct-return}.test.ts
 check ESLint eslint .
 check Prettier prettier --check --log-level warn .
 check 'Types outside src' tsc --project tsconfig.tools.json

@@ -1,4 +1,4 @@
-// npm run test:vm: runs tests under Debian's kernels in QEMU. See docs/testing.md.
+// scripts/long-run.sh vm: runs tests under Debian's kernels in QEMU. See docs/testing.md.
 import { existsSync, mkdtempSync, readdirSync, rmSync, statSync } from 'node:fs';
 import { constants, tmpdir } from 'node:os';
 import { join, resolve } from 'node:path';
@@ -57,7 +57,7 @@ function mochaJob(
 async function main(scratch: string): Promise<boolean> {
   const options = yargs(process.argv.slice(2))
     .usage(
-      'npm run test:vm -- [--kernel VERSION|FOLDER]... [--card MODEL]... [--cpus N] [--grep TEXT] [test files or folders]',
+      'scripts/long-run.sh vm [--kernel VERSION|FOLDER]... [--card MODEL]... [--cpus N] [--grep TEXT] [test files or folders]',
     )
     .parserConfiguration({ 'greedy-arrays': false, 'parse-positional-numbers': false })
     .option('kernel', { type: 'string', array: true, default: KERNELS, requiresArg: true })

@@ -1,6 +1,6 @@
 // What one `nat` server can take. See "Capacity" in docs/testing.md.
 //
-//   sudo npm run test:capacity -- [churn|concurrent] [CONNECTIONS] [RATE]
+//   scripts/long-run.sh capacity [churn|concurrent] [CONNECTIONS] [RATE]
 import { setTimeout as sleep } from 'node:timers/promises';
 import { BATCH } from '../../testbed/batch-socket.js';
 import { CrowdLab, SPARE_SOURCES } from '../support/crowd/lab.js';
@@ -80,7 +80,7 @@ const trials = TRIALS.filter(({ name }) => name === (only ?? name));
 const isCount = (text: string) => /^[1-9]\d*$/.test(text) && Number(text) <= 8_000_000;
 if (trials.length === 0 || numbers.length > 2 || !numbers.every(isCount) || process.getuid?.() !== 0) {
   console.error(
-    'Run as root: npm run test:capacity -- [churn|concurrent] [CONNECTIONS] [RATE], with up to 8000000',
+    'Usage: scripts/long-run.sh capacity [churn|concurrent] [CONNECTIONS] [RATE], with up to 8000000',
   );
   process.exit(2);
 }

@@ -31,7 +31,9 @@ function refuse(message: string): never {
 }
 
 const args = yargs(process.argv.slice(2))
-  .usage('npm run compat -- [options]\n\nThe cells that are run replace their own in docs/compatibility.md.')
+  .usage(
+    'scripts/long-run.sh compat [options]\n\nThe cells that are run replace their own in docs/compatibility.md.',
+  )
   .options({
     server: only([...PAIRS.keys()]),
     client: only([...PAIRS.values()].flat()),

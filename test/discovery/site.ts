@@ -1,7 +1,7 @@
 // The busy site with its servers in dnsmasq: they grow from 2 to 20, the resolver dies for a minute, and they shrink
-// to 3. Nothing is excused. See test:discovery in docs/testing.md.
+// to 3. Nothing is excused.
 //
-//   sudo npm run test:discovery -- [nat|l2]
+//   scripts/long-run.sh discovery [nat|l2]
 import assert from 'node:assert/strict';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { until, type Process } from '../../testbed/netns.js';
@@ -101,7 +101,7 @@ async function operate(site: Site, dnsmasq: Dnsmasq): Promise<void> {
 
 const modes = (['nat', 'l2'] satisfies Mode[]).filter((mode) => mode === (process.argv[2] ?? mode));
 if (modes.length === 0 || process.getuid?.() !== 0) {
-  console.error('Run as root: npm run test:discovery -- [nat|l2]');
+  console.error('Usage: scripts/long-run.sh discovery [nat|l2]');
   process.exit(2);
 }
 

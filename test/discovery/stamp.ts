@@ -1,4 +1,4 @@
-// Stock nginx and two balancers that agree on server IDs by address alone. Part of `npm run test:discovery`.
+// Stock nginx and two balancers that agree on server IDs by address alone. Part of `scripts/long-run.sh discovery`.
 import assert from 'node:assert/strict';
 import { NginxLab, SERVERS } from '../../testbed/nginx-lab.js';
 import { STAMP_TOOLS } from '../stamp/migrations.js';

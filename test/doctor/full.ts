@@ -1,4 +1,4 @@
-// `npm run test:doctor`: every site, the tests with real clients, and a million connections.
+// `scripts/long-run.sh doctor`: every site, the tests with real clients, and a million connections.
 import { describeSites } from './matrix.js';
 import './million.js';
 

@@ -1,4 +1,4 @@
-// A few of the sites. `npm run test:doctor` has them all.
+// A few of the sites. `scripts/long-run.sh doctor` has them all.
 import { describeSites } from './matrix.js';
 
 describeSites(({ quick }) => quick === true);

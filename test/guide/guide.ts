@@ -1,4 +1,4 @@
-// Follows docs/guide.md as written on new machines, and then tries what it promises. `npm run test:guide` runs it.
+// Follows docs/guide.md as written on new machines, and then tries what it promises.
 import assert from 'node:assert/strict';
 import { readFileSync } from 'node:fs';
 import { basename, join } from 'node:path';

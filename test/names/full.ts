@@ -1,4 +1,4 @@
-// npm run test:names [-- -g PATTERN]
+// scripts/long-run.sh names [-g PATTERN]
 import { describeVisits } from './visits.js';
 
 for (const migrates of [false, true])

@@ -1,4 +1,4 @@
-// npm run test:fuzz -- [MINUTES] [SEED]
+// scripts/long-run.sh fuzz [MINUTES] [SEED]
 import assert from 'node:assert/strict';
 import { Random } from '../support/random.js';
 import { Fuzzer } from './fuzzer.js';
@@ -10,7 +10,7 @@ const MAX_RESIDENT_MB = 400;
 
 const [minutes = 10, seed = 1] = process.argv.slice(2).map(Number);
 if (!(minutes > 0) || !Number.isInteger(seed))
-  throw new Error('Usage: npm run test:fuzz -- [MINUTES] [SEED]');
+  throw new Error('Usage: scripts/long-run.sh fuzz [MINUTES] [SEED]');
 
 const fuzzer = new Fuzzer();
 let rounds = 0;

@@ -1,4 +1,4 @@
-// Builds the image on a bootstrapped root, and runs it by the Compose file. `npm run test:packages` runs it.
+// Builds the image on a bootstrapped root, and runs it by the Compose file. `scripts/long-run.sh packages` runs it.
 import assert from 'node:assert/strict';
 import { randomBytes } from 'node:crypto';
 import { readFileSync } from 'node:fs';

@@ -1,4 +1,4 @@
-// The .deb on the least that is a Debian. `npm run test:packages` runs it; test/guide has it under systemd.
+// The .deb on the least that is a Debian. `scripts/long-run.sh packages` runs it; test/guide has it under systemd.
 import assert from 'node:assert/strict';
 import { mkdtempSync, readFileSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';

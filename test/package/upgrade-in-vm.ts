@@ -1,4 +1,4 @@
-// The .deb under systemd and an old kernel. `npm run test:packages:vm` builds the two packages and runs it.
+// The .deb under systemd and an old kernel. `scripts/long-run.sh vm-upgrade` builds the two packages and runs it.
 import assert from 'node:assert/strict';
 import { chmodSync, readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';

@@ -1,4 +1,4 @@
-// The status page in Chromium: `npm run test:page`. Screenshots go to the folder that SCREENSHOTS names.
+// The status page in Chromium: `scripts/long-run.sh page`. Screenshots go to the folder that SCREENSHOTS names.
 import assert from 'node:assert/strict';
 import { chmodSync } from 'node:fs';
 import { join } from 'node:path';

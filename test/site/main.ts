@@ -1,7 +1,7 @@
 // Stock nginx behind the README's configuration, then behind direct return, with a busy site's clients and an
 // operator's changes. It judges only by what the clients see. See "A busy site" in docs/testing.md.
 //
-//   sudo npm run test:site -- [MINUTES] [SEED] [nat|l2]
+//   scripts/long-run.sh site [MINUTES] [SEED] [nat|l2]
 import { setTimeout as sleep } from 'node:timers/promises';
 import { fetchTrixie } from '../../testbed/trixie.js';
 import { now } from './ledger.js';
@@ -27,7 +27,7 @@ if (
   surplus.length > 0 ||
   process.getuid?.() !== 0
 ) {
-  console.error('Run as root: npm run test:site -- [MINUTES] [SEED] [nat|l2]');
+  console.error('Usage: scripts/long-run.sh site [MINUTES] [SEED] [nat|l2]');
   process.exit(2);
 }
 

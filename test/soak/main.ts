@@ -1,6 +1,6 @@
 // Carries real transfers through a balancer that is disturbed without pause, and watches for leaks.
 //
-//   sudo npm run test:soak -- [MINUTES] [SEED]
+//   scripts/long-run.sh soak [MINUTES] [SEED]
 import assert from 'node:assert/strict';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { runExampleClient } from '../../testbed/examples.js';
@@ -24,7 +24,7 @@ const PHASES = [
 
 const [minutes = 20, seed = 1, ...surplus] = process.argv.slice(2).map(Number);
 if (!(minutes > 0 && Number.isFinite(minutes + seed)) || surplus.length > 0 || process.getuid?.() !== 0) {
-  console.error('Run as root: npm run test:soak -- [MINUTES] [SEED]');
+  console.error('Usage: scripts/long-run.sh soak [MINUTES] [SEED]');
   process.exit(2);
 }
 

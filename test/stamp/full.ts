@@ -1,4 +1,4 @@
-// npm run test:stamp
+// scripts/long-run.sh stamp
 import { describeMigrations, TRIALS } from './migrations.js';
 
 describeMigrations(100, TRIALS);

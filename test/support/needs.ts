@@ -34,9 +34,9 @@ export function needs(context: Mocha.Context, ...wanted: string[]): void {
   skip(context, reason);
 }
 
-/** Skips unless `npm run test:vm` runs the test: it loads kernel modules, or takes over network cards. */
+/** Skips unless `scripts/long-run.sh vm` runs the test: it loads kernel modules, or takes over network cards. */
 export function needsVm(context: Mocha.Context): void {
-  if (process.env.QUICLB_TEST_VM !== '1') skip(context, 'needs the VM (npm run test:vm)');
+  if (process.env.QUICLB_TEST_VM !== '1') skip(context, 'needs the VM (scripts/long-run.sh vm)');
 }
 
 /** The path of a file in the optional folder of vectors and samples beside the checkout. Skips without it. */

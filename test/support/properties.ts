@@ -1,4 +1,4 @@
-// How long the property tests run, and from which seed. `npm run test:long` raises PROPERTY_RUNS.
+// How long the property tests run, and from which seed. `scripts/long-run.sh properties` raises PROPERTY_RUNS.
 import fc from 'fast-check';
 
 export const PROPERTY = {

@@ -1,4 +1,4 @@
-// A browser's first visit: over TCP, and from there to HTTP/3. `npm run test:tcp` runs it.
+// A browser's first visit: over TCP, and from there to HTTP/3. `scripts/long-run.sh tcp` runs it.
 import assert from 'node:assert/strict';
 import { createHash, X509Certificate } from 'node:crypto';
 import { mkdtempSync, readFileSync } from 'node:fs';

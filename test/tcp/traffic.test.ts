@@ -1,4 +1,4 @@
-// curl and stock nginx, over TCP. `npm run test:tcp` runs the same with 100 MB.
+// curl and stock nginx, over TCP. `scripts/long-run.sh tcp` runs the same with 100 MB.
 import assert from 'node:assert/strict';
 import { cli } from '../../testbed/netns.js';
 import { createSite } from '../../testbed/peers.js';

@@ -1,4 +1,4 @@
-// Real drivers, on the cards that QEMU emulates. `npm run test:cards` runs it.
+// Real drivers, on the cards that QEMU emulates. `scripts/long-run.sh vm-cards` runs it.
 import assert from 'node:assert/strict';
 import { execFileSync } from 'node:child_process';
 import { randomBytes } from 'node:crypto';
