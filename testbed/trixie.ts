@@ -116,12 +116,8 @@ export async function stamp(host: Host, nginx: Nginx, ...args: string[]): Promis
   return cli(host, 'stamp', ...args).succeeded();
 }
 
-/** The first call on a machine builds the root, which takes about a minute. */
-export async function fetchTrixie(): Promise<Trixie> {
-  const { stdout } = await new Process([
-    'bash',
-    `${projectRoot}scripts/fetch-debian.sh`,
-    'trixie',
-  ]).succeeded();
+/** The first call on a machine builds the root, which takes about a minute. `trixie-compat` has more servers. */
+export async function fetchTrixie(root: 'trixie' | 'trixie-compat' = 'trixie'): Promise<Trixie> {
+  const { stdout } = await new Process(['bash', `${projectRoot}scripts/fetch-debian.sh`, root]).succeeded();
   return new Trixie(stdout.trim());
 }
