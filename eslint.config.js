@@ -16,15 +16,23 @@ const layers = {
   cli: ['quic', 'config', 'library', 'compile', 'kernel', 'loader', 'balancer', 'server', 'agent'],
 };
 
-const layerRules = Object.entries(layers).map(([folder, allowed]) => {
-  const forbidden = Object.keys(layers).filter((other) => other !== folder && !allowed.includes(other));
-  const patterns = forbidden.map((other) => ({
-    regex: `^(\\.\\./)+${other}/`,
-    message: `src/${folder} may not import src/${other}.`,
+/** For the files of `path`, which lies in src/`folder`. */
+function importRule(folder, path = folder, more = []) {
+  const forbidden = Object.keys(layers).filter(
+    (other) => other !== folder && !layers[folder].includes(other),
+  );
+  const patterns = [...forbidden, ...more].map((other) => ({
+    regex: `^(\\.\\./)+(${folder}/)?${other}/`,
+    message: `src/${path} may not import ${other}/.`,
   }));
   const paths = folder === 'kernel' ? [] : [{ name: 'koffi', message: 'Only src/kernel touches the FFI.' }];
-  return { files: [`src/${folder}/**`], rules: { 'no-restricted-imports': ['error', { patterns, paths }] } };
-});
+  return { files: [`src/${path}/**`], rules: { 'no-restricted-imports': ['error', { patterns, paths }] } };
+}
+
+const layerRules = [
+  ...Object.keys(layers).map((folder) => importRule(folder)),
+  importRule('balancer', 'balancer/install', ['commands']),
+];
 
 export default tseslint.config(
   { ignores: ['dist/', '.cache/'] },

@@ -3,13 +3,14 @@
 import { withSlots, type SlottedService } from '../compile/slots.js';
 import type { Config } from '../config/index.js';
 import { shellWord } from '../config/values/text.js';
+import { OperatorError } from '../errors.js';
 import { BpfMap } from '../kernel/bpf/map.js';
 import { BpfProgram } from '../kernel/bpf/program.js';
 import { attachedProgramId } from '../loader/interfaces.js';
 import { openMaps } from '../loader/objects.js';
 import { Bank } from './bank.js';
 import { LiveStruct } from './live-struct.js';
-import type { AttachMode, Manifest } from './manifest.js';
+import { STATE_VERSION, type AttachMode, type Manifest } from './manifest.js';
 import { restoreConfig } from './stored-config.js';
 
 export interface BalancerLink {
@@ -73,9 +74,17 @@ export class Balancer {
     return map;
   }
 
-  /** A balancer that an earlier release attached lacks some maps. */
-  has(name: string): boolean {
-    return this.maps.has(name.slice(0, NAME_LENGTH));
+  /** False for the state of an earlier version, which is only good for taking over and for detaching. */
+  get isUpgraded(): boolean {
+    return this.manifest.stateVersion === STATE_VERSION;
+  }
+
+  requireUpgraded(): void {
+    if (this.isUpgraded) return;
+    throw new OperatorError(
+      `the balancer on ${this.name} was attached by an earlier release`,
+      `Upgrade it, which keeps its flows: restart its unit, or run ${this.attachCommand}`,
+    );
   }
 
   get runtime(): LiveStruct {

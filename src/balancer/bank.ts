@@ -61,9 +61,7 @@ export class Bank {
 
   /** The counters stay in one half for as long as the routes stay as they are. */
   get routeCountsStart(): number {
-    return this.count === 1
-      ? 0
-      : this.record.readUInt32LE(layouts().struct('bank').offsetOf('route_counts_start'));
+    return this.record.readUInt32LE(layouts().struct('bank').offsetOf('route_counts_start'));
   }
 
   /** The live memory of its `struct bank`. */

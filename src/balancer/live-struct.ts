@@ -35,7 +35,7 @@ export class LiveStruct {
     private readonly struct: string,
     array: Buffer,
     index: number,
-    /** Less than the struct's in an earlier state version. The fields that it lacks read as zero. */
+    /** Less than the struct's in an earlier state version. */
     size = layouts().struct(struct).size,
   ) {
     this.view = new DataView(array.buffer, array.byteOffset + index * padded(size), size);
@@ -43,20 +43,17 @@ export class LiveStruct {
 
   get(path: string): number {
     const { offset, size, bigEndian } = fieldOf(this.struct, path);
-    if (offset >= this.view.byteLength) return 0;
     if (size === 8) return Number(this.getBig(path));
     if (size === 4) return this.view.getUint32(offset, !bigEndian);
     return size === 2 ? this.view.getUint16(offset, !bigEndian) : this.view.getUint8(offset);
   }
 
   getBig(path: string): bigint {
-    const { offset } = fieldOf(this.struct, path);
-    return offset < this.view.byteLength ? this.view.getBigUint64(offset, true) : 0n;
+    return this.view.getBigUint64(fieldOf(this.struct, path).offset, true);
   }
 
   set(path: string, value: number | bigint | boolean): void {
     const { offset, size, bigEndian } = fieldOf(this.struct, path);
-    if (offset >= this.view.byteLength) return;
     if (size === 8) this.view.setBigUint64(offset, BigInt(value), true);
     else if (size === 4) this.view.setUint32(offset, Number(value), !bigEndian);
     else if (size === 2) this.view.setUint16(offset, Number(value), !bigEndian);

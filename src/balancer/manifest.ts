@@ -62,12 +62,14 @@ export interface Restore {
 }
 
 export const MANIFEST_PAGE_SIZE = 4096;
+/** JSON may end in spaces, so a reader needs no length. */
+export const MANIFEST_FILLER = ' ';
 
 /** JSON, padded with spaces to whole pages. */
 export function encodeManifest(manifest: Manifest): Buffer {
   const text = Buffer.from(JSON.stringify(manifest));
   const pages = Math.ceil(text.length / MANIFEST_PAGE_SIZE);
-  const contents = Buffer.alloc(pages * MANIFEST_PAGE_SIZE, ' ');
+  const contents = Buffer.alloc(pages * MANIFEST_PAGE_SIZE, MANIFEST_FILLER);
   text.copy(contents);
   return contents;
 }

@@ -4,11 +4,18 @@ import { mix } from '../compile/hash.js';
 import type { SlottedService } from '../compile/slots.js';
 import { addressBytes } from '../config/values/address.js';
 import { portInMemory } from '../compile/port-filter.js';
+import type { Balancer } from './balancer.js';
 import { jiffies, wordsOf } from './leases.js';
 
-export const V1_TABLES = ['flows', 'translations', 'learned_cids', 'admissions'] as const;
-
 const DNAT_TAG = 2;
+
+/** Of its `struct server_state`, only the first two fields are still in use. */
+export function copyV1ServerStates(next: Balancer, previous: Balancer): void {
+  for (const { slot } of previous.services.flatMap(({ servers }) => servers)) {
+    for (const field of ['drained', 'unhealthy'])
+      next.serverState(slot).set(field, previous.serverState(slot).get(field));
+  }
+}
 
 /** Every entry begins with a 64-bit tag, its expiry in ticks above a bit for "confirmed", and then a server's id. */
 export class V1Table {
@@ -19,10 +26,10 @@ export class V1Table {
   private readonly now = jiffies();
 
   constructor(
-    readonly name: (typeof V1_TABLES)[number],
+    readonly name: 'flows' | 'translations' | 'learned_cids',
     private readonly memory: Buffer,
   ) {
-    this.stride = { flows: 8, translations: 16, learned_cids: 6, admissions: 4 }[name];
+    this.stride = { flows: 8, translations: 16, learned_cids: 6 }[name];
     this.serverAt = name === 'translations' ? 13 : 4;
     this.words = wordsOf(memory);
     this.count = this.words.length / this.stride;

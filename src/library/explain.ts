@@ -12,6 +12,13 @@ import {
   type UnroutableCid,
 } from '../quic/cid/index.js';
 
+/** The library's reasons, as every command spells them. */
+const REASONS = {
+  'too-short': 'too_short',
+  'unknown-config': 'unknown_config',
+  'reserved-config': 'reserved_config',
+} as const;
+
 /** The fields of `cid decode --json`, which holds no key. */
 export interface CidExplanation {
   readonly service: string;
@@ -23,7 +30,7 @@ export interface CidExplanation {
   /** The octets after the nonce, which routing ignores. */
   readonly extra?: string;
   readonly server?: { readonly name: string; readonly address: string; readonly down: boolean };
-  readonly unroutable?: UnroutableCid['unroutable'] | 'no-configs' | 'unknown-sid';
+  readonly unroutable?: (typeof REASONS)[UnroutableCid['unroutable']] | 'no_configs' | 'unknown_sid';
   readonly why: string;
 }
 
@@ -31,12 +38,13 @@ export interface CidExplanation {
 export function explainCid(service: Service, cid: Buffer): CidExplanation {
   const about = { service: service.name, format: service.cidFormat };
   if (service.cidConfigs.length === 0) {
-    return { ...about, unroutable: 'no-configs', why: 'the service has no cid_configs' };
+    return { ...about, unroutable: 'no_configs', why: 'the service has no cid_configs' };
   }
   const decoded = decodeCid(service.cidConfigs, cid);
   if ('unroutable' in decoded) {
     const id = configIdOf(service.cidFormat, cid);
-    return { ...about, conf_id: id, ...decoded, why: whyUndecodable(service, id, cid, decoded) };
+    const unroutable = REASONS[decoded.unroutable];
+    return { ...about, conf_id: id, unroutable, why: whyUndecodable(service, id, cid, decoded) };
   }
 
   const { config, sid, nonce } = decoded;
@@ -65,7 +73,7 @@ export function explainCid(service: Service, cid: Buffer): CidExplanation {
       : 'a client may have made the CID up';
     return {
       ...fields,
-      unroutable: 'unknown-sid',
+      unroutable: 'unknown_sid',
       why: `no server has this server ID in config ${config.id}: ${causes}`,
     };
   }

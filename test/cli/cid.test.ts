@@ -68,7 +68,7 @@ describe('cid', () => {
     const { services } = JSON.parse((await cid(`decode ${cids[2]} --json`)).stdout);
     assert.deepEqual(
       services.map(({ server, unroutable }) => server?.name ?? unroutable),
-      ['web-1', 'no-configs'],
+      ['web-1', 'no_configs'],
     );
   });
 

@@ -6,7 +6,7 @@ import { setImmediate } from 'node:timers/promises';
 import type { Balancer } from '../../src/balancer/balancer.js';
 import { serverCounts } from '../../src/balancer/observe/counters.js';
 import { availabilityOf } from '../../src/balancer/install/pools.js';
-import { retryModeOf } from '../../src/balancer/commands/retry-mode.js';
+import { retryModeOf } from '../../src/balancer/retry-mode.js';
 import { formatEndpoint } from '../../src/config/values/address.js';
 import { parseHeader, parseProxyHeader } from '../../src/index.js';
 import { longHeader, shortHeader } from '../../testbed/frames.js';

@@ -1,6 +1,6 @@
 // Switching Retry, changing its keys, and losing its agent, on a running balancer.
 import assert from 'node:assert/strict';
-import { switchRetryMode } from '../../src/balancer/commands/retry-mode.js';
+import { switchRetryMode } from '../../src/balancer/retry-mode.js';
 import { buildFrame } from '../../testbed/retry-frames.js';
 import { flipped, initial } from '../quic/retry-inputs.js';
 import { sendFrames } from '../../testbed/initial-flood.js';

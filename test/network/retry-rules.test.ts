@@ -1,7 +1,7 @@
 // Hand-made Initials against a running balancer.
 import assert from 'node:assert/strict';
 import { randomBytes } from 'node:crypto';
-import { switchRetryMode } from '../../src/balancer/commands/retry-mode.js';
+import { switchRetryMode } from '../../src/balancer/retry-mode.js';
 import { refreshPools } from '../../src/balancer/install/pools.js';
 import { FORWARD_MODES } from '../../src/config/model.js';
 import { TOKEN_FORMATS, Tokens } from '../../src/quic/token/index.js';

@@ -33,13 +33,13 @@ describe('decap, packet in and packet out', () => {
       to: Object.values(SERVER),
       endpoints: [
         ...Object.values(VIP).flatMap((address) => [
-          { service: 'a', address, port: PORTS.ipip },
-          { service: 'b', address, port: PORTS.gue, guePort: GUE_PORT },
+          { service: 'a', address, port: PORTS.ipip, protocols: ['quic'] },
+          { service: 'b', address, port: PORTS.gue, guePort: GUE_PORT, protocols: ['quic'] },
           { service: 'd', address, port: TCP_PORTS.ipip, protocols: ['tcp'] },
           { service: 'e', address, port: TCP_PORTS.gue, protocols: ['tcp'], guePort: GUE_PORT },
         ]),
-        { service: 'f', address: VIP[4], port: 4500, lastPort: 4599 },
-        { service: 'c', address: '::', port: WILDCARD_PORT },
+        { service: 'f', address: VIP[4], port: 4500, lastPort: 4599, protocols: ['quic'] },
+        { service: 'c', address: '::', port: WILDCARD_PORT, protocols: ['quic'] },
       ],
     });
     maps = openMaps(program);

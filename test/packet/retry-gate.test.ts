@@ -1,7 +1,7 @@
 // No agent runs here, so with "without_agent": "drop", drop_no_agent marks what would have gone to it.
 import assert from 'node:assert/strict';
 import { randomBytes } from 'node:crypto';
-import { switchRetryMode } from '../../src/balancer/commands/retry-mode.js';
+import { switchRetryMode } from '../../src/balancer/retry-mode.js';
 import { refreshPools } from '../../src/balancer/install/pools.js';
 import { TOKEN_FORMATS } from '../../src/quic/token/config.js';
 import { Tokens } from '../../src/quic/token/index.js';

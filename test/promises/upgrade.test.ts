@@ -63,12 +63,15 @@ describe('an upgrade from the last release, under traffic', function () {
 
   after(() => lab?.net.close());
 
-  it("reads the release's state before it takes over", async () => {
-    const [balancer] = JSON.parse(await run(today, 'status', '--json')).balancers;
-    assert.equal(balancer.id, released.status.balancers[0].id);
-    for (const { servers, retry } of balancer.services) {
-      assert.deepEqual([...servers.map(({ state }) => state), retry.active], ['drained', 'up', true]);
+  it('says to run attach, until the state is upgraded', async () => {
+    for (const command of ['status', 'drain web-2', 'retry inactive', 'trace', 'connections', 'doctor']) {
+      const [name, ...args] = command.split(' ');
+      await assert.rejects(run(today, name, 'eth0', ...args), /earlier release.*quiclb-xdp attach eth0 -c /s);
     }
+  });
+
+  it('rehearses a reload before it takes over, as the .deb does', async () => {
+    assert.match(await run(today, 'reload', 'eth0', '--dry-run'), /^eth0 was not reloaded/m);
   });
 
   it("takes over, and the release's agent ends", async () => {

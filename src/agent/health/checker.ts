@@ -117,8 +117,8 @@ export class HealthChecker implements AgentPart {
         if (!finding) continue;
         const state = balancer.serverState(slot);
         const before = recordedFinding(state);
+        if (!!state.get('unhealthy') !== isFailure(finding)) changed.add(slotted);
         recordFinding(state, finding);
-        if (isFailure(before) !== isFailure(finding)) changed.add(slotted);
         const news = newsOf(before, finding, slotted.service);
         if (news)
           lines.push([
@@ -155,10 +155,8 @@ function newsOf(before: RecordedFinding | undefined, finding: Finding, service: 
   if (isFailure(finding))
     return finding.reason === before.reason ? undefined : `is still unhealthy, for another reason: ${why}`;
   if (verdictOf(finding) === 'unchecked') return 'cannot be checked, and counts as healthy again';
-  const after = before.since
-    ? `, after ${grouped(Math.round((Date.now() - before.since.getTime()) / 1000))} s`
-    : '';
-  return `answers health checks again${after}`;
+  const seconds = Math.round((Date.now() - before.since.getTime()) / 1000);
+  return `answers health checks again, after ${grouped(seconds)} s`;
 }
 
 function allFail(balancer: Balancer, { servers }: Pool): boolean {

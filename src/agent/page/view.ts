@@ -97,7 +97,7 @@ function census(servers: readonly ServerStatus[]): Tag {
 }
 
 function reasonOf({ leaving, down, drained, no_next_hop, backup, health }: ServerStatus): string {
-  const since = health?.since ? `, since ${health.since.slice(0, 19).replace('T', ' ')} UTC` : '';
+  const since = health ? `, since ${health.since.slice(0, 19).replace('T', ' ')} UTC` : '';
   const reasons = [
     leaving && 'it has left DNS, and is removed once idle',
     down && 'the configuration says so',

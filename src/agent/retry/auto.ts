@@ -1,6 +1,6 @@
 import type { Balancer } from '../../balancer/balancer.js';
 import { enumerator, layouts } from '../../balancer/layouts.js';
-import { retryModeIn } from '../../balancer/commands/retry-mode.js';
+import { retryModeIn } from '../../balancer/retry-mode.js';
 import type { Retry } from '../../config/model.js';
 import type { KernelState } from '../threads/kernel-state.js';
 

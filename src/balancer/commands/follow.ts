@@ -3,17 +3,18 @@
 import { compileServers } from '../../compile/servers.js';
 import type { Path } from '../../compile/topology.js';
 import type { Balancer } from '../balancer.js';
-import { BANKS_MAP } from '../bank.js';
 import { retireSpareBank } from '../install/fill-bank.js';
 import { applyHostSettings } from '../install/host-settings.js';
 import { isRelayInPlace } from '../install/relay-order.js';
-import { install, modesOf, reportWarnings, type Installation } from '../install/install.js';
+import { install, type Installation } from '../install/install.js';
+import { modesOf } from '../install/modes.js';
+import { reportWarnings } from '../install/preflight.js';
 import type { NextHop } from '../host/next-hops.js';
 import { featureBit, layouts } from '../layouts.js';
 import { digestOf } from '../install/plan.js';
 import { inspectHost } from '../host/inspect.js';
 import { refreshReplyRoutes } from '../host/reply-routes.js';
-import { carryRetryModes } from './retry-mode.js';
+import { carryRetryModes } from '../retry-mode.js';
 
 export interface Followed {
   readonly reloaded: boolean;
@@ -45,7 +46,7 @@ export async function followHost(
     if (complete || isRelayDisplaced) applyHostSettings(links, previous);
     if (complete) {
       carryRetryModes(previous, previous);
-      if (previous.has(BANKS_MAP)) retireSpareBank(previous);
+      retireSpareBank(previous);
     }
     return { ...result, serversChanged: patchServers(previous, found.topology.paths) };
   }

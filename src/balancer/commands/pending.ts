@@ -5,7 +5,7 @@ import { describeChanges } from '../../config/write/changes.js';
 import { OperatorError } from '../../errors.js';
 import type { Balancer } from '../balancer.js';
 import { inspectHost } from '../host/inspect.js';
-import { modesOf } from '../install/install.js';
+import { modesOf } from '../install/modes.js';
 import { readNext } from './reload.js';
 
 /** How the balancer's file stands to what runs. `unknown`: it has gone, or was a pipe. */

@@ -4,7 +4,8 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { loadConfig, type LoadedConfig } from '../../config/index.js';
 import type { Balancer } from '../balancer.js';
 import { balancerOn } from '../find.js';
-import { install, modesOf, type Installation, type Installed } from '../install/install.js';
+import { install, type Installation, type Installed } from '../install/install.js';
+import { modesOf } from '../install/modes.js';
 import type { ConfigSource } from '../manifest.js';
 
 const AGENT_PATIENCE_MS = 10_000;

@@ -4,7 +4,6 @@ import { formatEndpoint } from '../../config/values/address.js';
 import type { Server } from '../../config/model.js';
 import { OperatorError } from '../../errors.js';
 import type { Balancer } from '../balancer.js';
-import { requireCurrentTables } from '../observe/flows.js';
 import type { Check } from './checks.js';
 import { checkHost } from './host.js';
 import { Prober } from './prober.js';
@@ -30,7 +29,7 @@ export interface Section {
 
 /** Yields each section as soon as it and those before it are done. */
 export async function* examine(balancer: Balancer, request: Request): AsyncGenerator<Section> {
-  requireCurrentTables(balancer);
+  balancer.requireUpgraded();
   yield { service: null, server: null, address: null, checks: await checkHost(balancer) };
 
   const prober = new Prober(balancer, request.client);

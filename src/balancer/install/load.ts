@@ -7,11 +7,10 @@ import { enableMultiBuffer } from '../../loader/multi-buffer.js';
 import { openMaps, openObject } from '../../loader/objects.js';
 import { Balancer, type BalancerLink } from '../balancer.js';
 import type { Build } from './build.js';
-import { blankSpareBank, fillBank, sizeBanks } from './fill-bank.js';
+import { fillBank } from './fill-bank.js';
 import { IMPORT_PROGRAM, Importer } from './importer.js';
-import { Migration, needsMigration } from './migrate.js';
-import { provideRouteMaps } from './route-counts.js';
-import { adoptState } from './state.js';
+import { Migration } from './migrate.js';
+import { needsMigration, provideMaps } from './state.js';
 
 type Maps = ReadonlyMap<string, BpfMap>;
 
@@ -23,15 +22,7 @@ export interface Loaded {
 
 /** The caller closes both. */
 export function loadBalancer(build: Build, previous?: Balancer): Loaded {
-  const { manifest, config, topology, services, compiled } = build;
-  const migrates = needsMigration(compiled.tables, previous);
-
-  const createMaps = (object: BpfObject): void => {
-    sizeBanks(object, build);
-    object.setMaxEntries('recent_flows', compiled.filterWords);
-    provideRouteMaps(object, services, previous);
-    adoptState(object, { services, tables: compiled.tables, migrates }, previous);
-  };
+  const { manifest, config, topology } = build;
 
   // Each link gets a program of its own, with that link's constants, and all share the first one's maps.
   const links: BalancerLink[] = [];
@@ -41,7 +32,7 @@ export function loadBalancer(build: Build, previous?: Balancer): Loaded {
     for (const [index, link] of topology.links.entries()) {
       const program = withInstance(build.constants[index], maps, (object) => {
         if (link.multiBuffer) enableMultiBuffer(object, BALANCER_PROGRAM);
-        if (index === 0) createMaps(object);
+        if (index === 0) provideMaps(object, build, previous);
         object.selectPrograms([BALANCER_PROGRAM]);
         object.setMaxEntries('import_records', 1);
         object.load();
@@ -51,12 +42,11 @@ export function loadBalancer(build: Build, previous?: Balancer): Loaded {
       links.push({ slot, ifindex, name, implicit, mode: native ? 'native' : 'generic', program });
       if (index === 0) maps = openMaps(program);
     }
-    if (previous && migrates)
+    if (previous && needsMigration(build, previous))
       migration = new Migration(loadImporter(build, maps), previous, topology.ticksPerSecond);
 
     const balancer = new Balancer(manifest, links, maps, config);
     build.programDigest.copy(balancer.bank.programDigest);
-    blankSpareBank(balancer);
     fillBank(balancer, build, previous);
     balancer.bank.goLive();
     migration?.begin(manifest.tableSize);

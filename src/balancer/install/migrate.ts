@@ -6,7 +6,6 @@
 
 import { tcpIdleMs, ticksOf } from '../../compile/services.js';
 import type { SlottedService } from '../../compile/slots.js';
-import type { TableSizes } from '../../compile/tables.js';
 import { translates } from '../../config/model.js';
 import { grouped } from '../../config/values/text.js';
 import { OperatorError } from '../../errors.js';
@@ -22,17 +21,6 @@ import type { Importer } from './importer.js';
 const SWAP_PATIENCE_NS = 5_000_000_000n;
 // A flow that has been used since may well be a live connection.
 const RECENT_MS = 90_000;
-
-/** If the size of one changes, all are made anew. One that was not in use before has nothing to bring. */
-export const MIGRATED_TABLES = ['flow_leases', 'flows', 'nat_ports', 'learned_cids'] as const;
-
-export function needsMigration(tables: TableSizes, previous?: Balancer): boolean {
-  if (!previous) return false;
-  const isResized = (name: keyof TableSizes): boolean =>
-    Math.min(tables[name], previous.map(name).maxEntries) > 1 &&
-    tables[name] !== previous.map(name).maxEntries;
-  return previous.manifest.stateVersion === 1 || MIGRATED_TABLES.some(isResized);
-}
 
 /** Returns warnings. */
 export function swapMigrating(migration: Migration | undefined, swap: () => void): string[] {
@@ -106,7 +94,7 @@ export class Migration {
   private holdNewPortsUntil(deadline: bigint): void {
     this.importer.holdNewPortsUntil(deadline);
     // State version 1 cannot be held. But its ports change hands only once they have expired.
-    if (this.previous.has('import_progress'))
+    if (this.previous.manifest.stateVersion > 1)
       new LiveStruct('import_progress', this.previous.map('import_progress').mmap(), 0).set(
         'deadline',
         deadline,

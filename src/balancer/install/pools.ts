@@ -33,7 +33,7 @@ export function refreshPools(
     // One entry at a time, as a bulk copy may write half of one.
     for (let i = 0; i < table.length; i++) entries[i] = table[i];
     // Last, so that it also says what the tables were built from.
-    if (balancer.has('availability')) publishAvailability(balancer, slotted);
+    publishAvailability(balancer, slotted);
   }
 }
 

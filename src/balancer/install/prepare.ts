@@ -1,13 +1,12 @@
 // Readies a generation by the least means that will do. Packets see nothing of it yet.
 
 import type { Balancer } from '../balancer.js';
-import { BANKS_MAP } from '../bank.js';
 import { encodeManifest } from '../manifest.js';
 import { build, type Build } from './build.js';
-import { bankHolds, fillBank, fitsBanks, retireSpareBank } from './fill-bank.js';
+import { bankHolds, fillBank, retireSpareBank } from './fill-bank.js';
 import { loadBalancer, type Loaded } from './load.js';
 import type { InstallPlan } from './plan.js';
-import { stateNeeds } from './state.js';
+import { fitsMaps } from './state.js';
 
 /** What it takes to put a generation in force: nothing, a switch of banks, or new programs. */
 export type Effect = 'none' | 'bank' | 'program';
@@ -42,17 +41,14 @@ export function prepare(plan: InstallPlan, previous?: Balancer, beforeLoad?: () 
 function canKeepPrograms(running: Balancer, built: Build): boolean {
   const { links } = built.topology;
   return (
-    running.has(BANKS_MAP) &&
+    running.isUpgraded &&
     running.bank.programDigest.equals(built.programDigest) &&
     !running.hasMixedGenerations &&
     running.links.length === links.length &&
     running.links.every(({ ifindex, implicit }) =>
       links.some((link) => link.ifindex === ifindex && link.implicit === implicit),
     ) &&
-    fitsBanks(running, built) &&
-    Object.entries(stateNeeds(built.services)).every(
-      ([name, needed]) => needed <= running.map(name).maxEntries,
-    )
+    fitsMaps(running, built)
   );
 }
 

@@ -1,106 +1,67 @@
-// Carries flows, counters, drains and the Retry mode from one generation to the next.
+// Gives a new generation its maps, and the state of the one before, as maps.ts describes each map.
 
-import type { SlottedService } from '../../compile/slots.js';
-import type { TableSizes } from '../../compile/tables.js';
-import { translates } from '../../config/model.js';
-import type { BpfMap } from '../../kernel/bpf/map.js';
 import type { BpfObject } from '../../kernel/bpf/object.js';
 import type { Balancer } from '../balancer.js';
-import { MIGRATED_TABLES } from './migrate.js';
-import { PROBE_ANSWERS, roomForDiscovery } from './room.js';
+import { copyV1ServerStates } from '../state-v1.js';
+import type { Build } from './build.js';
+import { MAPS, type MapDescription } from './maps.js';
 
-/** Alike in every state version. */
-const ALWAYS_CARRIED = [
-  'runtime',
-  'service_states',
-  'moved_hops',
-  'agent_sockets',
-  'trace_records',
-  'lease_locks',
-];
-const CARRIED_SINCE_VERSION_2 = [
-  'server_states',
-  'reservations',
-  'agent_queues',
-  'kernel_handoffs',
-  'agent_handoffs',
-  'reply_routes',
-];
-
-const MIN_ENTRIES = 128;
-
-type Slotted = readonly { readonly slot: number }[];
-
-function counted(services: readonly SlottedService[]): Record<string, Slotted> {
-  const servers = services.flatMap((service) => service.servers);
-  const tcp = services.filter(({ service }) => service.protocols.includes('tcp'));
-  return {
-    service_counts: services,
-    server_counts: servers,
-    reclaim_counts: servers,
-    tcp_by_service: tcp,
-    tcp_by_server: tcp.flatMap((service) => service.servers),
-  };
+function hasLayout({ sharedSince = Infinity }: MapDescription, previous: Balancer): boolean {
+  return previous.manifest.stateVersion >= sharedSince;
 }
 
-/** Before `load`: has the object share each of the previous generation's state maps that still fits. */
-export function adoptState(
-  object: BpfObject,
-  next: { services: readonly SlottedService[]; tables: TableSizes; migrates: boolean },
-  previous?: Balancer,
-): void {
-  const provide = (name: string, from: Balancer | undefined, needed: number, size = needed): void => {
-    if (from?.has(name) && from.map(name).maxEntries >= needed) object.reuseMap(name, from.map(name));
-    else object.setMaxEntries(name, size);
-  };
-  const sameVersion = previous?.manifest.stateVersion === 1 ? undefined : previous;
-  for (const name of previous ? ALWAYS_CARRIED : []) provide(name, previous, 1);
-  for (const name of sameVersion ? CARRIED_SINCE_VERSION_2 : []) provide(name, previous, 1);
-  for (const [name, size] of Object.entries(next.tables)) {
-    provide(
-      name,
-      next.migrates && MIGRATED_TABLES.some((table) => table === name) ? undefined : sameVersion,
-      size,
-    );
-  }
-  const room = roomForDiscovery(next.services);
-  for (const [name, needed] of Object.entries(stateNeeds(next.services))) {
-    const spare = room[name] ?? 0;
-    provide(name, previous, needed + spare, Math.max(MIN_ENTRIES, 2 * needed + spare));
+/**
+ * Whether flows must be imported into new tables. They refer to each other, so if one is made anew, all are.
+ * A table of one entry is not in use, and has nothing to bring.
+ */
+export function needsMigration(build: Build, previous: Balancer): boolean {
+  return Object.entries(MAPS).some(([name, map]) => {
+    if (!map.imported) return false;
+    if (!hasLayout(map, previous)) return true;
+    const [before, after] = [previous.map(name).maxEntries, map.size?.(build).needed ?? 1];
+    return before !== after && Math.min(before, after) > 1;
+  });
+}
+
+/** Before `load`: has the object share each map of `previous` that it can, and sizes the others. */
+export function provideMaps(object: BpfObject, build: Build, previous?: Balancer): void {
+  const migrates = previous && needsMigration(build, previous);
+  const inDns = build.services.map(({ service }) => service).filter(({ lookups }) => lookups);
+  for (const name of object.mapNames()) {
+    const map = MAPS[name];
+    if (!map) throw new Error(`src/balancer/install/maps.ts does not describe the map ${name}.`);
+    const size = map.size?.(build);
+    const room = inDns.length > 0 ? (map.roomForDns?.(inDns) ?? 0) : 0;
+    const isShared =
+      previous &&
+      hasLayout(map, previous) &&
+      !(map.imported && migrates) &&
+      (map.sharedIf?.(build, previous) ?? true) &&
+      previous.map(name).maxEntries >= (size?.needed ?? 0) + room;
+    if (isShared) object.reuseMap(name, previous.map(name));
+    else if (size) object.setMaxEntries(name, size.roomy + room);
   }
 }
 
-/** The entries of each state map that grows with the configuration. */
-export function stateNeeds(services: readonly SlottedService[]): Record<string, number> {
-  const needs: Record<string, number> = {};
-  for (const [name, slotted] of Object.entries(counted(services)))
-    needs[name] = 1 + slotted.reduce((highest, { slot }) => Math.max(highest, slot), 0);
-  const direct = services.filter(({ service }) => service.health && !translates(service.forward));
-  const answers = PROBE_ANSWERS.forEachServer * direct.flatMap(({ servers }) => servers).length;
-  return { ...needs, probe_answers: Math.min(PROBE_ANSWERS.most, answers) };
+export function fitsMaps(running: Balancer, build: Build): boolean {
+  return Object.entries(MAPS).every(
+    ([name, { size }]) => !size || size(build).needed <= running.map(name).maxEntries,
+  );
 }
 
-/** Before `next` goes live: copies what could not be shared, and clears what a slot's last user left. */
+/** Before `next` goes live: copies what could not be shared, and clears what a slot's last tenant left. */
 export function inheritState(next: Balancer, previous: Balancer): void {
-  if (previous.manifest.stateVersion === 1) {
-    // Of version 1's `struct server_state`, only these two fields are still in use.
-    for (const { slot } of previous.services.flatMap(({ servers }) => servers)) {
-      for (const field of ['drained', 'unhealthy'])
-        next.serverState(slot).set(field, previous.serverState(slot).get(field));
-    }
-  }
+  if (previous.manifest.stateVersion === 1) copyV1ServerStates(next, previous);
 
-  const before = counted(previous.services);
-  for (const [name, slotted] of Object.entries(counted(next.services))) {
-    const map: BpfMap = next.map(name);
-    if (previous.has(name) && map.id !== previous.map(name).id) map.fill(previous.map(name).readAll());
+  for (const [name, description] of Object.entries(MAPS)) {
+    const { slots } = description;
+    if (!slots) continue;
+    const map = next.map(name);
+    if (hasLayout(description, previous) && map.id !== previous.map(name).id)
+      map.fill(previous.map(name).readAll());
 
-    const known = new Set(before[name].map(({ slot }) => slot));
-    const zeros = map.lookup(0)?.fill(0);
-    for (const { slot } of slotted.filter((each) => !known.has(each.slot))) {
-      if (zeros) map.update(slot, zeros);
-      if (name === 'service_counts') next.serviceState(slot).octets().fill(0);
-      if (name === 'server_counts') next.serverState(slot).octets().fill(0);
-    }
+    const known = new Set(slots(previous.services).map(({ slot }) => slot));
+    const zeros = (map.lookup(0) as Buffer).fill(0);
+    for (const { slot } of slots(next.services)) if (!known.has(slot)) map.update(slot, zeros);
   }
 }

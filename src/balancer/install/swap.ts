@@ -8,7 +8,7 @@ import { applyHostSettings, attachRelays, NOTHING_TO_RESTORE, undoHostSettings }
 import { retireSpareBank } from './fill-bank.js';
 import type { InterimPrograms } from './interim-programs.js';
 import type { HostTopology } from '../host/inspect.js';
-import { carryRetryModes } from '../commands/retry-mode.js';
+import { carryRetryModes } from '../retry-mode.js';
 
 /** An interface would not take the program. */
 export class AttachRefused extends Error {

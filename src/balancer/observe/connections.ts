@@ -4,7 +4,7 @@ import { addressText, formatEndpoint } from '../../config/values/address.js';
 import type { Protocol, Server } from '../../config/model.js';
 import type { Balancer } from '../balancer.js';
 import { enumerator, layouts } from '../layouts.js';
-import { liveFlows, requireCurrentTables, type LiveFlow } from './flows.js';
+import { liveFlows, type LiveFlow } from './flows.js';
 import { clientFilter } from './trace-filter.js';
 
 export interface Connection {
@@ -31,7 +31,7 @@ export interface FlowSelection {
 
 /** In no useful order. A flow that begins or ends meanwhile may be left out. */
 export function connections(balancer: Balancer, selection: FlowSelection): Iterable<Connection> {
-  requireCurrentTables(balancer);
+  balancer.requireUpgraded();
   const layout = layouts().struct('flow');
   const [flagsAt, recordAt, natPortAt] = ['flags', 'port_record', 'nat_port'].map((name) =>
     layout.offsetOf(name),

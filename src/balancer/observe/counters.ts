@@ -44,8 +44,7 @@ export const NO_SERVICE = 0;
 
 /** Returns a reader of the 64-bit counter at an offset in the struct. */
 export function summed(balancer: Balancer, map: string, slot: number): (offset: number) => number {
-  // A balancer of an earlier release lacks some of the maps.
-  const values = (balancer.has(map) ? balancer.map(map).lookup(slot) : undefined) ?? Buffer.alloc(0);
+  const values = balancer.map(map).lookup(slot) ?? Buffer.alloc(0);
   const stride = values.length / possibleCpus();
   return (offset) => {
     let total = 0;
@@ -77,7 +76,6 @@ export function serverCounts(balancer: Balancer, slot: number, protocol: Protoco
   };
 }
 
-/** A balancer of state version 1 has no such counters, and never displaces an established flow. */
 export function reclaimCounts(balancer: Balancer, slot: number): Reclaimed {
   const read = summed(balancer, 'reclaim_counts', slot);
   const field = (name: keyof Reclaimed): number => read(layouts().struct('reclaim_counters').offsetOf(name));

@@ -3,7 +3,6 @@
 import { tcpIdleMs, ticksOf } from '../../compile/services.js';
 import type { SlottedServer, SlottedService } from '../../compile/slots.js';
 import type { Protocol } from '../../config/model.js';
-import { OperatorError } from '../../errors.js';
 import { ticksPerSecond } from '../../kernel/clock.js';
 import { mmap, type Mapping } from '../../kernel/libc.js';
 import type { Balancer } from '../balancer.js';
@@ -28,14 +27,6 @@ export interface LiveFlow {
   readonly flow: Buffer;
   /** A `struct lease`. */
   readonly lease: Buffer;
-}
-
-export function requireCurrentTables({ manifest, name, attachCommand }: Balancer): void {
-  if (manifest.stateVersion !== 1) return;
-  throw new OperatorError(
-    `the balancer on ${name} was attached by an earlier release, whose tables do not say enough`,
-    `Upgrade it, which keeps its flows: ${attachCommand}`,
-  );
 }
 
 /** In the order of the table. Closed TCP connections are among them. `wanted` decides before a flow is read. */

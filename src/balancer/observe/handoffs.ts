@@ -32,9 +32,7 @@ function readCounts(balancer: Balancer): Omit<HandoffStatus, 'lost'>[] {
   ];
 }
 
-/** Empty for a balancer of an earlier release. */
 export async function handoffsOf(balancer: Balancer): Promise<HandoffStatus[]> {
-  if (!balancer.has('agent_handoffs')) return [];
   const first = readCounts(balancer);
   if (first.some(({ handed, taken }) => handed > taken)) await sleep(IN_FLIGHT_MS);
   return readCounts(balancer).map((later, index) => ({

@@ -18,8 +18,7 @@ export function cidStatus(
   { service, slot: serviceSlot }: SlottedService,
   { server, slot }: SlottedServer,
 ): CidStatus {
-  if (server.sids.length === 0 || balancer.manifest.stateVersion === 1)
-    return { unroutable_cids: 0, cid_mismatch: false };
+  if (server.sids.length === 0) return { unroutable_cids: 0, cid_mismatch: false };
   const state = balancer.serverState(slot);
   // With routes a Retry's SCID names no server, and servers other than nginx may begin with it.
   const adoptsOurs =

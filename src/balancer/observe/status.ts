@@ -16,7 +16,7 @@ import { layouts } from '../layouts.js';
 import { availabilityOf } from '../install/pools.js';
 import { describeFinding, verdictOf, type Reason, type Verdict } from '../probe/findings.js';
 import { recordedFinding } from '../probe/verdicts.js';
-import { retryModeOf } from '../commands/retry-mode.js';
+import { retryModeOf } from '../retry-mode.js';
 import { cidStatus, type CidStatus } from './server-cids.js';
 import { tableUse, type TableStatus, type TableUse } from './tables.js';
 import { handoffsOf, type HandoffStatus } from './handoffs.js';
@@ -126,8 +126,8 @@ export interface HealthStatus {
   readonly verdict: Verdict;
   readonly reason: Reason;
   readonly message: string;
-  /** When the verdict began, in ISO 8601. Null if an earlier release reached it. */
-  readonly since: string | null;
+  /** When the verdict began, in ISO 8601. */
+  readonly since: string;
 }
 
 const READS_PER_TURN = 128;
@@ -137,6 +137,7 @@ const READS_PER_TURN = 128;
  * so their sums may differ a little.
  */
 export async function snapshot(balancer: Balancer, services = balancer.services): Promise<BalancerStatus> {
+  balancer.requireUpgraded();
   let reads = 0;
   const inTurns = async <T, R>(items: readonly T[], read: (item: T) => R | Promise<R>): Promise<R[]> => {
     const results: R[] = [];
@@ -231,7 +232,7 @@ function healthStatus(balancer: Balancer, service: Service, slot: number): Healt
     verdict: verdictOf(finding),
     reason: finding.reason,
     message: describeFinding(finding, service),
-    since: finding.since?.toISOString() ?? null,
+    since: finding.since.toISOString(),
   };
 }
 

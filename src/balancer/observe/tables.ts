@@ -7,7 +7,6 @@ import { ticksPerSecond } from '../../kernel/clock.js';
 import type { Balancer } from '../balancer.js';
 import { enumerator, layouts } from '../layouts.js';
 import { firstTcpFlow, Leases, withMemory, wordsOf } from '../leases.js';
-import { V1_TABLES, V1Table } from '../state-v1.js';
 
 export interface TableStatus {
   readonly name: string;
@@ -63,10 +62,7 @@ export function tableUse(balancer: Balancer): TableUse {
     );
   const tcpMs = tcpIdleMs(balancer.services);
   const [servers, tcpServers] = [owners((service) => service.idleTimeoutMs), owners(() => tcpMs)];
-  const tables =
-    balancer.manifest.stateVersion === 1
-      ? countVersion1(balancer, servers)
-      : count(balancer, servers, tcpServers);
+  const tables = count(balancer, servers, tcpServers);
   return { tables: tables.map((table) => ({ ...table })), servers, tcpServers };
 }
 
@@ -126,21 +122,4 @@ function count(balancer: Balancer, servers: Owners, tcpServers: Owners): Tally[]
       .map((name) => scan(balancer, name, { name, owners: servers })),
     ...(balancer.map('flows').maxEntries > firstTcp ? [scanFlows('tcp_flows', tcpServers, firstTcp)] : []),
   ];
-}
-
-function countVersion1(balancer: Balancer, servers: ReadonlyMap<number, ServerFlows>): Tally[] {
-  return V1_TABLES.filter((name) => balancer.map(name).maxEntries > 1).map((name) =>
-    withMemory([balancer.map(name)], (memory) => {
-      const table = new V1Table(name, memory);
-      const tally = new Tally(name, table.count);
-      for (let index = 0, step = stepFor(table.count); index < table.count; index += step) {
-        if (!table.isLive(index)) continue;
-        tally.add(step, table.isConfirmed(index));
-        const server = servers.get(table.serverId(index));
-        if (server && name === 'flows') server.flows += step;
-        if (server && name === 'translations') server.ports += step;
-      }
-      return tally;
-    }),
-  );
 }

@@ -90,7 +90,7 @@ export class TraceDecoder {
       sid: routable?.sid ?? null,
       server: this.servers.get(record.server)?.name ?? null,
       outcome: this.outcomes[record.outcome] ?? `outcome_${record.outcome}`,
-      unroutable: explained?.unroutable?.replace('-', '_') ?? null,
+      unroutable: explained?.unroutable ?? null,
       ...this.nameAndRoute(octets, service),
     };
   }

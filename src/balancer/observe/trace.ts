@@ -28,6 +28,7 @@ export class Tracer {
 
   /** From here on, the kernel records up to `rate` decisions. Waits out a tracer that was killed. */
   async start(rate: number): Promise<void> {
+    this.balancer.requireUpgraded();
     const filter = traceFilter(this.balancer, this.selection);
     const claim = (): boolean => {
       if (process.hrtime.bigint() < this.balancer.runtime.getBig('trace_deadline')) return false;
@@ -87,14 +88,12 @@ export class Tracer {
 
   private takeRecords(): Buffer[] {
     // Records with a name have a queue of their own. They begin their connections, so they come first.
-    return ['traced_names', 'trace_records']
-      .filter((name) => this.balancer.has(name))
-      .flatMap((name) => {
-        const queue = this.balancer.map(name);
-        const records: Buffer[] = [];
-        for (let record; records.length < queue.maxEntries && (record = queue.pop());) records.push(record);
-        return records;
-      });
+    return ['traced_names', 'trace_records'].flatMap((name) => {
+      const queue = this.balancer.map(name);
+      const records: Buffer[] = [];
+      for (let record; records.length < queue.maxEntries && (record = queue.pop());) records.push(record);
+      return records;
+    });
   }
 
   private async follow(): Promise<void> {

@@ -2,9 +2,8 @@
 
 import { translates, tunnels, type Service } from '../../config/model.js';
 
-/** The kernel's state holds a reason's index in this list, and `status --json` its name. Only append. */
+/** The kernel's state holds a reason's place in this list, from 1, and `status --json` its name. Only append. */
 export const REASONS = [
-  'unknown',
   'answered',
   'no_answer',
   'no_next_hop',
@@ -49,17 +48,15 @@ export function verdictOf({ reason }: Finding): Verdict {
 const MAX_CODE = 0xffffff;
 
 export function packFinding({ reason, code = 0 }: Finding): number {
-  return Math.min(code, MAX_CODE) * 256 + REASONS.indexOf(reason);
+  return Math.min(code, MAX_CODE) * 256 + 1 + REASONS.indexOf(reason);
 }
 
 export function unpackFinding(packed: number): Finding {
-  return { reason: REASONS[packed & 0xff] ?? 'unknown', code: packed >>> 8 };
+  return { reason: REASONS[(packed & 0xff) - 1], code: packed >>> 8 };
 }
 
 export function describeFinding({ reason, code = 0 }: Finding, service: Service): string {
   switch (reason) {
-    case 'unknown':
-      return 'the reason was not recorded';
     case 'answered':
       return 'it answers';
     case 'no_answer':

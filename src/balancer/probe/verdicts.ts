@@ -4,15 +4,14 @@ import type { LiveStruct } from '../live-struct.js';
 import { packFinding, unpackFinding, verdictOf, type Finding } from './findings.js';
 
 export interface RecordedFinding extends Finding {
-  /** When the verdict began; the reason is the latest. Absent if an earlier release reached it. */
-  readonly since?: Date;
+  /** When the verdict began; the reason is the latest. */
+  readonly since: Date;
 }
 
 /** Undefined until the server has had a verdict. `state` is its `struct server_state`. */
 export function recordedFinding(state: LiveStruct): RecordedFinding | undefined {
   const since = state.get('health_since');
-  if (since !== 0) return { ...unpackFinding(state.get('health_reason')), since: new Date(since) };
-  return state.get('unhealthy') ? { reason: 'unknown' } : undefined;
+  return since === 0 ? undefined : { ...unpackFinding(state.get('health_reason')), since: new Date(since) };
 }
 
 export function isRecorded(state: LiveStruct, finding: Finding): boolean {
@@ -23,7 +22,7 @@ export function isRecorded(state: LiveStruct, finding: Finding): boolean {
 export function recordFinding(state: LiveStruct, finding: Finding | undefined): void {
   const before = recordedFinding(state);
   const verdict = finding && verdictOf(finding);
-  const since = before?.since && verdictOf(before) === verdict ? before.since.getTime() : Date.now();
+  const since = before && verdictOf(before) === verdict ? before.since.getTime() : Date.now();
   state.set('unhealthy', verdict === 'unhealthy');
   state.set('health_reason', finding ? packFinding(finding) : 0);
   state.set('health_since', finding ? since : 0);

@@ -3,7 +3,6 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { availabilityOf } from '../../balancer/install/pools.js';
 import { countConnections } from '../../balancer/observe/connections.js';
-import { requireCurrentTables } from '../../balancer/observe/flows.js';
 import { counted, printable, quote } from '../../config/values/text.js';
 import { formatDuration } from '../../config/values/readers.js';
 import { OperatorError } from '../../errors.js';
@@ -50,7 +49,6 @@ export async function waitUntilIdle(wait: Wait): Promise<void> {
 /** Finds the balancer anew each time, and so follows reloads. A server that a reload has removed has no connections. */
 function remaining({ iface, server: name, services, idleMs }: Wait): Promise<number> {
   return withBalancers(iface, ([balancer]) => {
-    requireCurrentTables(balancer);
     const chosen = balancer.services.filter(({ service }) => services.has(service.name));
     const servers = new Set(chosen.flatMap(({ service }) => serversCalledOrAt(service, name)));
     const slotted = chosen.flatMap((each) => each.servers).filter(({ server }) => servers.has(server));

@@ -95,6 +95,7 @@ async function change(
   const iface = await chooseInterface(named);
 
   return changeBalancerOn(iface, (balancer) => {
+    balancer.requireUpgraded();
     const chosen = selectServers([balancer], { service: args.service, server });
     const warnings = setDrained(balancer, chosen, drained);
     const services = new Set<string>();

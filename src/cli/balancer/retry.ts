@@ -40,10 +40,11 @@ export const retryCommand: CommandModule<object, RetryArguments> = {
     const { chooseInterface } = await import('./choice.js');
     const iface = await chooseInterface(named);
     const { changeBalancerOn } = await import('../../balancer/commands/change.js');
-    const { retryModeOf, switchRetryMode } = await import('../../balancer/commands/retry-mode.js');
+    const { retryModeOf, switchRetryMode } = await import('../../balancer/retry-mode.js');
     const { selectServices } = await import('../../library/select.js');
 
     await changeBalancerOn(iface, (balancer) => {
+      balancer.requireUpgraded();
       const named = new Set(selectServices(balancer.config, name));
       const chosen = balancer.services.filter(({ service }) => service.retry && named.has(service));
       if (chosen.length === 0) {

@@ -16,12 +16,12 @@ export function healthLines(servers: readonly ServerStatus[]): string[] {
 
   const healthy = judged.filter(({ verdict }) => verdict === 'healthy');
   if (healthy.length === 0) return lines;
-  const latest = healthy.reduce((a, b) => ((a.since ?? '') < (b.since ?? '') ? b : a));
+  const latest = healthy.reduce((a, b) => (a.since < b.since ? b : a));
   const subject =
     healthy.length === 1 ? `${latest.name} answers` : `${counted(healthy.length, 'server')} answer, all`;
   return [...lines, subject + sinceText(latest)];
 }
 
 function sinceText({ since }: HealthStatus): string {
-  return since ? ` since ${since.slice(0, 10)} ${since.slice(11, 19)} UTC` : '';
+  return ` since ${since.slice(0, 10)} ${since.slice(11, 19)} UTC`;
 }

@@ -24,11 +24,13 @@ const objectApi = {
   findMap: bind<(object: Pointer, name: string) => Pointer | null>(
     'void *bpf_object__find_map_by_name(void *, const char *)',
   ),
+  nextMap: bind<Next>('void *bpf_object__next_map(void *, void *)'),
   nextProgram: bind<Next>('void *bpf_object__next_program(void *, void *)'),
 };
 
 const mapApi = {
   fd: bind<Get<number>>('int bpf_map__fd(void *)'),
+  name: bind<Get<string>>('const char *bpf_map__name(void *)'),
   type: bind<Get<number>>('int bpf_map__type(void *)'),
   keySize: bind<Get<number>>('uint32_t bpf_map__key_size(void *)'),
   valueSize: bind<Get<number>>('uint32_t bpf_map__value_size(void *)'),
@@ -73,6 +75,10 @@ function readBtf(object: Pointer, path: string): Btf {
   return new Btf(Buffer.from(view(data, size[0])));
 }
 
+function shape(type: number, keySize: number, valueSize: number): string {
+  return `type ${type} with ${keySize}-byte keys and ${valueSize}-byte values`;
+}
+
 /** A compiled BPF object file: open it, adjust it, load it, take its maps and programs, close it. */
 export class BpfObject {
   // Remembered because libbpf renames a reused map after the one that it takes over.
@@ -109,21 +115,30 @@ export class BpfObject {
     checkBpf(mapApi.setInitialValue(map, contents, contents.length), `set constant ${name}`);
   }
 
+  /** Of all maps but those that hold constants. Before `reuseMap`, which may rename one. */
+  mapNames(): string[] {
+    const names: string[] = [];
+    let map: Pointer | null = null;
+    while ((map = objectApi.nextMap(this.handle, map))) names.push(mapApi.name(map));
+    return names.filter((name) => !name.includes('.rodata'));
+  }
+
   setMaxEntries(name: string, count: number): void {
     if (count !== count >>> 0) throw new RangeError(`BPF map ${name} cannot have ${count} entries.`);
     checkBpf(mapApi.setMaxEntries(this.findMap(name), count), `resize BPF map ${name}`);
   }
 
+  /** Whether an existing map has the type, keys and values of one of ours. */
+  canReuse(name: string, map: BpfMap): boolean {
+    return this.shapeOf(name) === shape(map.type, map.keySize, map.valueSize);
+  }
+
   /** Uses an existing map, at its present size, in place of a new one. The caller still closes `map`. */
   reuseMap(name: string, map: BpfMap): void {
-    const ours = this.findMap(name);
-    const shape = (type: number, keySize: number, valueSize: number): string =>
-      `type ${type} with ${keySize}-byte keys and ${valueSize}-byte values`;
-    const wanted = shape(mapApi.type(ours), mapApi.keySize(ours), mapApi.valueSize(ours));
-    const given = shape(map.type, map.keySize, map.valueSize);
+    const [wanted, given] = [this.shapeOf(name), shape(map.type, map.keySize, map.valueSize)];
     if (wanted !== given)
       throw new OperatorError(`Cannot reuse BPF map ${name}: it is ${given}, not ${wanted}.`);
-    checkBpf(mapApi.reuse(ours, map.fd), `reuse BPF map ${name}`);
+    checkBpf(mapApi.reuse(this.findMap(name), map.fd), `reuse BPF map ${name}`);
   }
 
   /** Makes `load` skip every program but these. */
@@ -172,6 +187,11 @@ export class BpfObject {
     if (!map) throw new Error(`${this.path} has no map ${name}.`);
     this.maps.set(name, map);
     return map;
+  }
+
+  private shapeOf(name: string): string {
+    const map = this.findMap(name);
+    return shape(mapApi.type(map), mapApi.keySize(map), mapApi.valueSize(map));
   }
 
   private findProgram(name: string): Pointer {

@@ -150,6 +150,7 @@ export function decapStatus(iface: string): Promise<DecapStatus | undefined> {
       services: rules.endpoints.map((endpoint) => ({
         name: endpoint.service,
         listen: formatEndpoint(endpoint),
+        // The first release stored no protocols, as it knew only QUIC.
         protocols: endpoint.protocols ?? ['quic'],
         forward: endpoint.guePort ? 'gue' : 'ipip',
         gue_port: endpoint.guePort,

@@ -38,7 +38,7 @@ export function loadDecap(rules: Rules, counts?: BpfMap, multiBuffer = false): B
         endpoint.encode({ address: addressBytes(address) }),
         PRESENT,
       ]),
-      services: served.map(({ address, port, guePort, protocols = ['quic'] }) => [
+      services: served.map(({ address, port, guePort, protocols }) => [
         endpoint.encode({ address: addressBytes(address), port }),
         tunnel.encode({
           gue_port: guePort,

@@ -7,8 +7,7 @@ import { UsageError } from '../../errors.js';
 
 export interface TunnelledEndpoint extends Listener {
   readonly service: string;
-  /** Absent in the record of a release that knew only QUIC. */
-  readonly protocols?: readonly Protocol[];
+  readonly protocols: readonly Protocol[];
   /** Absent for `ipip`. */
   readonly guePort?: number;
 }

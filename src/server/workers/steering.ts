@@ -22,11 +22,18 @@ export interface SteeringRecord {
   readonly sids: readonly (readonly string[])[];
 }
 
-/** A map keeps the name that it was made with, and release 0.1.0 made two under other names. */
-const FORMER_MAP_NAMES: Record<string, string | undefined> = { places: 'worker_slots', pins: 'affinities' };
-
+/**
+ * State maps pass from program to program, and keep for good the name that they were made with.
+ * So each is known by its shape, which no other map of the program has.
+ */
 function steeringMaps(program: BpfProgram): Map<string, BpfMap> {
-  return new Map([...openMaps(program)].map(([name, map]) => [FORMER_MAP_NAMES[name] ?? name, map]));
+  const object = openObject('workers');
+  try {
+    const nameOf = (map: BpfMap): string => STATE_MAPS.find((name) => object.canReuse(name, map)) ?? map.name;
+    return new Map([...openMaps(program).values()].map((map) => [nameOf(map), map]));
+  } finally {
+    object.close();
+  }
 }
 
 export function groupKey({ namespace, address, port, ifindex }: SocketGroup): string {

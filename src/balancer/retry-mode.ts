@@ -1,9 +1,9 @@
 // A service's Retry mode: as configured, unless `quiclb-xdp retry` has switched it.
 
-import type { SlottedService } from '../../compile/slots.js';
-import { RETRY_MODES, type RetryMode } from '../../config/model.js';
-import type { Balancer } from '../balancer.js';
-import type { LiveStruct } from '../live-struct.js';
+import type { SlottedService } from '../compile/slots.js';
+import { RETRY_MODES, type RetryMode } from '../config/model.js';
+import type { Balancer } from './balancer.js';
+import type { LiveStruct } from './live-struct.js';
 
 /** Undefined for a service without a Retry service. */
 export function retryModeOf(balancer: Balancer, { service, slot }: SlottedService): RetryMode | undefined {
