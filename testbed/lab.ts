@@ -5,6 +5,7 @@
 // See "Building a lab" in docs/testing.md.
 import { chmodSync, renameSync } from 'node:fs';
 import { join } from 'node:path';
+import type { BalancerStatus } from '../src/balancer/observe/status.js';
 import type { ForwardMode } from '../src/config/model.js';
 import {
   balancerAddress,
@@ -173,6 +174,11 @@ export class Lab {
   /** Runs `quiclb-xdp` on the first balancer, and rejects unless it succeeds. */
   run(...args: string[]): Promise<Outcome> {
     return this.start(...args).succeeded();
+  }
+
+  /** What `status --json` says of the first balancer. */
+  async status(): Promise<BalancerStatus> {
+    return JSON.parse((await this.run('status', 'eth0', '--json')).stdout).balancers[0];
   }
 
   /** Attaches `configFile` with an agent, which takes over from any other. */

@@ -1,7 +1,20 @@
 // An agent that follows a name server. The tests share one balancer, and each leaves it with web-1 and web-2.
 import assert from 'node:assert/strict';
+import { Lab, LAB_TOOLS } from '../../testbed/lab.js';
 import { until, type Process } from '../../testbed/netns.js';
-import { LAB_TOOLS, METRICS, service, shortHeader, StatusLab, CLIENT4, VIP4 } from '../network/status-lab.js';
+import {
+  CLIENT4,
+  configure,
+  get,
+  METRICS,
+  openPeers,
+  output,
+  service,
+  shortHeader,
+  startAttach,
+  VIP4,
+  type Peers,
+} from '../network/status-peers.js';
 import { needs } from '../support/needs.js';
 import { addresses, NameServer, setResolvConf } from './name-server.js';
 
@@ -10,7 +23,7 @@ const web = (servers: object[] = [{ address: 'web:8443', sid: 'address' }]) =>
   service({ servers, idle_timeout: '2s' });
 
 describe('servers in DNS', function () {
-  let lab: StatusLab;
+  let lab: Lab, peers: Peers;
   let names: NameServer;
   let agent: Process;
 
@@ -19,14 +32,14 @@ describe('servers in DNS', function () {
       NAME,
       numbers.map((n) => `192.0.2.2${n}`),
     ));
-  const program = () => /prog\/xdp id (\d+)/.exec(lab.host.ip('link show eth0'))![1];
+  const program = () => /prog\/xdp id (\d+)/.exec(lab.balancer.ip('link show eth0'))![1];
   const states = async () =>
     (await lab.status()).services[0].servers
       .map(({ address, state }) => `${address.slice(9, 10)} ${state}`)
       .join();
   const send = (n: number) =>
-    lab.client.send(shortHeader(`0802${(20 + n).toString(16)}a1a2a3a4a5a6`), VIP4, 443);
-  const reach = (n: number) => send(n).then(() => lab.servers[n - 1].receive());
+    peers.client.send(shortHeader(`0802${(20 + n).toString(16)}a1a2a3a4a5a6`), VIP4, 443);
+  const reach = (n: number) => send(n).then(() => peers.servers[n - 1].receive());
   /** Waits for a line that the agent logs after `action`. */
   const logged = async (action: () => unknown, pattern: RegExp) => {
     const start = agent.stderr.length;
@@ -36,15 +49,16 @@ describe('servers in DNS', function () {
       () => pattern.test(agent.stderr.slice(start)),
     );
   };
-  const startAgent = () => (agent = lab.attach([web()], '--metrics', METRICS)).line('attached');
+  const startAgent = () => (agent = startAttach(lab, [web()], '--metrics', METRICS)).line('attached');
 
   before(async function () {
     needs(this, ...LAB_TOOLS, '/etc/resolv.conf');
-    lab = new StatusLab();
-    names = new NameServer(lab.peer, CLIENT4);
+    lab = new Lab({ servers: 4 });
+    peers = openPeers(lab);
+    names = new NameServer(lab.client, CLIENT4);
     // Nothing listens at the first.
     setResolvConf(
-      lab.host,
+      lab.balancer,
       `nameserver 192.0.2.24\nnameserver ${CLIENT4}\nsearch example.com\noptions timeout:1 attempts:1\n`,
     );
   });
@@ -54,7 +68,7 @@ describe('servers in DNS', function () {
   it('starts before the name has records, and takes up all that a server cuts off over UDP', async () => {
     await startAgent();
     assert.match(agent.stderr, /web:8443 of web has no servers: the name has no records/);
-    assert.equal((await lab.get('/health')).status, 503);
+    assert.equal((await get(lab, '/health')).status, 503);
     const doctor = await lab.start('doctor', 'eth0').exited;
     assert.equal(doctor.status, 1);
     assert.match(doctor.stdout, /discovery +web:8443 of web has no servers/);
@@ -69,12 +83,12 @@ describe('servers in DNS', function () {
     try {
       await logged(() => publish(1, 2), /2 servers left DNS[^]*1 server removed: 192.0.2.24:8443/);
       assert.equal(await states(), '1 up,2 up,3 leaving');
-      lab.servers[2].inbox.length = 0;
+      peers.servers[2].inbox.length = 0;
       await reach(3);
     } finally {
       clearInterval(keepAlive);
     }
-    assert.deepEqual(new Set(lab.servers[0].inbox.map((each) => each.port)), new Set([port]));
+    assert.deepEqual(new Set(peers.servers[0].inbox.map((each) => each.port)), new Set([port]));
     await agent.line('1 server removed: 192.0.2.23:8443');
 
     const many = Array.from({ length: 998 }, (_, n) => `2001:db8:1::${(0x1000 + n).toString(16)}`);
@@ -92,7 +106,7 @@ describe('servers in DNS', function () {
       await logged(() => ((names.fault = fault as never), publish(3)), keeps(why));
     assert.doesNotMatch(agent.stderr, /1 server joined/);
     assert.match(
-      (await lab.get('/metrics')).body,
+      (await get(lab, '/metrics')).body,
       /^quiclb_discovery_ok\{service="web",name="web:8443"\} 0$/m,
     );
   });
@@ -100,7 +114,7 @@ describe('servers in DNS', function () {
   it('has that set still after the agent is killed, while the name server is silent', async () => {
     names.fault = 'silent';
     await agent.stop('SIGKILL');
-    assert.match(await lab.run('status'), /warning +web:8443 keeps its last good servers/);
+    assert.match(await output(lab, 'status'), /warning +web:8443 keeps its last good servers/);
     await startAgent();
     await agent.line(`name server ${CLIENT4} does not answer`);
     await logged(() => (names.fault = 'servfail'), /answers SERVFAIL/);
@@ -114,7 +128,7 @@ describe('servers in DNS', function () {
   });
 
   it('refuses a reload to a misspelt name, and takes one to SRV records of the same servers', async () => {
-    const reload = (entry: object) => lab.start('reload', 'eth0', '-c', lab.conf(web([entry]))).exited;
+    const reload = (entry: object) => lab.start('reload', 'eth0', '-c', configure(lab, web([entry]))).exited;
     const refused = await reload({ address: 'wbe:8443' });
     assert.equal(refused.status, 1);
     assert.match(refused.stderr, /service web would have no server\n.*wbe:8443 of web has no servers/);

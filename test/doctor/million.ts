@@ -4,8 +4,9 @@ import { balancerOn } from '../../src/balancer/find.js';
 import { enumerator, layouts } from '../../src/balancer/layouts.js';
 import { jiffies, withMemory } from '../../src/balancer/leases.js';
 import { addressBytes } from '../../src/config/values/address.js';
+import { Lab, LAB_TOOLS } from '../../testbed/lab.js';
 import { projectRoot } from '../../testbed/netns.js';
-import { LAB_TOOLS, service, StatusLab, VIP4 } from '../network/status-lab.js';
+import { service, VIP4 } from '../network/status-peers.js';
 import { needs } from '../support/needs.js';
 
 const FLOWS = 1_000_000;
@@ -13,14 +14,14 @@ const REPORT_PEAK = 'process.on("exit", () => console.error(process.resourceUsag
 
 describe('a million connections', function () {
   this.timeout(300_000);
-  let lab: StatusLab;
+  let lab: Lab;
   after(() => lab?.net.close());
 
   /** Through a reader that starts late, so that output would pile up. */
   async function list(): Promise<{ lines: number; peakMiB: number }> {
     const hook = lab.net.file('peak.cjs', REPORT_PEAK);
     const program = `${process.execPath} --require ${hook} ${projectRoot}dist/cli/main.js`;
-    const { stdout, stderr } = await lab.host.run('sh', [
+    const { stdout, stderr } = await lab.balancer.run('sh', [
       '-c',
       `${program} connections --json | (sleep 5; wc -l)`,
     ]);
@@ -29,7 +30,7 @@ describe('a million connections', function () {
 
   it('are listed in little more memory than none', async function () {
     needs(this, ...LAB_TOOLS);
-    lab = new StatusLab();
+    lab = new Lab();
     const file = lab.net.file('conf.json', {
       table_size: 2 ** 20,
       services: [service({ idle_timeout: '1h' })],
@@ -37,7 +38,7 @@ describe('a million connections', function () {
     await lab.run('attach', 'eth0', '--oneshot', '-c', file);
     const none = await list();
 
-    const balancer = lab.host.enter(() => balancerOn('eth0'));
+    const balancer = lab.balancer.enter(() => balancerOn('eth0'));
     const [leaseLayout, flowLayout] = ['lease', 'flow'].map((name) => layouts().struct(name));
     const server = balancer.services[0].servers[0].id;
     const lease = leaseLayout.encode({

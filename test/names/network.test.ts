@@ -14,13 +14,15 @@ import {
   POST_QUANTUM_SHARE,
   type Connection,
 } from '../../testbed/client-hello.js';
-import { cli, until } from '../../testbed/netns.js';
-import { FAMILIES, LAB_TOOLS, tokenKey } from '../network/retry-lab.js';
+import { LAB_TOOLS, type Lab } from '../../testbed/lab.js';
+import { until } from '../../testbed/netns.js';
+import { attach, counted, countsIn, FAMILIES, reload, retryLab, tokenKey } from '../network/retry-peers.js';
 import { readRetry } from '../quic/retry-inputs.js';
+import { inspectBalancer } from '../support/inspect.js';
 import { needs } from '../support/needs.js';
 import { Random } from '../support/random.js';
 import { scatter, seal } from './flights.js';
-import { cidOf, ROUTES, routedService, RoutesLab, SERVERS } from './lab.js';
+import { cidOf, routedService, ROUTES, routingIn, SERVERS, standIns } from './routed-service.js';
 
 const EMPTY = Buffer.alloc(0);
 const shortHeader = (cid: Buffer) => Buffer.concat([Buffer.of(0x40), cid, randomBytes(40)]);
@@ -34,9 +36,9 @@ function laterInitial(connection: Connection, dcid: Buffer): Buffer {
 }
 
 describe('routing by server name', () => {
-  let lab: RoutesLab;
+  let lab: Lab, peers: ReturnType<typeof standIns>;
   const holdDrops = (reason) =>
-    lab.inspect((balancer) =>
+    inspectBalancer(lab.balancer, (balancer) =>
       Number(
         balancer
           .map('route_counts')
@@ -47,28 +49,31 @@ describe('routing by server name', () => {
 
   before(async function () {
     needs(this, ...LAB_TOOLS);
-    lab = new RoutesLab();
-    await lab.attach([routedService()], '--metrics', '127.0.0.1:9464');
+    lab = retryLab();
+    peers = standIns(lab);
+    await attach(lab, [routedService()], '--metrics', '127.0.0.1:9464');
   });
   after(() => lab?.net.close());
 
   it('follows the name and the protocol, in every version and family', async () => {
     for (const version of QUIC_VERSIONS) {
       for (const family of FAMILIES) {
-        assert.match(await lab.connect('API.example.com', { version }, lab.socket(family)), /^api-\d$/);
-        assert.equal(await lab.connect('a.b.example.org', { version }, lab.socket(family)), 'org');
+        assert.match(await peers.connect('API.example.com', { version }, peers.socket(family)), /^api-\d$/);
+        assert.equal(await peers.connect('a.b.example.org', { version }, peers.socket(family)), 'org');
       }
     }
-    assert.equal(await lab.deliver(initialsOf(helloFor('a.example.org', 32, ['h3', 'doq']))), 'dns');
-    assert.equal(await lab.connect('example.org'), 'default');
-    assert.equal(await lab.connect(undefined), 'default');
+    assert.equal(await peers.deliver(initialsOf(helloFor('a.example.org', 32, ['h3', 'doq']))), 'dns');
+    assert.equal(await peers.connect('example.org'), 'default');
+    assert.equal(await peers.connect(undefined), 'default');
 
-    const { routes, unmatched } = await lab.routing();
+    const { routes, unmatched } = await routingIn(lab);
     assert.deepEqual(
       [...routes.map(({ name, connections }) => [name, connections]), unmatched],
       [['api.example.com', 6], ['*.example.org', 6], ['*.example.org doq', 1], 2],
     );
-    const fetched = lab.host.node('console.log(await (await fetch("http://127.0.0.1:9464/metrics")).text())');
+    const fetched = lab.balancer.node(
+      'console.log(await (await fetch("http://127.0.0.1:9464/metrics")).text())',
+    );
     assert.match(
       (await fetched.succeeded()).stdout,
       /route_connections_total\{.*route="\*.example.org doq",group="dns"\} 1$/m,
@@ -84,7 +89,7 @@ describe('routing by server name', () => {
       // What follows the datagram that completes the name may pass in the kernel, and so overtake.
       const flight = new FirstFlight(openInitial);
       const needed = 1 + initials.findIndex((datagram) => flight.read(datagram, true) !== 'incomplete');
-      assert.equal(await lab.deliver([earlyDataOf(connection), ...initials.slice(0, needed)]), 'org');
+      assert.equal(await peers.deliver([earlyDataOf(connection), ...initials.slice(0, needed)]), 'org');
     }
 
     const connection = newConnection();
@@ -93,63 +98,72 @@ describe('routing by server name', () => {
       connection,
     );
     assert.equal(
-      await lab.deliver([earlyDataOf(connection), third, first, first, earlyDataOf(connection), second]),
+      await peers.deliver([earlyDataOf(connection), third, first, first, earlyDataOf(connection), second]),
       'org',
     );
   });
 
   it('leaves the rest of a connection to the kernel', async () => {
-    const [socket, connection] = [lab.socket(), newConnection()];
+    const [socket, connection] = [peers.socket(), newConnection()];
     const flight = twoInitials('www.example.org', connection);
-    await lab.deliver(flight, socket);
-    const before = lab.counts().agent_initial;
+    await peers.deliver(flight, socket);
+    const before = countsIn(lab).agent_initial;
     for (const datagram of [flight[1], earlyDataOf(connection), laterInitial(connection, cidOf('org'))])
-      assert.equal(await lab.deliver([datagram], socket), 'org');
-    assert.equal(await lab.deliver([shortHeader(cidOf('org'))]), 'org');
-    assert.equal(lab.counts().agent_initial, before);
+      assert.equal(await peers.deliver([datagram], socket), 'org');
+    assert.equal(await peers.deliver([shortHeader(cidOf('org'))]), 'org');
+    assert.equal(countsIn(lab).agent_initial, before);
   });
 
   it('lets one socket reach several groups, whatever its SCIDs and first DCIDs', async () => {
     for (const scid of [undefined, EMPTY, Buffer.from('the same')]) {
-      const socket = lab.socket();
+      const socket = peers.socket();
       const fields = scid ? { scid } : {};
-      assert.equal(await lab.connect('www.example.org', fields, socket), 'org');
-      assert.equal(await lab.connect('other.example', { ...fields, dcid: cidOf('dns') }, socket), 'default');
-      assert.equal(await lab.connect('www.example.org', { ...fields, dcid: cidOf('api-1') }, socket), 'org');
+      assert.equal(await peers.connect('www.example.org', fields, socket), 'org');
+      assert.equal(
+        await peers.connect('other.example', { ...fields, dcid: cidOf('dns') }, socket),
+        'default',
+      );
+      assert.equal(
+        await peers.connect('www.example.org', { ...fields, dcid: cidOf('api-1') }, socket),
+        'org',
+      );
     }
-    const socket = lab.socket();
-    assert.equal(await lab.connect('www.example.org', { scid: EMPTY }, socket), 'org');
-    assert.equal(await lab.connect('other.example', { scid: EMPTY, dcid: cidOf('org') }, socket), 'default');
+    const socket = peers.socket();
+    assert.equal(await peers.connect('www.example.org', { scid: EMPTY }, socket), 'org');
+    assert.equal(
+      await peers.connect('other.example', { scid: EMPTY, dcid: cidOf('org') }, socket),
+      'default',
+    );
   });
 
   it('sends a later Initial after its handshake, or to the server that it names', async () => {
-    const [socket, connection] = [lab.socket(), newConnection({ scid: EMPTY })];
-    await lab.deliver(twoInitials('www.example.org', connection), socket);
-    assert.equal(await lab.deliver([laterInitial(connection, Buffer.alloc(8, 0xff))], socket), 'org');
-    assert.equal(await lab.deliver([laterInitial(newConnection(), cidOf('dns'))]), 'dns');
+    const [socket, connection] = [peers.socket(), newConnection({ scid: EMPTY })];
+    await peers.deliver(twoInitials('www.example.org', connection), socket);
+    assert.equal(await peers.deliver([laterInitial(connection, Buffer.alloc(8, 0xff))], socket), 'org');
+    assert.equal(await peers.deliver([laterInitial(newConnection(), cidOf('dns'))]), 'dns');
   });
 
   it('reads the name afresh after Version Negotiation', async () => {
-    const [socket, connection] = [lab.socket(), newConnection({ dcid: Buffer.alloc(8, 0xff) })];
+    const [socket, connection] = [peers.socket(), newConnection({ dcid: Buffer.alloc(8, 0xff) })];
     const [initial] = initialsOf(helloFor('www.example.org'), connection);
     const unknown = Buffer.from(initial).fill(0x1a, 1, 5);
-    assert.equal(await lab.deliver([unknown], socket), 'default');
-    assert.equal(await lab.deliver([initial], socket), 'org');
+    assert.equal(await peers.deliver([unknown], socket), 'default');
+    assert.equal(await peers.deliver([initial], socket), 'org');
   });
 
   it('gives up on unfinished ClientHellos, which do not shut out a finished one from the same address', async () => {
-    const [flood, count] = [lab.socket(), 3 * HOLD_LIMITS.connectionsOfSource];
-    for (let i = 0; i < count; i++) await lab.send(flood, twoInitials('www.example.org').slice(0, 1));
-    assert.equal(await lab.deliver(twoInitials('www.example.org')), 'org');
+    const [flood, count] = [peers.socket(), 3 * HOLD_LIMITS.connectionsOfSource];
+    for (let i = 0; i < count; i++) await peers.send(flood, twoInitials('www.example.org').slice(0, 1));
+    assert.equal(await peers.deliver(twoInitials('www.example.org')), 'org');
     await until('all to be dropped', () => holdDrops('evicted') + holdDrops('expired') === count);
     assert.ok(holdDrops('expired') > 0);
   });
 
   it("traces the name and the route, and shows a stranger's text as text", async () => {
-    const trace = cli(lab.host, 'trace', 'eth0', '--outcome', 'forward_name', '--count', '2');
+    const trace = lab.start('trace', 'eth0', '--outcome', 'forward_name', '--count', '2');
     await trace.line('tracing');
-    await lab.connect('www.example.org');
-    await lab.connect('\x1b[2J\n"é.example.org');
+    await peers.connect('www.example.org');
+    await peers.connect('\x1b[2J\n"é.example.org');
     const lines = (await trace.succeeded()).stdout.trim().split('\n');
     assert.match(lines[0], /name www\.example\.org {2}route \*\.example\.org {2}server org {2}forward_name/);
     assert.ok(lines[1].includes(String.raw`name \x1b\x5b2J\x0a\x22\xe9.example.org`), lines[1]);
@@ -159,7 +173,7 @@ describe('routing by server name', () => {
     const serversOf = async (count: number) => {
       const seen = new Set<string>();
       for (let i = 0; i < count; i++)
-        seen.add(await lab.connect('api.example.com', { dcid: Buffer.alloc(8, 0xff) }));
+        seen.add(await peers.connect('api.example.com', { dcid: Buffer.alloc(8, 0xff) }));
       return [...seen].sort();
     };
     assert.deepEqual(await serversOf(24), ['api-1', 'api-2']);
@@ -168,45 +182,49 @@ describe('routing by server name', () => {
     assert.deepEqual(await serversOf(3), ['api-spare']);
     const { stderr } = await lab.run('drain', 'eth0', 'api-spare');
     assert.match(stderr, /no server of group api of sites takes new connections/);
-    await lab.counted('drop_no_server', () =>
-      lab.send(lab.socket(), initialsOf(helloFor('api.example.com'))),
+    await counted(lab, 'drop_no_server', () =>
+      peers.send(peers.socket(), initialsOf(helloFor('api.example.com'))),
     );
-    assert.equal(await lab.connect('www.example.org'), 'org');
+    assert.equal(await peers.connect('www.example.org'), 'org');
   });
 
   it('drops what matches no route if every server has a group, and keeps the counts across a reload', async () => {
-    const before = await lab.routing();
-    await lab.reload([routedService({ servers: SERVERS.slice(1), routes: ROUTES.toReversed() })]);
-    await lab.counted('drop_no_route', () => lab.send(lab.socket(), initialsOf(helloFor('other.example'))));
-    const after = await lab.routing();
+    const before = await routingIn(lab);
+    await reload(lab, [routedService({ servers: SERVERS.slice(1), routes: ROUTES.toReversed() })]);
+    await counted(lab, 'drop_no_route', () =>
+      peers.send(peers.socket(), initialsOf(helloFor('other.example'))),
+    );
+    const after = await routingIn(lab);
     assert.deepEqual([after.routes.toReversed(), after.unmatched], [before.routes, before.unmatched + 1]);
   });
 
   it('sends a Retry before it decrypts anything, with an SCID that names no server', async () => {
-    await lab.reload([routedService({ retry: { mode: 'active', keys: [tokenKey(0)] } })]);
-    const [socket, connection] = [lab.socket(), newConnection()];
-    const before = await lab.routing();
-    await lab.send(socket, initialsOf(helloFor('www.example.org'), connection));
+    await reload(lab, [routedService({ retry: { mode: 'active', keys: [tokenKey(0)] } })]);
+    const [socket, connection] = [peers.socket(), newConnection()];
+    const before = await routingIn(lab);
+    await peers.send(socket, initialsOf(helloFor('www.example.org'), connection));
     const { scid, token } = readRetry((await socket.receive()).data);
-    assert.deepEqual([scid[0] >> 5, await lab.routing()], [7, before]);
+    assert.deepEqual([scid[0] >> 5, await routingIn(lab)], [7, before]);
 
     const next = { ...connection, dcid: scid, token };
     const [first, second] = twoInitials('www.example.org', next);
-    assert.equal(await lab.deliver([first, earlyDataOf(next), second], socket), 'org');
-    assert.equal(await lab.deliver([laterInitial(next, cidOf('org'))], socket), 'org');
+    assert.equal(await peers.deliver([first, earlyDataOf(next), second], socket), 'org');
+    assert.equal(await peers.deliver([laterInitial(next, cidOf('org'))], socket), 'org');
   });
 
   it('follows without_agent when the agent is gone, and established connections go on', async () => {
-    await lab.reload([routedService()]);
-    const [socket, connection] = [lab.socket(), newConnection({ scid: EMPTY })];
-    await lab.deliver(twoInitials('www.example.org', connection), socket);
+    await reload(lab, [routedService()]);
+    const [socket, connection] = [peers.socket(), newConnection({ scid: EMPTY })];
+    await peers.deliver(twoInitials('www.example.org', connection), socket);
     await lab.agent.stop();
-    assert.equal(await lab.connect('www.example.org', { dcid: cidOf('dns') }), 'default');
-    assert.equal(lab.counts().names_unread, 1);
+    assert.equal(await peers.connect('www.example.org', { dcid: cidOf('dns') }), 'default');
+    assert.equal(countsIn(lab).names_unread, 1);
 
-    await lab.reload([routedService({ without_agent: 'drop' })]);
-    await lab.counted('drop_no_agent', () => lab.send(lab.socket(), initialsOf(helloFor('www.example.org'))));
+    await reload(lab, [routedService({ without_agent: 'drop' })]);
+    await counted(lab, 'drop_no_agent', () =>
+      peers.send(peers.socket(), initialsOf(helloFor('www.example.org'))),
+    );
     for (const datagram of [laterInitial(connection, cidOf('org')), shortHeader(cidOf('org'))])
-      assert.equal(await lab.deliver([datagram], socket), 'org');
+      assert.equal(await peers.deliver([datagram], socket), 'org');
   });
 });

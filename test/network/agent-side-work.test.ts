@@ -2,11 +2,13 @@
 import assert from 'node:assert/strict';
 import { dirname, join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { LAB_TOOLS, type Lab } from '../../testbed/lab.js';
 import { until } from '../../testbed/netns.js';
 import { programUnderTest } from '../../testbed/release.js';
+import { inspectBalancer } from '../support/inspect.js';
 import { needs } from '../support/needs.js';
 import { udpSocket } from '../support/udp.js';
-import { Caller, IPV4, Lab, LAB_TOOLS, service } from './retry-lab.js';
+import { attach, Caller, callerIn, countsIn, inboxesAt, IPV4, retryLab, service } from './retry-peers.js';
 
 const LIBC = join(dirname(programUnderTest()), '../kernel/libc.js');
 
@@ -44,13 +46,13 @@ describe("the agent's side work", function () {
 
   beforeEach(function () {
     needs(this, ...LAB_TOOLS);
-    lab = new Lab();
+    lab = retryLab();
   });
 
   afterEach(() => lab?.net.close());
 
   const startWith = (preload: string, ...args: string[]) =>
-    lab.host.spawn(process.execPath, [
+    lab.balancer.spawn(process.execPath, [
       '--import',
       lab.net.file('preload.mjs', preload),
       programUnderTest(),
@@ -64,27 +66,27 @@ describe("the agent's side work", function () {
 
   it('leaves Retry, admission, the heartbeat and auto mode running, however long it takes', async () => {
     await attachWith(BLOCKS_ON_SIGNAL, [service({ retry: { mode: 'auto', auto: { on_rate: 100 } } })]);
-    const servers = lab.listen();
+    const servers = inboxesAt(lab);
     lab.agent.signal('SIGUSR2');
     await lab.agent.line('blocked');
 
-    const deadline = () => lab.inspect(({ runtime }) => runtime.getBig('agent_deadline'));
+    const deadline = () => inspectBalancer(lab.balancer, ({ runtime }) => runtime.getBig('agent_deadline'));
     const last = deadline();
     await until('a heartbeat', () => deadline() > last, 10_000);
     await until('Retry to come on', async () => {
-      const flooder = lab.caller();
+      const flooder = callerIn(lab);
       await Promise.all(Array.from({ length: 50 }, () => flooder.send()));
       return flooder.socket.receive(50).catch(() => undefined);
     });
-    const caller = lab.caller();
+    const caller = callerIn(lab);
     const retry = await caller.retry();
     servers.take();
     await servers.only(await caller.answer(retry));
   });
 
   it('lets no Initial pass unchecked while it loads, takes up and reports 16,000 servers', async () => {
-    await lab.attach([service()], '--metrics', '127.0.0.1:9464');
-    const servers = lab.listen();
+    await attach(lab, [service()], '--metrics', '127.0.0.1:9464');
+    const servers = inboxesAt(lab);
     const crowd = Array.from({ length: 1023 }, (_, n) => ({
       listen: `[2001:db8:f::20]:${1000 + n}`,
       retry: { token_format: 'no-shared-state' },
@@ -97,31 +99,33 @@ describe("the agent's side work", function () {
     lab.agent.signal('SIGHUP');
     const sideWork = lab.agent
       .line('reloaded', { timeoutMs: 120_000 })
-      .then(() => lab.host.node("await (await fetch('http://127.0.0.1:9464/metrics')).text()").succeeded())
+      .then(() =>
+        lab.balancer.node("await (await fetch('http://127.0.0.1:9464/metrics')).text()").succeeded(),
+      )
       .finally(() => (done = true));
-    const caller = lab.caller();
+    const caller = callerIn(lab);
     let sent = 0;
     for (; !done; await sleep(10), sent++) await caller.send();
     await sideWork;
-    assert.deepEqual([servers.take().length, lab.counts().initials_unchecked], [0, 0]);
+    assert.deepEqual([servers.take().length, countsIn(lab).initials_unchecked], [0, 0]);
     await until('a Retry for each', () => caller.socket.inbox.length === sent);
   });
 
   it('follows a new default route without listing the routing table', async () => {
     await attachWith(REPORTS_ROUTE_DUMPS, [service()]);
     lab.router.ip('address add 192.0.2.99/24 dev eth0');
-    lab.host.gateway('192.0.2.99');
-    await until('the new gateway', () => lab.host.ip('neighbour show 192.0.2.99').includes('lladdr'));
+    lab.balancer.gateway('192.0.2.99');
+    await until('the new gateway', () => lab.balancer.ip('neighbour show 192.0.2.99').includes('lladdr'));
     assert.doesNotMatch(lab.agent.stdout, /listed routes/);
   });
 
   it('completes a reload that was killed between its swap and its settings', async () => {
-    await lab.attach([service({ retry: { mode: 'inactive' } })]);
+    await attach(lab, [service({ retry: { mode: 'inactive' } })]);
     const local = { listen: `${IPV4.service}:444`, health: false, servers: [{ address: '127.0.0.1:8443' }] };
     lab.net.file('conf.json', { services: [service(), local] });
     assert.equal((await startWith(DIES_BEFORE_SYSCTL, 'reload', 'eth0').exited).signal, 'SIGKILL');
 
-    const server = udpSocket(lab.host, '127.0.0.1', 8443);
+    const server = udpSocket(lab.balancer, '127.0.0.1', 8443);
     const client = udpSocket(lab.client, IPV4.client);
     const { address, port } = await until('the local server to be reached', async () => {
       await new Caller(client, IPV4.service, 444).send();
@@ -130,6 +134,6 @@ describe("the agent's side work", function () {
     await server.send(Buffer.from('@ reply'), address, port);
     assert.equal((await client.receive()).data.toString(), '@ reply');
     // The new file's Retry mode is also set only after the swap.
-    await lab.caller().retry();
+    await callerIn(lab).retry();
   });
 });

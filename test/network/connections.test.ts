@@ -1,13 +1,16 @@
 // Downloads from stock nginx, and flows through the real commands, outlast what happens around them.
 import assert from 'node:assert/strict';
+import { VIP } from '../../testbed/addresses.js';
 import { shortHeader } from '../../testbed/frames.js';
+import { Lab, LAB_TOOLS } from '../../testbed/lab.js';
 import { cli, until } from '../../testbed/netns.js';
 import { NginxLab, SERVERS, SERVICE } from '../../testbed/nginx-lab.js';
 import { createSite, download, PEER_TOOLS } from '../../testbed/peers.js';
+import { inspectBalancer } from '../support/inspect.js';
 import { needs } from '../support/needs.js';
 import { trixie } from '../support/trixie.js';
 import { udpSocket } from '../support/udp.js';
-import { Lab, LAB_TOOLS, readEcho, unroutableCid, VIP } from './operations-lab.js';
+import { attachOnce, readEcho, serviceOf, startEchoes, unroutableCid, usesOnly, write } from './echoes.js';
 
 // Counts the packets from each port that the lab has marked for the second balancer.
 const LIST_MIGRANTS = `
@@ -140,17 +143,15 @@ describe('flows behind nat keep their servers and ports, and a drain stays,', fu
 
   before(function () {
     needs(this, ...LAB_TOOLS);
-    lab = new Lab(3);
+    lab = new Lab({ servers: 3, forward: 'l2' });
+    startEchoes(lab);
   });
   after(() => lab?.net.close());
 
   before(async () => {
-    const servers = lab.servers.map(({ host, address }) => ({
-      name: host.name,
-      address: `${address[4]}:443`,
-    }));
-    conf = { services: [lab.service({ servers, health: false })] };
-    await lab.attachOnce(conf);
+    const servers = lab.servers.map(({ name, address }) => ({ name, address: `${address[4]}:443` }));
+    conf = { services: [serviceOf(lab, { servers, health: false })] };
+    await attachOnce(lab, conf);
     sockets = Array.from({ length: 60 }, (_, index) => udpSocket(lab.client, '0.0.0.0', 5000 + index));
     await echoes();
     await lab.run('drain', 'eth0', 'web-3');
@@ -158,17 +159,17 @@ describe('flows behind nat keep their servers and ports, and a drain stays,', fu
   });
 
   async function reload() {
-    lab.write(conf);
+    write(lab, conf);
     await lab.run('reload', 'eth0');
     assert.deepEqual(await echoes(), places);
-    await lab.usesOnly([1, 2]);
+    await usesOnly(lab, [1, 2]);
   }
 
   it('when table_size grows, which takes effect', async () => {
     conf.table_size = 131_072;
     await reload();
     assert.equal(
-      lab.inspect(({ manifest }) => manifest.tableSize),
+      inspectBalancer(lab.balancer, ({ manifest }) => manifest.tableSize),
       131_072,
     );
   });
@@ -179,7 +180,7 @@ describe('flows behind nat keep their servers and ports, and a drain stays,', fu
   });
 
   it("when the host's ephemeral range changes", async () => {
-    lab.host.sysctl({ 'net.ipv4.ip_local_port_range': '20000 50000' });
+    lab.balancer.sysctl({ 'net.ipv4.ip_local_port_range': '20000 50000' });
     await reload();
   });
 });

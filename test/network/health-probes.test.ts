@@ -1,11 +1,13 @@
 // Each kind of probe against stock servers, and the reason that each kind of failure is given.
 import assert from 'node:assert/strict';
 import { Handshake } from '../../src/balancer/probe/handshake.js';
-import { cli, until } from '../../testbed/netns.js';
+import { VIP } from '../../testbed/addresses.js';
+import { Lab, LAB_TOOLS } from '../../testbed/lab.js';
+import { until } from '../../testbed/netns.js';
 import { createSite, PEER_TOOLS, startServer } from '../../testbed/peers.js';
 import { needs } from '../support/needs.js';
 import { trixie } from '../support/trixie.js';
-import { Lab, LAB_TOOLS, listen, QUICK_CHECKS, VIP } from './operations-lab.js';
+import { listen, QUICK_CHECKS, startAgent, startEchoes, write } from './echoes.js';
 
 const NGINX = `
   listen 8443 ssl;
@@ -95,9 +97,8 @@ describe('health probes', function () {
   before(async function () {
     needs(this, ...LAB_TOOLS, ...PEER_TOOLS, 'nft');
     const debian = await trixie(this);
-    lab = new Lab(2);
-    lab.host.gateway('192.0.2.1', '2001:db8::1');
-    const [first, second] = lab.servers;
+    lab = new Lab({ forward: 'l2' });
+    const [first, second] = startEchoes(lab);
     const site = createSite(lab.net);
     [, ngtcp2] = await Promise.all([
       debian.startNginx(first.host, site, { address: '192.0.2.21', port: 8443, server: NGINX }),
@@ -116,7 +117,7 @@ describe('health probes', function () {
       servers: [{ name: 'web', address }],
       health: { ...QUICK_CHECKS, interval: '300ms', fall: 4, ...health },
     }));
-    await lab.startAgent({ services });
+    await startAgent(lab, { services });
   });
 
   after(() => lab?.net.close());
@@ -153,14 +154,13 @@ describe('health probes', function () {
 describe('health probes under direct return', function () {
   let lab, agent, site;
   const MODES = { l2: 8001, ipip: 8002, gue: 8003 };
-  const serve = (port) => startServer(lab.servers[0].host, site, { address: VIP[4], port });
+  const serve = (port) => startServer(lab.servers[0], site, { address: VIP[4], port });
 
   before(async function () {
     needs(this, ...LAB_TOOLS, ...PEER_TOOLS);
-    lab = new Lab(2);
-    lab.host.gateway('192.0.2.1', '2001:db8::1');
+    lab = new Lab({ forward: 'l2' });
     site = createSite(lab.net);
-    const [first, second] = lab.servers;
+    const [first, second] = startEchoes(lab);
     second.host.ip(`address delete ${VIP[4]}/32 dev lo`);
     const service = (name, forward, port, address, health) => ({
       name,
@@ -178,11 +178,9 @@ describe('health probes under direct return', function () {
     ];
     first.versions = 'faceb00f';
     first.host.spawn(process.execPath, ['-e', "net.createServer().listen(8080, '192.0.2.21')"]);
-    await Promise.all([
-      ...Object.values(MODES).map(serve),
-      cli(first.host, 'decap', 'eth0', '-c', lab.write({ services }), '--from', '192.0.2.2').succeeded(),
-    ]);
-    agent = await lab.startAgent({ services });
+    write(lab, { services });
+    await Promise.all([...Object.values(MODES).map(serve), lab.decap([first.host])]);
+    agent = await lab.attach();
   });
 
   after(() => lab?.net.close());

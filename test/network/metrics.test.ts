@@ -4,10 +4,25 @@ import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { MAX_CONNECTIONS } from '../../src/agent/metrics/listener.js';
-import { needs } from '../support/needs.js';
+import { Lab, LAB_TOOLS } from '../../testbed/lab.js';
 import { projectRoot, until } from '../../testbed/netns.js';
 import { httpGet } from '../../testbed/tcp.js';
-import { CLIENT4, LAB_TOOLS, METRICS, server, service, StatusLab, TOKEN_KEY, VIP4 } from './status-lab.js';
+import { needs } from '../support/needs.js';
+import {
+  CLIENT4,
+  configure,
+  get,
+  getAll,
+  METRICS,
+  openPeers,
+  output,
+  server,
+  service,
+  startAttach,
+  TOKEN_KEY,
+  VIP4,
+  type Peers,
+} from './status-peers.js';
 
 const EXAMPLES = join(projectRoot, 'examples/monitoring');
 const AWKWARD_NAME = 'a "b" \\n{c},d=é $1';
@@ -47,17 +62,18 @@ const RELEASED = [
 ];
 
 describe('attach --metrics', function () {
-  let lab: StatusLab;
+  let lab: Lab, peers: Peers;
 
   beforeEach(function () {
     needs(this, ...LAB_TOOLS, 'ss');
-    lab = new StatusLab();
+    lab = new Lab({ servers: 4 });
+    peers = openPeers(lab);
   });
 
   afterEach(() => lab?.net.close());
 
   async function startAgent(services = [service()], address = METRICS) {
-    const agent = lab.attach(services, '--metrics', address);
+    const agent = startAttach(lab, services, '--metrics', address);
     await agent.line('attached');
     return agent;
   }
@@ -66,9 +82,9 @@ describe('attach --metrics', function () {
     service({ retry: { mode: 'active', keys: [TOKEN_KEY] } }),
     service({ name: AWKWARD_NAME, listen: `${VIP4}:444`, health: true, servers: [server(4)] }),
   ];
-  const listening = () => lab.host.exec('ss', '-Hltn').match(/\S+:\d+/g) ?? [];
+  const listening = () => lab.balancer.exec('ss', '-Hltn').match(/\S+:\d+/g) ?? [];
   const holdPort = (port) =>
-    lab.host
+    lab.balancer
       .node(
         `(await import('node:http')).createServer((_, r) => r.end()).listen(${port}, '127.0.0.1', () => console.log('held'))`,
       )
@@ -77,10 +93,10 @@ describe('attach --metrics', function () {
   it('serves the released names, as promtool wants them, with no key', async function () {
     needs(this, 'promtool');
     await startAgent(everyFeature());
-    await lab.sendTo(2);
-    await lab.drawRetry();
+    await peers.sendTo(2);
+    await peers.drawRetry();
 
-    const { type, body } = await lab.get('/metrics');
+    const { type, body } = await get(lab, '/metrics');
     assert.match(type, /^text\/plain; version=0.0.4/);
     execFileSync('promtool', ['check', 'metrics'], { input: body });
     const families = [...body.matchAll(/^# TYPE (.*)\n(.*)/gm)].map(([, nameAndType, sample]) =>
@@ -101,12 +117,12 @@ describe('attach --metrics', function () {
 
   it("counts TCP in series of its own, and leaves QUIC's alone", async () => {
     await startAgent([service({ protocols: ['quic', 'tcp'], servers: [server(1)] })]);
-    await lab.sendTo(1);
+    await peers.sendTo(1);
     const request = { from: CLIENT4, address: VIP4, port: 443, path: '/', timeoutMs: 10_000 };
     // Nothing listens on the server's TCP port: one SYN goes there, and one reset comes back.
-    await assert.rejects(httpGet(lab.peer, { ...request, ending: 'client' }), /ECONNREFUSED/);
+    await assert.rejects(httpGet(lab.client, { ...request, ending: 'client' }), /ECONNREFUSED/);
 
-    const counted = (await lab.get('/metrics')).body.match(
+    const counted = (await get(lab, '/metrics')).body.match(
       /^quiclb_\w*(packets_total|flows)\{service="web".* [1-9]\d*$/gm,
     );
     assert.deepEqual(counted.sort(), [
@@ -127,7 +143,7 @@ describe('attach --metrics', function () {
     const config = readFileSync(join(EXAMPLES, 'prometheus.yml'), 'utf8').replaceAll('15s', '2s');
     lab.net.file('alerts.yml', readFileSync(join(EXAMPLES, 'alerts.yml')));
     const address = '127.0.0.1:9090';
-    await lab.host
+    await lab.balancer
       .spawn('prometheus', [
         `--config.file=${lab.net.file('prometheus.yml', config)}`,
         `--storage.tsdb.path=${lab.net.folder}/data`,
@@ -136,7 +152,7 @@ describe('attach --metrics', function () {
       .line('ready to receive');
     async function query(...expressions: string[]) {
       const paths = expressions.map((each) => `/api/v1/query?query=${encodeURIComponent(each)}`);
-      return (await lab.getAll(paths, { address })).map(({ status, body }) => {
+      return (await getAll(lab, paths, { address })).map(({ status, body }) => {
         assert.equal(status, 200, body);
         return JSON.parse(body).data.result;
       });
@@ -164,41 +180,41 @@ describe('attach --metrics', function () {
   it('listens only where told, follows reloads, and is healthy while every service has a server', async () => {
     const agent = await startAgent();
     assert.deepEqual(listening(), [METRICS]);
-    assert.deepEqual(await lab.get('/health'), {
+    assert.deepEqual(await get(lab, '/health'), {
       status: 200,
       type: 'text/plain; charset=utf-8',
       body: 'ok\n',
     });
-    assert.equal((await lab.get('/conf.json')).status, 404);
-    assert.equal((await lab.get('/metrics', { method: 'POST' })).status, 405);
+    assert.equal((await get(lab, '/conf.json')).status, 404);
+    assert.equal((await get(lab, '/metrics', { method: 'POST' })).status, 405);
 
-    lab.conf(service({ servers: [server(3)] }));
+    configure(lab, service({ servers: [server(3)] }));
     await lab.run('reload', 'eth0');
     await agent.line('generation 2');
     await lab.run('drain', 'eth0', 'web-3');
-    const { body } = await lab.get('/metrics?any=query');
+    const { body } = await get(lab, '/metrics?any=query');
     assert.match(body, /^quiclb_server_info.*"web-3".*state="drained"/m);
     assert.doesNotMatch(body, /web-1/);
-    const health = await lab.get('/health');
+    const health = await get(lab, '/health');
     assert.deepEqual([health.status, health.body], [503, 'web: no healthy server takes new connections\n']);
   });
 
   it('listens where conf.json says, and tells a reload that this needs a new agent', async () => {
     const conf = (metrics) => lab.net.file('conf.json', { metrics, services: [service()] });
     await lab.start('attach', 'eth0', '-c', conf('127.0.0.1:9464')).line('attached');
-    assert.match(lab.host.exec('curl', '--silent', 'http://127.0.0.1:9464/metrics'), /^quiclb_/m);
+    assert.match(lab.balancer.exec('curl', '--silent', 'http://127.0.0.1:9464/metrics'), /^quiclb_/m);
     conf('127.0.0.1:9465');
     assert.match((await lab.start('reload').succeeded()).stderr, /"metrics" when it starts/);
   });
 
   it('answers while idle clients crowd it, and stops without waiting for them', async () => {
     const agent = await startAgent();
-    const crowd = lab.host.node(`
+    const crowd = lab.balancer.node(`
       import { connect } from 'node:net';
       for (let i = 0; i < ${MAX_CONNECTIONS + 100}; i++)
         connect(9464, '127.0.0.1').on('error', () => {}).on('close', () => console.log('closed')).resume().write('GET /metrics HT');`);
     await crowd.line('closed', { count: 100, timeoutMs: 20_000 });
-    assert.equal((await lab.get('/metrics')).status, 200);
+    assert.equal((await get(lab, '/metrics')).status, 200);
     assert.ok(crowd.running);
     assert.equal((await agent.stop()).status, 0);
   });
@@ -212,13 +228,14 @@ describe('attach --metrics', function () {
       [[METRICS], 1, /the port is taken/],
     ];
     for (const [options, expected, message] of cases) {
-      const { status, stderr } = await lab.attach([service()], '--metrics', ...options).exited;
+      const { status, stderr } = await startAttach(lab, [service()], '--metrics', ...options).exited;
       assert.match(stderr, message);
       assert.equal(status, expected);
     }
-    assert.match(await lab.run('status'), /No balancer/);
+    assert.match(await output(lab, 'status'), /No balancer/);
     assert.equal(
-      (await lab.start('attach', 'eth9', '-c', lab.conf(service()), '--metrics', '[::1]:9464').exited).status,
+      (await lab.start('attach', 'eth9', '-c', configure(lab, service()), '--metrics', '[::1]:9464').exited)
+        .status,
       2,
     );
   });
@@ -226,12 +243,12 @@ describe('attach --metrics', function () {
   it('takes the port over from the agent that it replaces, and from nobody else', async () => {
     const first = await startAgent();
     await holdPort(9465);
-    const { stderr } = await lab.attach([service()], '--metrics', '127.0.0.1:9465').exited;
+    const { stderr } = await startAttach(lab, [service()], '--metrics', '127.0.0.1:9465').exited;
     assert.match(stderr, /the port is taken/);
     assert.ok(first.running);
 
     await startAgent([service({ servers: [server(3)] })], ':9464');
-    assert.match((await lab.get('/metrics', { address: '[::1]:9464' })).body, /^quiclb_generation 2$/m);
+    assert.match((await get(lab, '/metrics', { address: '[::1]:9464' })).body, /^quiclb_generation 2$/m);
     await first.succeeded();
   });
 });

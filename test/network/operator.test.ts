@@ -1,20 +1,24 @@
 // The commands with which an operator looks into a running balancer. They share one, and never name its interface.
 import assert from 'node:assert/strict';
 import { writeFileSync } from 'node:fs';
+import { Lab, LAB_TOOLS } from '../../testbed/lab.js';
 import { projectRoot } from '../../testbed/netns.js';
 import { needs } from '../support/needs.js';
 import { udpSocket } from '../support/udp.js';
 import {
   CLIENT4,
   CLIENT6,
-  LAB_TOOLS,
+  configure,
+  openPeers,
+  output,
   server,
   service,
   shortHeader,
-  StatusLab,
+  startAttach,
   VIP4,
   VIP6,
-} from './status-lab.js';
+  type Peers,
+} from './status-peers.js';
 
 const KEY = '5a'.repeat(16);
 const CID_CONFIGS = [
@@ -25,24 +29,25 @@ const web = (rest = {}) => service({ cid_configs: CID_CONFIGS, ...rest });
 
 describe('a running balancer', function () {
   this.timeout(120_000);
-  let lab: StatusLab;
+  let lab: Lab, peers: Peers;
   const connections = async (...filter: string[]) =>
-    (await lab.run('connections', '--json', ...filter))
+    (await output(lab, 'connections', '--json', ...filter))
       .split('\n')
       .filter(Boolean)
       .map((line) => JSON.parse(line));
 
   before(async function () {
     needs(this, ...LAB_TOOLS, 'script');
-    lab = new StatusLab();
-    await lab.attach([web()], '--oneshot').succeeded();
+    lab = new Lab({ servers: 4 });
+    peers = openPeers(lab);
+    await startAttach(lab, [web()], '--oneshot').succeeded();
   });
   after(() => lab?.net.close());
 
   it('lists its flows as the servers see them, and filters', async () => {
-    const first = await lab.sendTo(1);
-    const second = await lab.sendTo(2, udpSocket(lab.peer, CLIENT6, 5000), VIP6);
-    const [{ idle_ms, ...flow }, ...others] = await connections('--client', '2001:db8::/64');
+    const first = await peers.sendTo(1);
+    const second = await peers.sendTo(2, udpSocket(lab.client, CLIENT6, 5000), VIP6);
+    const [{ idle_ms, ...flow }, ...others] = await connections('--client', '2001:db8:c::/64');
     assert.deepEqual(
       [flow, ...others],
       [
@@ -60,18 +65,18 @@ describe('a running balancer', function () {
     assert.ok(idle_ms >= 0 && idle_ms < 120_000);
     const row = `${CLIENT4}:\\d+ +web +web-1 +quic +${first.port} +\\d+ s`;
     assert.match(
-      await lab.run('connections', '--server', 'web-1'),
+      await output(lab, 'connections', '--server', 'web-1'),
       new RegExp(`^CLIENT .*IDLE\\n${row}\\n$`),
     );
   });
 
   it('waits for a drained server until its client falls silent, or fails at the timeout', async () => {
-    await lab.sendTo(1);
+    await peers.sendTo(1);
     const { status, stderr } = await lab.start('drain', 'web-1', '--wait', '--timeout', '100ms').exited;
     assert.equal(status, 1);
     assert.match(stderr, /after 100ms, web-1 still has 1 connection\n/);
     assert.equal(
-      await lab.run('drain', 'web-1', '--wait', '--idle', '1s'),
+      await output(lab, 'drain', 'web-1', '--wait', '--idle', '1s'),
       'web: drained web-1\nweb-1 has no connections\n',
     );
   });
@@ -79,31 +84,34 @@ describe('a running balancer', function () {
   it('traces a CID that `cid decode` takes as it is printed', async () => {
     const trace = lab.start('trace', '--count', '1');
     await trace.line('tracing');
-    await lab.client.send(shortHeader('31'), VIP4, 443);
+    await peers.client.send(shortHeader('31'), VIP4, 443);
     const [, cid] = /cid (\S+\.\.\.) /.exec((await trace.succeeded()).stdout);
     assert.match(
-      await lab.run('cid', 'decode', cid, '-c', lab.conf(web())),
+      await output(lab, 'cid', 'decode', cid, '-c', configure(lab, web())),
       /no server has this server ID in config 1/,
     );
   });
 
   it('shows an edit that is not loaded, what a reload would change, and what it did', async () => {
-    const path = lab.conf(web({ servers: [server(1), server(2, { weight: 3 })] }));
+    const path = configure(lab, web({ servers: [server(1), server(2, { weight: 3 })] }));
     const change = '~ service web: server web-2: weight 1 -> 3\n';
-    assert.equal(await lab.run('reload', '--dry-run'), `${change}eth0 was not reloaded: this is a dry run\n`);
-    assert.match(await lab.run('status'), /warning +the file has been edited, and not reloaded/);
-    assert.equal(await lab.run('reload'), `${change}reloaded eth0\n`);
+    assert.equal(
+      await output(lab, 'reload', '--dry-run'),
+      `${change}eth0 was not reloaded: this is a dry run\n`,
+    );
+    assert.match(await output(lab, 'status'), /warning +the file has been edited, and not reloaded/);
+    assert.equal(await output(lab, 'reload'), `${change}reloaded eth0\n`);
     assert.equal((await lab.status()).config_state, 'loaded');
 
     writeFileSync(path, '{');
     assert.equal((await lab.status()).config_state, 'invalid');
-    const [{ servers, cid_configs }] = JSON.parse(await lab.run('config')).services;
+    const [{ servers, cid_configs }] = JSON.parse(await output(lab, 'config')).services;
     assert.deepEqual([servers[1].weight, cid_configs[1].key], [3, '<hidden>']);
   });
 
   it('is watched in 80 columns until q', async () => {
     const command = `stty cols 80 rows 40; ${process.execPath} ${projectRoot}dist/cli/main.js status --watch`;
-    const watch = lab.host.spawn('script', ['-qec', command, '/dev/null']);
+    const watch = lab.balancer.spawn('script', ['-qec', command, '/dev/null']);
     await watch.line('PACKETS/S');
     watch.child.stdin.write('q');
     const lines = (await watch.succeeded()).stdout.replaceAll('\x1b[H\x1b[J', '').split('\r\n');
@@ -114,8 +122,8 @@ describe('a running balancer', function () {
   });
 
   it('names a service address on an interface that is not attached', async () => {
-    const [{ name }] = lab.net.link({ host: lab.host, addresses: [`${VIP4}/32`] }, { host: lab.peer });
-    lab.host.ip(`address del ${VIP4}/24 dev eth0`);
+    const [{ name }] = lab.net.link({ host: lab.balancer, addresses: [`${VIP4}/32`] }, { host: lab.client });
+    lab.balancer.ip(`address del ${VIP4}/24 dev eth0`);
     const [warning] = (await lab.status()).warnings;
     assert.match(warning, new RegExp(`an address of ${name}, which is not attached.*attach eth0 ${name}$`));
   });

@@ -2,10 +2,23 @@ import assert from 'node:assert/strict';
 import { createHash } from 'node:crypto';
 import { encodeManifest } from '../../src/balancer/manifest.js';
 import { CidGenerator } from '../../src/index.js';
+import { Lab, LAB_TOOLS } from '../../testbed/lab.js';
+import { projectRoot, until } from '../../testbed/netns.js';
 import { ietfConfig } from '../quic/cid-configs.js';
+import { inspectBalancer } from '../support/inspect.js';
 import { needs } from '../support/needs.js';
-import { cli, projectRoot, until } from '../../testbed/netns.js';
-import { Lab, LAB_TOOLS, unroutableCid } from './operations-lab.js';
+import {
+  attachOnce,
+  newFlow,
+  serversInUse,
+  serviceOf,
+  startAgent,
+  startEchoes,
+  stateOf,
+  unroutableCid,
+  usesOnly,
+  write,
+} from './echoes.js';
 import { SteadyTraffic } from './steady-traffic.js';
 
 const RELOADS = 100;
@@ -37,7 +50,7 @@ const KILLER = `
 
 describe('changing a running balancer', function () {
   this.timeout(600_000);
-  let lab, traffic, step;
+  let lab, echoes, traffic, step;
 
   /** Web-1 and web-2 always serve. Two others come and go, and trade a server ID. Each step retires a key.
    * Another `program` has another constant. */
@@ -64,8 +77,8 @@ describe('changing a running balancer', function () {
     };
     const keys = live.map((n) => ({ seq: n % 128, key: key(-n).toString('hex'), iv: '00'.repeat(12) }));
     const services = [
-      lab.service({ ...common, name: 'nat' }),
-      lab.service({ ...common, name: 'l2', forward: 'l2', family: 6, retry: { keys } }),
+      serviceOf(lab, { ...common, name: 'nat' }),
+      serviceOf(lab, { ...common, name: 'l2', forward: 'l2', family: 6, retry: { keys } }),
     ];
     return { services: step % 2 ? services.toReversed() : services, announce: { table: 100, withdraw: 0 } };
   }
@@ -79,23 +92,28 @@ describe('changing a running balancer', function () {
   }
 
   const killedAt = (change, ...args) =>
-    lab.host.spawn(process.execPath, ['--input-type=module', '--eval', KILLER, '--', 'quiclb-xdp', ...args], {
-      cwd: projectRoot,
-      env: { KILL_AT: String(change) },
-    });
+    lab.balancer.spawn(
+      process.execPath,
+      ['--input-type=module', '--eval', KILLER, '--', 'quiclb-xdp', ...args],
+      {
+        cwd: projectRoot,
+        env: { KILL_AT: String(change) },
+      },
+    );
   const announced = () =>
-    JSON.parse(lab.host.exec('ip', '-N', '-j', 'route', 'show', 'table', 'all'))
+    JSON.parse(lab.balancer.exec('ip', '-N', '-j', 'route', 'show', 'table', 'all'))
       .filter(({ protocol }) => protocol === '113')
       .map(({ table }) => Number(table));
-  const generation = () => lab.inspect(({ manifest }) => manifest.generation);
-  const programIds = () => lab.inspect(({ links }) => links.map(({ program }) => program.id));
-  const statusOf = (name) => [0, 1].map((index) => lab.status(index)).find((each) => each.name === name);
+  const generation = () => inspectBalancer(lab.balancer, ({ manifest }) => manifest.generation);
+  const programIds = () =>
+    inspectBalancer(lab.balancer, ({ links }) => links.map(({ program }) => program.id));
+  const statusOf = (name) => [0, 1].map((index) => stateOf(lab, index)).find((each) => each.name === name);
 
   /** Step 2 has only the servers that stay, so the hash can choose no other. */
   async function start(attach) {
     step = 2;
     const attached = await attach(conf(step));
-    for (const family of [4, 6]) await lab.flow(family)(unroutableCid());
+    for (const family of [4, 6]) await newFlow(lab, family)(unroutableCid());
     traffic = new SteadyTraffic(lab);
     for (const family of [4, 6]) {
       // The flow table knows one server for each socket, so only the CID can place the other's packets.
@@ -108,32 +126,33 @@ describe('changing a running balancer', function () {
 
   async function finish() {
     await traffic.finish();
-    for (const { host, echoed } of lab.servers.slice(0, 2)) {
+    for (const { host, echoed } of echoes.slice(0, 2)) {
       const counts = ['nat', 'l2'].map((name) =>
         statusOf(name).servers.find((each) => each.name === host.name),
       );
       assert.equal(counts[0].packets + counts[1].packets, echoed, `the counters of ${host.name}`);
     }
-    assert.deepEqual([lab.servers[2].echoed, lab.servers[3].echoed], [0, 0]);
+    assert.deepEqual([echoes[2].echoed, echoes[3].echoed], [0, 0]);
   }
 
   beforeEach(function () {
     needs(this, ...LAB_TOOLS);
-    lab = new Lab(4);
+    lab = new Lab({ servers: 4, forward: 'l2' });
+    echoes = startEchoes(lab);
   });
 
   afterEach(() => lab?.net.close());
 
   async function reloadManyTimes(reloadOnce) {
     const learned = unroutableCid();
-    const send = lab.flow();
+    const send = newFlow(lab);
     const [server] = [await send(learned), await send(learned), await send(learned)];
     await lab.run('drain', 'eth0', `web-${server}`, '--service', 'nat');
     await lab.run('retry', 'eth0', 'active');
 
     for (let count = 1; count <= RELOADS; count++) {
       const before = programIds();
-      lab.write(conf(step + 1, Math.floor(count / RELOADS_FOR_EACH_PROGRAM)));
+      write(lab, conf(step + 1, Math.floor(count / RELOADS_FOR_EACH_PROGRAM)));
       await reloadOnce(count);
       step++;
       assert.equal(programIds()[0] !== before[0], count % RELOADS_FOR_EACH_PROGRAM === 0, `reload ${count}`);
@@ -141,15 +160,15 @@ describe('changing a running balancer', function () {
     }
 
     assert.equal(generation(), 1 + RELOADS);
-    assert.equal(await lab.flow()(learned), server, 'a learned CID, from a new port');
+    assert.equal(await newFlow(lab)(learned), server, 'a learned CID, from a new port');
     await finish();
-    await lab.usesOnly([3 - server]);
+    await usesOnly(lab, [3 - server]);
     assert.deepEqual([statusOf('l2').retry.mode, statusOf('l2').retry.active], ['active', true]);
   }
 
   it('loses, misroutes and re-ports nothing in 100 reloads without an agent (long)', async () => {
-    await start((conf) => lab.attachOnce(conf));
-    const reloader = lab.host.node(RELOADER);
+    await start((conf) => attachOnce(lab, conf));
+    const reloader = lab.balancer.node(RELOADER);
     await reloadManyTimes((count) => {
       reloader.child.stdin.write('\n');
       return reloader.line('reloaded', { count });
@@ -157,8 +176,8 @@ describe('changing a running balancer', function () {
   });
 
   it('does the same in 100 reloads by SIGHUP, and holds no more descriptors afterwards', async () => {
-    const agent = await start((conf) => lab.startAgent(conf));
-    const descriptors = () => lab.host.exec('ls', `/proc/${agent.pid}/fd`).split('\n').length;
+    const agent = await start((conf) => startAgent(lab, conf));
+    const descriptors = () => lab.balancer.exec('ls', `/proc/${agent.pid}/fd`).split('\n').length;
     const before = descriptors();
     await reloadManyTimes((count) => {
       agent.signal('SIGHUP');
@@ -171,22 +190,22 @@ describe('changing a running balancer', function () {
   });
 
   it('is unmoved by a bad file, and takes concurrent commands in turn', async () => {
-    const agent = await start((conf) => lab.startAgent(conf));
+    const agent = await start((conf) => startAgent(lab, conf));
     const bad = conf(step);
     bad.services[0].servers[0].sid = '0002';
-    const file = lab.write(bad);
+    const file = write(lab, bad);
     for (const command of [
       ['reload', 'eth0'],
       ['attach', 'eth0', '-c', file],
     ]) {
-      const { status, stderr } = await cli(lab.host, ...command).exited;
+      const { status, stderr } = await lab.start(...command).exited;
       assert.equal(status, 2, stderr);
     }
     agent.signal('SIGHUP');
     await agent.line('cannot reload');
     assert.equal(generation(), 1);
 
-    lab.write(conf(step + 1));
+    write(lab, conf(step + 1));
     agent.signal('SIGHUP');
     await Promise.all([
       lab.run('reload', 'eth0'),
@@ -198,34 +217,34 @@ describe('changing a running balancer', function () {
     await agent.line('generation 2 is live');
     await finish();
     assert.equal(statusOf('l2').retry.active, true);
-    assert.ok(!(await lab.serversInUse()).includes(1), 'the drain holds');
+    assert.ok(!(await serversInUse(lab)).includes(1), 'the drain holds');
   });
 
   it('leaves alone a balancer whose state is of an unknown version', async () => {
-    await start((conf) => lab.attachOnce(conf));
-    lab.inspect((balancer) => {
+    await start((conf) => attachOnce(lab, conf));
+    inspectBalancer(lab.balancer, (balancer) => {
       const contents = encodeManifest({ ...balancer.manifest, stateVersion: 9 });
       contents.copy(balancer.bank.half('manifest'));
     });
-    const { status, stderr } = await cli(lab.host, 'attach', 'eth0', '-c', lab.write(conf(step))).exited;
+    const { status, stderr } = await lab.start('attach', 'eth0', '-c', write(lab, conf(step))).exited;
     assert.equal(status, 1);
     assert.match(stderr, /keeps state of version 9/);
     await traffic.finish();
   });
 
   it('forwards on and stays manageable, wherever a takeover is killed', async () => {
-    lab.net.link({ host: lab.host, name: 'eth1' }, { host: lab.router });
+    lab.net.link({ host: lab.balancer, name: 'eth1' }, { host: lab.router });
     const links = ['eth0', 'eth1'];
-    const agent = await start((conf) => lab.startAgent(conf, links));
+    const agent = await start((conf) => startAgent(lab, conf, 'eth1'));
     await agent.stop('SIGKILL');
 
     // Each attempt starts from what the last one left, and moves the routes to another table.
     let killed = 0;
     for (let outcome; outcome?.status !== 0; killed++) {
-      const file = lab.write({ ...conf(step, 1 + killed), announce: { table: 101 + killed, withdraw: 0 } });
+      const file = write(lab, { ...conf(step, 1 + killed), announce: { table: 101 + killed, withdraw: 0 } });
       outcome = await killedAt(killed + 1, 'attach', ...links, '--oneshot', '-c', file).exited;
       assert.ok(outcome.status === 0 || outcome.signal === 'SIGKILL', outcome.stderr);
-      const { table } = lab.inspect(({ config }) => config.announce);
+      const { table } = inspectBalancer(lab.balancer, ({ config }) => config.announce);
       assert.deepEqual(
         announced().filter((each) => each !== table),
         [],
@@ -235,37 +254,37 @@ describe('changing a running balancer', function () {
     assert.ok(killed > 4, `killed only ${killed} times`);
     await finish();
 
-    for (let change = 2; lab.host.ip('link show').includes('xdp'); change++)
+    for (let change = 2; lab.balancer.ip('link show').includes('xdp'); change++)
       assert.match((await killedAt(change, 'detach', 'eth0').exited).stderr, /^$/);
     assert.deepEqual(announced(), []);
-    assert.doesNotMatch(lab.host.exec('tc', 'qdisc', 'show'), /clsact/);
+    assert.doesNotMatch(lab.balancer.exec('tc', 'qdisc', 'show'), /clsact/);
   });
 
   it('changes every interface at once without a new program, and nothing for the same file', async () => {
-    lab.net.link({ host: lab.host, name: 'eth1' }, { host: lab.router });
-    await start((conf) => lab.startAgent(conf, ['eth0', 'eth1']));
+    lab.net.link({ host: lab.balancer, name: 'eth1' }, { host: lab.router });
+    await start((conf) => startAgent(lab, conf, 'eth1'));
     const before = programIds();
     assert.equal((await lab.run('reload', 'eth0')).stdout, 'reloaded eth0: nothing has changed\n');
     assert.equal(generation(), 1);
 
-    lab.write(conf(step + 1));
+    write(lab, conf(step + 1));
     assert.match((await lab.run('reload', 'eth1')).stdout, /^([-+~] .*\n)+reloaded eth1\n$/);
     assert.deepEqual([generation(), programIds()], [2, before]);
     assert.equal(
-      lab.inspect(({ runtime }) => runtime.get('agent_generation')),
+      inspectBalancer(lab.balancer, ({ runtime }) => runtime.get('agent_generation')),
       2,
     );
     await finish();
   });
 
   it('has the agent complete a reload that was killed between two interfaces', async () => {
-    lab.net.link({ host: lab.host, name: 'eth1' }, { host: lab.router });
-    const agent = await start((conf) => lab.startAgent(conf, ['eth0', 'eth1']));
-    lab.write(conf(step, 1));
+    lab.net.link({ host: lab.balancer, name: 'eth1' }, { host: lab.router });
+    const agent = await start((conf) => startAgent(lab, conf, 'eth1'));
+    write(lab, conf(step, 1));
     assert.equal((await killedAt(2, 'reload', 'eth0').exited).signal, 'SIGKILL');
     await agent.line('generation 3 is live');
     assert.equal(
-      lab.inspect(({ hasMixedGenerations }) => hasMixedGenerations),
+      inspectBalancer(lab.balancer, ({ hasMixedGenerations }) => hasMixedGenerations),
       false,
     );
     await finish();

@@ -5,11 +5,12 @@ import { readFileSync } from 'node:fs';
 import { parseHeader } from '../../src/quic/header.js';
 import { capture } from '../../testbed/capture.js';
 import { floodResult, startFlood } from '../../testbed/initial-flood.js';
-import { needs } from '../support/needs.js';
+import { LAB_TOOLS, type Lab } from '../../testbed/lab.js';
 import { until } from '../../testbed/netns.js';
 import { createSite, download, PEER_TOOLS } from '../../testbed/peers.js';
+import { needs } from '../support/needs.js';
 import { trixie } from '../support/trixie.js';
-import { FAMILIES, IPV4, IPV6, Lab, LAB_TOOLS, service } from './retry-lab.js';
+import { attach, countsIn, FAMILIES, IPV4, IPV6, retryLab, service } from './retry-peers.js';
 
 const FLOOD = 200_000;
 
@@ -24,14 +25,17 @@ describe('stock nginx behind Retry', () => {
   before(async function () {
     needs(this, ...LAB_TOOLS, ...PEER_TOOLS, 'tcpdump');
     debian = await trixie(this);
-    lab = new Lab();
+    lab = retryLab();
     site = createSite(lab.net);
     const keyFile = lab.net.file('quic.key', randomBytes(32));
     const server = `listen [${IPV6.service}]:443 quic; quic_retry on; quic_host_key "${keyFile}";`;
     const retry = { token_format: 'nginx', keys: undefined, host_key_file: keyFile };
     await Promise.all([
-      ...lab.servers.map(({ host }) => debian.startNginx(host, site, { address: IPV4.service, server })),
-      lab.attach(FAMILIES.map((family) => unaware(service({ family, retry })))),
+      ...lab.servers.map((host) => debian.startNginx(host, site, { address: IPV4.service, server })),
+      attach(
+        lab,
+        FAMILIES.map((family) => unaware(service({ family, retry }))),
+      ),
     ]);
   });
 
@@ -44,7 +48,8 @@ describe('stock nginx behind Retry', () => {
     servers: servers.map(({ address }) => ({ address })),
   });
 
-  const captureAtServers = (filter: string) => Promise.all(lab.servers.map((link) => capture(link, filter)));
+  const captureAtServers = (filter: string) =>
+    Promise.all(lab.servers.map(({ link }) => capture(link, filter)));
   const stopAll = async (captures) => (await Promise.all(captures.map((each) => each.stop()))).flat();
 
   /** Downloads with curl and with gtlsclient, and returns how many Retries nginx sent. */
@@ -60,7 +65,7 @@ describe('stock nginx behind Retry', () => {
   FAMILIES.forEach(({ name, service: address }, index) => {
     it(`serves curl and gtlsclient over ${name}, and sends no Retry itself`, async () => {
       assert.equal(await retriesFromNginx(address), 0);
-      const { retry_sent, admitted } = lab.counts(index);
+      const { retry_sent, admitted } = countsIn(lab, index);
       assert.ok(retry_sent >= 2 && admitted >= 2);
     });
   });
@@ -69,12 +74,12 @@ describe('stock nginx behind Retry', () => {
     this.timeout(180_000);
     const address = IPV4.service;
     const captures = await captureAtServers('src net 203.0.113.0/24');
-    const to = { mac: lab.link.mac, address, port: 443 };
-    const flood = startFlood(lab.uplink, { to, count: FLOOD, seconds: 120, rate: 25_000, held: true });
+    const to = { mac: lab.balancer.link.mac, address, port: 443 };
+    const flood = startFlood(lab.router.link, { to, count: FLOOD, seconds: 120, rate: 25_000, held: true });
     await flood.line('ready');
 
-    const before = lab.counts();
-    const rise = (name: string) => lab.counts()[name] - before[name];
+    const before = countsIn(lab);
+    const rise = (name: string) => countsIn(lab)[name] - before[name];
     let finished = false;
     const slow = debian
       .curl(lab.client, createSite(lab.net, 4 << 20), { address, args: ['--limit-rate', '1M'] })
@@ -107,18 +112,18 @@ describe('stock nginx behind nat and Retry, with a key for each server', () => {
   before(async function () {
     needs(this, ...LAB_TOOLS, ...PEER_TOOLS, 'tcpdump');
     debian = await trixie(this);
-    lab = new Lab();
+    lab = retryLab();
     site = createSite(lab.net, 4096);
     const keyFiles = [1, 2].map((n) => lab.net.file(`web-${n}.key`, randomBytes(32)));
     servers = await Promise.all(
-      lab.servers.map(({ host }, i) =>
+      lab.servers.map((host, i) =>
         debian.startNginx(host, site, {
           address: `192.0.2.2${i + 1}`,
           server: `listen [2001:db8::2${i + 1}]:443 quic; quic_retry on; quic_host_key "${keyFiles[i]}";`,
         }),
       ),
     );
-    await lab.attach([
+    await attach(lab, [
       {
         listen: FAMILIES.map(({ target }) => target),
         health: false,
@@ -135,13 +140,13 @@ describe('stock nginx behind nat and Retry, with a key for each server', () => {
   after(() => lab?.net.close());
 
   it('serves curl and gtlsclient from both servers, which send no Retry themselves', async () => {
-    const captures = await Promise.all(lab.servers.map((link) => capture(link, 'udp src port 443')));
+    const captures = await Promise.all(lab.servers.map(({ link }) => capture(link, 'udp src port 443')));
     for (const { service: address } of FAMILIES) {
       await debian.curl(lab.client, site, { address });
       await Promise.all(Array.from({ length: 10 }, () => download(lab.client, site, { address })));
     }
     assert.equal(retriesIn((await Promise.all(captures.map((each) => each.stop()))).flat()), 0);
-    assert.ok(lab.counts().retry_sent >= 22);
+    assert.ok(countsIn(lab).retry_sent >= 22);
     for (const server of servers) assert.match(server.accessLog(), /^request /);
     assert.doesNotMatch(lab.agent.stderr, /host key/);
   });

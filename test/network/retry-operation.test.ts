@@ -1,14 +1,30 @@
 // Switching Retry, changing its keys, and losing its agent, on a running balancer.
 import assert from 'node:assert/strict';
 import { switchRetryMode } from '../../src/balancer/retry-mode.js';
+import { sendFrames } from '../../testbed/initial-flood.js';
+import { LAB_TOOLS, type Lab } from '../../testbed/lab.js';
+import { cli, until } from '../../testbed/netns.js';
 import { buildFrame } from '../../testbed/retry-frames.js';
 import { flipped, initial } from '../quic/retry-inputs.js';
-import { sendFrames } from '../../testbed/initial-flood.js';
 import { freeze } from '../support/freeze.js';
+import { inspectBalancer } from '../support/inspect.js';
 import { needs } from '../support/needs.js';
-import { cli, until } from '../../testbed/netns.js';
 import { udpSocket } from '../support/udp.js';
-import { Caller, Inboxes, IPV4, Lab, LAB_TOOLS, service, tokenKey } from './retry-lab.js';
+import {
+  attach,
+  Caller,
+  callerIn,
+  counted,
+  countsIn,
+  detach,
+  Inboxes,
+  inboxesAt,
+  IPV4,
+  reload,
+  retryLab,
+  service,
+  tokenKey,
+} from './retry-peers.js';
 
 const KEYLESS = { token_format: 'no-shared-state', keys: undefined };
 
@@ -18,14 +34,14 @@ describe('operating Retry', function () {
 
   before(function () {
     needs(this, ...LAB_TOOLS);
-    lab = new Lab();
-    servers = lab.listen();
-    trustingServers = lab.listen(IPV4.service, 444);
+    lab = retryLab();
+    servers = inboxesAt(lab);
+    trustingServers = inboxesAt(lab, IPV4.service, 444);
   });
 
   after(() => lab?.net.close());
 
-  async function handshake(caller = lab.caller(), inboxes = servers) {
+  async function handshake(caller = callerIn(lab), inboxes = servers) {
     await inboxes.only(await caller.answer(await caller.retry()));
   }
 
@@ -38,31 +54,31 @@ describe('operating Retry', function () {
 
     // On a busy machine, starting the command can take longer than a handshake may.
     const switchNow = (index: number, mode) =>
-      lab.inspect((balancer) => switchRetryMode(balancer, balancer.services[index], mode));
+      inspectBalancer(lab.balancer, (balancer) => switchRetryMode(balancer, balancer.services[index], mode));
 
-    before(() => lab.attach(services()));
-    after(() => lab.detach());
+    before(() => attach(lab, services()));
+    after(() => detach(lab));
 
     it('forwards all while inactive, but for forged no-shared-state tokens', async () => {
       const token = Buffer.alloc(48, 8).fill(0, 9, 10);
-      await servers.only(await lab.caller().send({ token }));
-      await trustingServers.only(await lab.caller(IPV4, 444).send());
+      await servers.only(await callerIn(lab).send({ token }));
+      await trustingServers.only(await callerIn(lab, IPV4, 444).send());
       const foreign = Buffer.alloc(57, 0x36);
-      await trustingServers.only(await lab.caller(IPV4, 444).send({ token: foreign }));
+      await trustingServers.only(await callerIn(lab, IPV4, 444).send({ token: foreign }));
       // A server would trust this one, although it is not ours.
-      await lab.caller(IPV4, 444).retry({ token: Buffer.alloc(57, 8) });
-      await lab.counted('drop_bad_token', () => lab.caller(IPV4, 444).send({ token }), 1);
+      await callerIn(lab, IPV4, 444).retry({ token: Buffer.alloc(57, 8) });
+      await counted(lab, 'drop_bad_token', () => callerIn(lab, IPV4, 444).send({ token }), 1);
     });
 
     it('lets a handshake under way complete when Retry comes on, and when it goes off', async () => {
-      const early = lab.caller();
+      const early = callerIn(lab);
       const server = await servers.only(await early.send());
       switchNow(0, 'active');
       assert.equal(await servers.only(await early.send({ dcid: Buffer.alloc(18, 0xff) })), server);
       await handshake();
 
       switchNow(1, 'active');
-      const late = lab.caller(IPV4, 444);
+      const late = callerIn(lab, IPV4, 444);
       const retry = await late.retry();
       switchNow(1, 'inactive');
       await trustingServers.only(await late.answer(retry));
@@ -71,30 +87,29 @@ describe('operating Retry', function () {
     it('keeps a switch through a reload, until it is given up', async () => {
       const { stdout } = await lab.run('retry', 'eth0', 'active');
       assert.equal(stdout, 'IPv4-443: Retry is active\nIPv4-444: Retry is active\n');
-      await lab.reload(services());
+      await reload(lab, services());
       await handshake();
       await lab.run('retry', 'eth0', 'configured');
-      await servers.only(await lab.caller().send());
+      await servers.only(await callerIn(lab).send());
     });
 
     it('refuses to switch a service without Retry', async () => {
-      const { status, stderr } = await cli(lab.host, 'retry', 'eth0', 'active', '--service', 'IPv4-445')
-        .exited;
+      const { status, stderr } = await lab.start('retry', 'eth0', 'active', '--service', 'IPv4-445').exited;
       assert.equal(status, 2);
       assert.match(stderr, /"IPv4-445" has no Retry service/);
     });
 
     it('comes on by itself in a flood from one address and port, and goes off after it', async () => {
       await lab.run('retry', 'eth0', 'auto', '--service', 'IPv4-443');
-      const flooder = lab.caller();
+      const flooder = callerIn(lab);
       await until('Retry to come on', async () => {
         await Promise.all(Array.from({ length: 50 }, () => flooder.send()));
         return lab.agent.stderr.includes('IPv4-443: Retry is on');
       });
-      await lab.caller().retry();
+      await callerIn(lab).retry();
       await lab.agent.line('IPv4-443: Retry is off');
       servers.take();
-      await servers.only(await lab.caller().send());
+      await servers.only(await callerIn(lab).send());
     });
   });
 
@@ -106,91 +121,92 @@ describe('operating Retry', function () {
     ];
 
     async function assertWithoutAgent() {
-      await lab.counted('initials_unchecked', async () => servers.only(await lab.caller().send()));
-      await lab.counted('drop_no_agent', () => lab.caller(IPV4, 444).send(), 1);
-      await lab.counted('drop_no_agent', () => lab.caller(IPV4, 445).send(), 2);
+      await counted(lab, 'initials_unchecked', async () => servers.only(await callerIn(lab).send()));
+      await counted(lab, 'drop_no_agent', () => callerIn(lab, IPV4, 444).send(), 1);
+      await counted(lab, 'drop_no_agent', () => callerIn(lab, IPV4, 445).send(), 2);
       // Established connections go on.
-      await trustingServers.only(await lab.caller(IPV4, 444).send({ first: 0x43 }));
+      await trustingServers.only(await callerIn(lab, IPV4, 444).send({ first: 0x43 }));
     }
 
     const agentLapses = () =>
-      until('the heartbeat to lapse', () => !lab.inspect(({ agentRuns }) => agentRuns));
+      until('the heartbeat to lapse', () => !inspectBalancer(lab.balancer, ({ agentRuns }) => agentRuns));
 
-    before(() => lab.attach(services(0)));
+    before(() => attach(lab, services(0)));
     afterEach(() => lab.agent.signal('SIGCONT'));
-    after(() => lab.detach());
+    after(() => detach(lab));
 
     it('loses no handshake to a rotation, and refuses a key that is gone', async () => {
-      const [first, second] = [lab.caller(), lab.caller()];
+      const [first, second] = [callerIn(lab), callerIn(lab)];
       const retries = [await first.retry(), await second.retry()];
-      await lab.reload(services(1, 0));
-      assert.equal((await lab.caller().retry()).token[0], 1);
+      await reload(lab, services(1, 0));
+      assert.equal((await callerIn(lab).retry()).token[0], 1);
       await servers.only(await first.answer(retries[0]));
-      await lab.reload(services(1));
-      await lab.counted('drop_unknown_key', () => second.answer(retries[1]));
+      await reload(lab, services(1));
+      await counted(lab, 'drop_unknown_key', () => second.answer(retries[1]));
     });
 
     it('applies without_agent once the agent is killed, and loses no handshake or count to a restart', async () => {
-      const caller = lab.caller(IPV4, 444);
+      const caller = callerIn(lab, IPV4, 444);
       const retry = await caller.retry();
-      await until('the count', () => lab.counts(1).retry_sent === 1);
+      await until('the count', () => countsIn(lab, 1).retry_sent === 1);
       await lab.agent.stop('SIGKILL');
       await assertWithoutAgent();
-      assert.doesNotMatch(lab.host.ip('link show'), /quiclb\d/);
+      assert.doesNotMatch(lab.balancer.ip('link show'), /quiclb\d/);
 
-      await lab.attach(services(1));
-      await lab.counted(
+      await attach(lab, services(1));
+      await counted(
+        lab,
         'drop_bad_token',
         () => caller.answer({ ...retry, token: flipped(retry.token, 30) }),
         1,
       );
       await trustingServers.only(await caller.answer(retry));
-      assert.equal(lab.counts(1).retry_sent, 1);
+      assert.equal(countsIn(lab, 1).retry_sent, 1);
     });
 
     it('counts what overflows while the agent hangs, then applies without_agent until it wakes', async () => {
       await freeze(lab.agent);
       // The queue must fill before the last heartbeat lapses, however slow the machine.
-      const deadline = lab.inspect(({ runtime }) => runtime.getBig('agent_deadline'));
-      lab.inspect(({ runtime }) => runtime.set('agent_deadline', 1n << 62n));
-      const from = { mac: lab.uplink.mac, address: '203.0.113.1', port: 1024 };
+      const deadline = inspectBalancer(lab.balancer, ({ runtime }) => runtime.getBig('agent_deadline'));
+      inspectBalancer(lab.balancer, ({ runtime }) => runtime.set('agent_deadline', 1n << 62n));
+      const from = { mac: lab.router.link.mac, address: '203.0.113.1', port: 1024 };
       const frame = buildFrame({
         from,
-        to: { mac: lab.link.mac, address: IPV4.service, port: 445 },
+        to: { mac: lab.balancer.link.mac, address: IPV4.service, port: 445 },
         payload: initial(),
       });
       await until('a full queue', () => {
-        sendFrames(lab.uplink, ...Array(800).fill(frame));
-        return lab.counts(2).agent_initial > 2048;
+        sendFrames(lab.router.link, ...Array(800).fill(frame));
+        return countsIn(lab, 2).agent_initial > 2048;
       });
-      lab.inspect(({ runtime }) => runtime.set('agent_deadline', deadline));
+      inspectBalancer(lab.balancer, ({ runtime }) => runtime.set('agent_deadline', deadline));
       await agentLapses();
       await assertWithoutAgent();
 
       lab.agent.signal('SIGCONT');
       await until(
-        () => `every Initial to be accounted for in ${JSON.stringify(lab.counts(2))}`,
+        () => `every Initial to be accounted for in ${JSON.stringify(countsIn(lab, 2))}`,
         () => {
-          const { agent_initial, retry_sent, drop_queue_full, drop_send_failed } = lab.counts(2);
+          const { agent_initial, retry_sent, drop_queue_full, drop_send_failed } = countsIn(lab, 2);
           return drop_queue_full > 0 && retry_sent + drop_queue_full + drop_send_failed === agent_initial;
         },
       );
-      await until('the heartbeat', () => lab.inspect(({ agentRuns }) => agentRuns));
+      await until('the heartbeat', () => inspectBalancer(lab.balancer, ({ agentRuns }) => agentRuns));
       await handshake();
     });
 
     it('passes the queues from one agent to the next', async () => {
       const old = lab.agent;
-      await lab.attach(services(1));
+      await attach(lab, services(1));
       await old.succeeded();
       await handshake();
-      assert.equal(lab.host.ip('link show').match(/quiclb\d/g).length, 1);
+      assert.equal(lab.balancer.ip('link show').match(/quiclb\d/g).length, 1);
     });
 
     it('says so when a hung agent keeps the queues, and takes them when it ends', async () => {
       const old = lab.agent;
       await freeze(old);
-      await lab.attach(services(1));
+      await attach(lab, services(1));
       await lab.agent.line('an earlier agent that hangs');
       await assertWithoutAgent();
       await old.stop('SIGKILL');
@@ -199,12 +215,12 @@ describe('operating Retry', function () {
     });
 
     it('replaces a tap that has been deleted', async () => {
-      lab.host.ip(`link delete ${/quiclb\d/.exec(lab.host.ip('link show'))[0]}`);
+      lab.balancer.ip(`link delete ${/quiclb\d/.exec(lab.balancer.ip('link show'))[0]}`);
       // An Initial that comes before the new tap is counted as lost, and its client sends it again.
       await until('an admission', async () => {
-        const before = lab.counts();
-        const rose = (name: string) => lab.counts()[name] > before[name];
-        const caller = lab.caller();
+        const before = countsIn(lab);
+        const rose = (name: string) => countsIn(lab)[name] > before[name];
+        const caller = callerIn(lab);
         const sent = await caller.answer(await caller.retry());
         await until('its outcome', () => rose('admitted') || rose('drop_admit_failed'));
         return rose('admitted') && (await servers.only(sent)) >= 0;
@@ -212,12 +228,12 @@ describe('operating Retry', function () {
     });
 
     it('lets go of its sockets and taps when a reload removes Retry, and takes them again', async () => {
-      await lab.reload([{ ...service(), retry: undefined }]);
-      await until('the tap to go', () => !/quiclb\d/.test(lab.host.ip('link show')));
-      await servers.only(await lab.caller().send());
-      await lab.reload(services(1));
+      await reload(lab, [{ ...service(), retry: undefined }]);
+      await until('the tap to go', () => !/quiclb\d/.test(lab.balancer.ip('link show')));
+      await servers.only(await callerIn(lab).send());
+      await reload(lab, services(1));
       await until('a Retry', async () => {
-        const caller = lab.caller();
+        const caller = callerIn(lab);
         await caller.send();
         return caller.socket.receive(200).catch(() => undefined);
       });

@@ -3,14 +3,15 @@ import assert from 'node:assert/strict';
 import { randomBytes } from 'node:crypto';
 import { readdirSync, readFileSync } from 'node:fs';
 import { availableParallelism } from 'node:os';
+import { LAB_TOOLS } from '../../testbed/lab.js';
 import { cli, Network, until } from '../../testbed/netns.js';
 import { programUnderTest } from '../../testbed/release.js';
 import { readRetry } from '../quic/retry-inputs.js';
-import { inspectBalancer } from '../support/inspect.js';
 import { freeze } from '../support/freeze.js';
+import { inspectBalancer } from '../support/inspect.js';
 import { needs } from '../support/needs.js';
 import { udpSocket } from '../support/udp.js';
-import { Caller, countsOf, IPV4, LAB_TOOLS, service } from './retry-lab.js';
+import { Caller, countsOf, IPV4, service } from './retry-peers.js';
 
 describe('Retry on several queues', () => {
   let net: Network, sender, host;

@@ -6,18 +6,33 @@ import { refreshPools } from '../../src/balancer/install/pools.js';
 import { FORWARD_MODES } from '../../src/config/model.js';
 import { TOKEN_FORMATS, Tokens } from '../../src/quic/token/index.js';
 import { QUIC_DRAFT_29, QUIC_V1, QUIC_V2 } from '../../src/quic/version.js';
-import { encodeRetry, flipped, hex, initial } from '../quic/retry-inputs.js';
 import { capture } from '../../testbed/capture.js';
-import { needs } from '../support/needs.js';
+import { LAB_TOOLS, type Lab } from '../../testbed/lab.js';
 import { until } from '../../testbed/netns.js';
-import { FAMILIES, IPV4, Lab, LAB_TOOLS, serverNamedBy, service, tokenKey } from './retry-lab.js';
+import { encodeRetry, flipped, hex, initial } from '../quic/retry-inputs.js';
+import { inspectBalancer } from '../support/inspect.js';
+import { needs } from '../support/needs.js';
+import {
+  attach,
+  callerIn,
+  counted,
+  countsIn,
+  detach,
+  FAMILIES,
+  inboxesAt,
+  IPV4,
+  retryLab,
+  serverNamedBy,
+  service,
+  tokenKey,
+} from './retry-peers.js';
 
 describe('Retry', () => {
   let lab: Lab;
 
   before(function () {
     needs(this, ...LAB_TOOLS, 'tcpdump');
-    lab = new Lab();
+    lab = retryLab();
   });
 
   after(() => lab?.net.close());
@@ -30,15 +45,15 @@ describe('Retry', () => {
       let captures;
 
       before(async () => {
-        await lab.attach(cases.map(service), '--mode', mode);
+        await attach(lab, cases.map(service), '--mode', mode);
         captures = await Promise.all(
-          lab.servers.map((link) => capture(link, `ether dst ${link.mac} and greater 1200`)),
+          lab.servers.map(({ link }) => capture(link, `ether dst ${link.mac} and greater 1200`)),
         );
       });
 
       after(async () => {
         await Promise.all(captures.map((each) => each.stop()));
-        await lab.detach();
+        await detach(lab);
       });
 
       cases.forEach(({ forward, family, port }, index) => {
@@ -46,18 +61,18 @@ describe('Retry', () => {
           const arrivals = () =>
             captures.flatMap((each, server) => each.frames().map((frame) => ({ server, frame })));
           const before = arrivals().length;
-          const caller = lab.caller(family, port);
+          const caller = callerIn(lab, family, port);
           const retry = await caller.retry();
           // The first goes through the agent, and its retransmission does not.
           for (const count of [1, 2]) {
             const sent = await caller.answer(retry);
             const copies = () => arrivals().filter(({ frame }) => frame.includes(sent));
-            const wanted = () => `copy ${count} at a server, given ${JSON.stringify(lab.counts(index))}`;
+            const wanted = () => `copy ${count} at a server, given ${JSON.stringify(countsIn(lab, index))}`;
             await until(wanted, () => copies().length >= count, 5000);
             for (const { server } of copies()) assert.equal(server, serverNamedBy(retry.scid));
           }
           assert.equal(arrivals().length, before + 2);
-          const { agent_initial, retry_sent, admitted } = lab.counts(index);
+          const { agent_initial, retry_sent, admitted } = countsIn(lab, index);
           assert.deepEqual([agent_initial, retry_sent, admitted], [2, 1, 1]);
         });
       });
@@ -80,8 +95,8 @@ describe('Retry', () => {
       const services = TOKEN_FORMATS.map((format, i) => service({ port: 443 + i, retry: retryOf(format) }));
       services.push(service({ port: listPort, retry: { deny_versions: ['0x0a0a0a0a'] } }));
       services.push(service({ port: listPort + 1, retry: { allow_versions: ['0x0a0a0a0a'] } }));
-      await lab.attach(services);
-      inboxes = services.map((_, i) => lab.listen(IPV4.service, 443 + i));
+      await attach(lab, services);
+      inboxes = services.map((_, i) => inboxesAt(lab, IPV4.service, 443 + i));
     });
 
     afterEach(() =>
@@ -93,9 +108,9 @@ describe('Retry', () => {
 
     TOKEN_FORMATS.forEach((format, index) => {
       describe(format, () => {
-        const newCaller = () => lab.caller(IPV4, 443 + index);
+        const newCaller = () => callerIn(lab, IPV4, 443 + index);
         const drops = () =>
-          Object.entries(lab.counts(index)).reduce(
+          Object.entries(countsIn(lab, index)).reduce(
             (sum, [name, count]) => sum + (name.startsWith('drop_') ? count : 0),
             0,
           );
@@ -126,7 +141,7 @@ describe('Retry', () => {
             const retry = await caller.retry();
             const named = serverNamedBy(retry.scid);
             const change = (drained: boolean, to) =>
-              lab.inspect((balancer) => {
+              inspectBalancer(lab.balancer, (balancer) => {
                 const placed = balancer.services[index];
                 balancer.serverState(placed.servers[named].slot).set('drained', drained);
                 refreshPools(balancer);
@@ -157,7 +172,7 @@ describe('Retry', () => {
             randomBytes(8),
             dcid,
           );
-          await lab.counted('drop_expired_token', () => caller.send({ dcid, token }), index);
+          await counted(lab, 'drop_expired_token', () => caller.send({ dcid, token }), index);
           await caller.assertNoAnswer();
         });
 
@@ -197,7 +212,7 @@ describe('Retry', () => {
           // Showing the token again opens nothing anew.
           await inboxes[index].only(await caller.answer(retry));
 
-          const settled = () => drops() + lab.counts(index).retry_sent;
+          const settled = () => drops() + countsIn(lab, index).retry_sent;
           const expected = settled() + 200;
           for (let i = 0; i < 200; i++)
             await caller.send({
@@ -216,21 +231,21 @@ describe('Retry', () => {
     });
 
     it('answers a routable DCID from a new address, and a DCID of any config id', async () => {
-      const { scid: routable } = await lab.caller().retry();
+      const { scid: routable } = await callerIn(lab).retry();
       assert.equal(
-        serverNamedBy((await lab.caller().retry({ dcid: routable })).scid),
+        serverNamedBy((await callerIn(lab).retry({ dcid: routable })).scid),
         serverNamedBy(routable),
       );
-      for (let id = 0; id < 8; id++) await lab.caller().retry({ dcid: Buffer.alloc(8, id << 5) });
+      for (let id = 0; id < 8; id++) await callerIn(lab).retry({ dcid: Buffer.alloc(8, id << 5) });
     });
 
     it('answers an Initial whose fixed bit is clear, or whose SCID is empty', async () => {
-      await lab.caller().retry({ first: 0x83 });
-      assert.equal((await lab.caller().retry({ scid: hex('') })).dcid.length, 0);
+      await callerIn(lab).retry({ first: 0x83 });
+      assert.equal((await callerIn(lab).retry({ scid: hex('') })).dcid.length, 0);
     });
 
     it('admits both Initials of a split ClientHello', async () => {
-      const caller = lab.caller();
+      const caller = callerIn(lab);
       const retry = await caller.retry();
       await Promise.all([caller.answer(retry), caller.answer(retry)]);
       const { inbox } = inboxes[0].sockets[serverNamedBy(retry.scid)];
@@ -240,7 +255,7 @@ describe('Retry', () => {
 
     it('keeps 0-RTT behind its Initial', async () => {
       for (let round = 0; round < 40; round++) {
-        const caller = lab.caller();
+        const caller = callerIn(lab);
         const retry = await caller.retry();
         const sent = await Promise.all([
           caller.answer(retry),
@@ -264,36 +279,36 @@ describe('Retry', () => {
         randomBytes(20),
       ]);
       const datagram = Buffer.concat([earlyData, initial({ dcid, scid, token: Buffer.alloc(48, 8) })]);
-      const send = () => lab.caller().socket.send(datagram, IPV4.service, 443 + index);
-      await lab.counted('drop_malformed', send, index);
+      const send = () => callerIn(lab).socket.send(datagram, IPV4.service, 443 + index);
+      await counted(lab, 'drop_malformed', send, index);
     });
 
     it('does not answer an Initial under 1,200 octets', async () => {
-      const caller = lab.caller();
-      for (const size of [30, 1199]) await lab.counted('drop_short_initial', () => caller.send({ size }));
-      await lab.counted('drop_malformed', () => caller.send({ size: 20 }));
+      const caller = callerIn(lab);
+      for (const size of [30, 1199]) await counted(lab, 'drop_short_initial', () => caller.send({ size }));
+      await counted(lab, 'drop_malformed', () => caller.send({ size: 20 }));
       await caller.assertNoAnswer();
     });
 
     it('forwards 0-RTT and Handshake packets', async () => {
-      for (const first of [0xd3, 0xe3]) await inboxes[0].only(await lab.caller().send({ first }));
-      await inboxes[0].only(await lab.caller().send({ first: 0xe3, version: QUIC_V2 }));
+      for (const first of [0xd3, 0xe3]) await inboxes[0].only(await callerIn(lab).send({ first }));
+      await inboxes[0].only(await callerIn(lab).send({ first: 0xe3, version: QUIC_V2 }));
     });
 
     it('forwards other versions, subject to the lists', async () => {
       const [listed, other] = [{ version: 0x0a0a0a0a }, { version: 0x2a2a2a2a }];
-      await inboxes[0].only(await lab.caller().send(listed));
+      await inboxes[0].only(await callerIn(lab).send(listed));
       for (const [port, passes, denied] of [
         [listPort, other, listed],
         [listPort + 1, listed, other],
       ]) {
-        await lab.counted('drop_version_denied', () => lab.caller(IPV4, port).send(denied), port - 443);
-        await inboxes[port - 443].only(await lab.caller(IPV4, port).send(passes));
+        await counted(lab, 'drop_version_denied', () => callerIn(lab, IPV4, port).send(denied), port - 443);
+        await inboxes[port - 443].only(await callerIn(lab, IPV4, port).send(passes));
       }
     });
 
     it('keeps its tap silent', async () => {
-      const [tap] = JSON.parse(lab.host.exec('ip', '-j', '-s', 'address', 'show', 'quiclb0'));
+      const [tap] = JSON.parse(lab.balancer.exec('ip', '-j', '-s', 'address', 'show', 'quiclb0'));
       assert.deepEqual([tap.addr_info, tap.stats64.tx.packets, tap.flags.includes('NOARP')], [[], 0, true]);
     });
   });

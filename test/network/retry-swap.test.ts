@@ -5,11 +5,12 @@ import { initialKeys } from '../../src/quic/initial/keys.js';
 import { openInitial, sealInitial } from '../../src/quic/initial/packet.js';
 import { Tokens } from '../../src/quic/token/index.js';
 import { findVersion, QUIC_V1, QUIC_V2 } from '../../src/quic/version.js';
+import { LAB_TOOLS, type Lab } from '../../testbed/lab.js';
 import { until } from '../../testbed/netns.js';
 import { initial } from '../quic/retry-inputs.js';
 import { needs } from '../support/needs.js';
 import { udpSocket } from '../support/udp.js';
-import { FAMILIES, IPV4, Lab, LAB_TOOLS, service } from './retry-lab.js';
+import { attach, callerIn, counted, FAMILIES, IPV4, retryLab, service } from './retry-peers.js';
 
 const hostKeys = [randomBytes(32), randomBytes(32)];
 const tokensOf = hostKeys.map((key) => new Tokens({ format: 'nginx', hostKeys: [key] }));
@@ -30,9 +31,12 @@ describe("swapping nginx's token in", () => {
 
   before(async function () {
     needs(this, ...LAB_TOOLS);
-    lab = new Lab();
+    lab = retryLab();
     const retry = { token_format: 'nginx', keys: undefined, lifetime: '1m' };
-    await lab.attach(CASES.map((each) => withOwnKeys(service({ ...each, retry }))));
+    await attach(
+      lab,
+      CASES.map((each) => withOwnKeys(service({ ...each, retry }))),
+    );
   });
 
   after(() => lab?.net.close());
@@ -43,7 +47,7 @@ describe("swapping nginx's token in", () => {
 
       before(() => {
         const own = (n: number) => (family === IPV4 ? `192.0.2.2${n}` : `2001:db8::2${n}`);
-        sockets = lab.servers.map(({ host }, i) =>
+        sockets = lab.servers.map((host, i) =>
           udpSocket(host, forward === 'nat' ? own(i + 1) : family.service, port),
         );
       });
@@ -64,7 +68,7 @@ describe("swapping nginx's token in", () => {
       /** A client that has had its Retry. */
       async function retried(versionNumber = QUIC_V1) {
         const [caller, odcid, version] = [
-          lab.caller(family, port),
+          callerIn(lab, family, port),
           randomBytes(11),
           findVersion(versionNumber),
         ];
@@ -124,9 +128,9 @@ describe("swapping nginx's token in", () => {
         const { seal, send } = await retried();
         for (const address of [family.moved, family.client]) {
           const thief = udpSocket(lab.client, address);
-          await lab.counted('drop_wrong_client', () => thief.send(seal(1), family.service, port), index);
+          await counted(lab, 'drop_wrong_client', () => thief.send(seal(1), family.service, port), index);
         }
-        await lab.counted('drop_malformed', () => send(seal(1).fill(0, 500, 520)), index);
+        await counted(lab, 'drop_malformed', () => send(seal(1).fill(0, 500, 520)), index);
       });
 
       it("takes a server's NEW_TOKEN token only where it proves the client's address to that server", async () => {

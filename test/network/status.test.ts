@@ -1,25 +1,32 @@
 import assert from 'node:assert/strict';
+import { Lab, LAB_TOOLS } from '../../testbed/lab.js';
+import { projectRoot, until } from '../../testbed/netns.js';
 import { inspectBalancer } from '../support/inspect.js';
 import { needs } from '../support/needs.js';
-import { projectRoot } from '../../testbed/netns.js';
 import { udpSocket } from '../support/udp.js';
 import {
   CLIENT4,
-  LAB_TOOLS,
+  configure,
+  openPeers,
+  output,
   server,
   service,
   shortHeader,
-  StatusLab,
+  startAttach,
   TOKEN_KEY,
   VIP4,
-} from './status-lab.js';
+  type Peers,
+} from './status-peers.js';
 
 describe('status', function () {
-  let lab: StatusLab;
+  let lab: Lab, peers: Peers;
 
   beforeEach(function () {
     needs(this, ...LAB_TOOLS);
-    lab = new StatusLab();
+    lab = new Lab({ servers: 4 });
+    peers = openPeers(lab);
+    // For the server that has no next hop.
+    lab.balancer.ip('route add throw 203.0.113.5');
   });
 
   afterEach(() => lab?.net.close());
@@ -28,23 +35,23 @@ describe('status', function () {
     Object.fromEntries(tables.map(({ name, used, confirmed }) => [name, [used, confirmed]]));
 
   it('says that nothing is attached', async () => {
-    assert.match(await lab.run('status'), /^No balancer is attached/);
-    assert.deepEqual(JSON.parse(await lab.run('status', '--json')), { balancers: [] });
+    assert.match(await output(lab, 'status'), /^No balancer is attached/);
+    assert.deepEqual(JSON.parse(await output(lab, 'status', '--json')), { balancers: [] });
     const { status, stdout, stderr } = await lab.start('status', 'eth0').exited;
     assert.deepEqual([status, stdout], [1, '']);
     assert.match(stderr, /no balancer is attached to eth0/);
   });
 
   it('keeps the names and types of its JSON, and counts what was sent', async () => {
-    await lab.attach([service({ retry: { mode: 'active', keys: [TOKEN_KEY] } })]).line('attached');
-    await lab.client.send('for the host', '192.0.2.10', 9);
-    await lab.sendTo(1);
-    const { address, port } = await lab.sendTo(1);
-    await lab.servers[0].send(Buffer.alloc(50), address, port);
-    await lab.client.receive();
-    await lab.drawRetry();
+    await startAttach(lab, [service({ retry: { mode: 'active', keys: [TOKEN_KEY] } })]).line('attached');
+    await peers.client.send('for the host', VIP4, 9);
+    await peers.sendTo(1);
+    const { address, port } = await peers.sendTo(1);
+    await peers.servers[0].send(Buffer.alloc(50), address, port);
+    await peers.client.receive();
+    await peers.drawRetry();
 
-    const json = await lab.run('status', '--json');
+    const json = await output(lab, 'status', '--json');
     assert.ok(!json.includes(TOKEN_KEY.key) && !json.includes(TOKEN_KEY.iv));
     const [{ id, other, services, handoffs, ...balancer }] = JSON.parse(json).balancers;
     assert.match(id, /^[0-9a-f]{16}$/);
@@ -69,7 +76,7 @@ describe('status', function () {
     const [{ outcomes, drops, events, retry, servers, ...web }] = services;
     assert.deepEqual(web, {
       name: 'web',
-      listen: ['192.0.2.10:443', '[2001:db8::10]:443'],
+      listen: ['192.0.2.2:443', '[2001:db8::2]:443'],
       protocols: ['quic'],
       forward: 'nat',
       health_checks: false,
@@ -128,60 +135,61 @@ describe('status', function () {
       server(2, { backup: true }),
       server(3, { down: true }),
       server(4),
-      server(5, { address: '198.51.100.5' }),
+      server(5, { address: '203.0.113.5' }),
       server(6, { address: '192.0.2.21:9' }),
     ];
     const retry = { mode: 'active', token_format: 'no-shared-state' };
-    await lab
-      .attach(
-        [service({ servers, retry, health: true }), service({ name: 'second', listen: `${VIP4}:444` })],
-        '--oneshot',
-      )
-      .succeeded();
+    await startAttach(
+      lab,
+      [service({ servers, retry, health: true }), service({ name: 'second', listen: `${VIP4}:444` })],
+      '--oneshot',
+    ).succeeded();
     await lab.run('drain', 'eth0', 'web-4');
-    inspectBalancer(lab.host, (balancer) =>
+    inspectBalancer(lab.balancer, (balancer) =>
       balancer.serverState(balancer.services[0].servers[5].slot).set('unhealthy', 1),
     );
-    await lab.client.send(shortHeader('080005'), VIP4, 443);
-    await lab.sendTo(1);
+    await peers.client.send(shortHeader('080005'), VIP4, 443);
+    await peers.sendTo(1);
 
     assert.deepEqual(
       (await lab.status()).services[0].servers.map(({ state, accepting }) => `${state} ${accepting}`),
       ['up true', 'backup false', 'down false', 'drained false', 'no_next_hop true', 'unhealthy false'],
     );
-    const text = await lab.run('status', '--service', 'web');
+    const text = await output(lab, 'status', '--service', 'web');
     assert.match(text, /agent +not running/);
     assert.match(text, /web-1 \(192.0.2.21:8443\) +up +1 +100.0% +1 +128 B +1 +1\n/);
-    assert.match(text, /web-5 \(198.51.100.5\) +no next hop/);
+    assert.match(text, /web-5 \(203.0.113.5\) +no next hop/);
     assert.match(text, /dropped +no_next_hop 1\n/);
     assert.match(text, /with no agent, Initials that need it are dropped/);
     assert.doesNotMatch(text, /second/);
   });
 
   it('counts the live entries of the tables, until they expire', async () => {
-    await lab
-      .attach([service(), service({ name: 'brief', listen: `${VIP4}:444`, idle_timeout: '1s' })], '--oneshot')
-      .succeeded();
-    for (let flows = 0; flows < 5; flows++) await lab.sendTo(1, udpSocket(lab.peer, CLIENT4));
-    await lab.client.send(shortHeader('080001'), VIP4, 444);
-    await lab.servers[0].receive();
-    await lab.waitFor('the brief flow to expire', (status) => used(status).flows[0] === 5);
+    await startAttach(
+      lab,
+      [service(), service({ name: 'brief', listen: `${VIP4}:444`, idle_timeout: '1s' })],
+      '--oneshot',
+    ).succeeded();
+    for (let flows = 0; flows < 5; flows++) await peers.sendTo(1, udpSocket(lab.client, CLIENT4));
+    await peers.client.send(shortHeader('080001'), VIP4, 444);
+    await peers.servers[0].receive();
+    await until('the brief flow to expire', async () => used(await lab.status()).flows[0] === 5);
     assert.deepEqual(used(await lab.status()), { flows: [5, 0], translations: [5, 0], learned_cids: [0, 0] });
   });
 
   it('watches rates through a reload, and ends on a signal or when its reader leaves', async () => {
-    await lab.attach([service()], '--oneshot').succeeded();
+    await startAttach(lab, [service()], '--oneshot').succeeded();
     const watch = lab.start('status', '--watch');
     await watch.line('PACKETS/S');
-    lab.conf(service({ servers: [server(1), server(3)] }));
+    configure(lab, service({ servers: [server(1), server(3)] }));
     await lab.run('reload', 'eth0');
     await watch.line('generation 2');
-    const sender = setInterval(() => void lab.client.send(shortHeader('080003'), VIP4, 443), 20);
+    const sender = setInterval(() => void peers.client.send(shortHeader('080003'), VIP4, 443), 20);
     await watch.line(/web-3 .* 100\.0% +[1-9]\d* .*bit\/s/).finally(() => clearInterval(sender));
     assert.equal((await watch.stop('SIGINT')).status, 0);
 
     const pipeline = ['-c', '"$@" | head -n 1', 'sh', process.execPath, `${projectRoot}dist/cli/main.js`];
-    const { stdout } = await lab.host.run('sh', [...pipeline, 'status', '--watch', '--json']);
+    const { stdout } = await lab.balancer.run('sh', [...pipeline, 'status', '--watch', '--json']);
     assert.equal(JSON.parse(stdout).balancers[0].generation, 2);
   });
 });

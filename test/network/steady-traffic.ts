@@ -1,8 +1,10 @@
-// Flows that send without pause through the operations lab, and check every echo.
+// Flows that send without pause through the echo servers, and check every echo.
 import assert from 'node:assert/strict';
+import { VIP } from '../../testbed/addresses.js';
 import { shortHeader, u32 } from '../../testbed/frames.js';
+import type { Lab } from '../../testbed/lab.js';
 import { until } from '../../testbed/netns.js';
-import { type Lab, listen, readEcho, VIP } from './operations-lab.js';
+import { listen, readEcho } from './echoes.js';
 
 const PERIOD_MS = 2;
 

@@ -4,10 +4,21 @@ import { spawnSync } from 'node:child_process';
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { check, close, libc, socket } from '../../src/kernel/libc.js';
-import { needs } from '../support/needs.js';
+import { Lab, LAB_TOOLS } from '../../testbed/lab.js';
 import { projectRoot, until } from '../../testbed/netns.js';
+import { needs } from '../support/needs.js';
 import { udpSocket } from '../support/udp.js';
-import { LAB_TOOLS, METRICS, server, service, StatusLab, TOKEN_KEY, VIP4 } from './status-lab.js';
+import {
+  configure,
+  get,
+  METRICS,
+  openPeers,
+  server,
+  service,
+  TOKEN_KEY,
+  VIP4,
+  type Peers,
+} from './status-peers.js';
 
 const UNIT = join(projectRoot, 'systemd/quiclb-xdp@.service');
 const setting = (name: string): string =>
@@ -29,12 +40,14 @@ describe('the systemd unit', function () {
   });
 
   describe('with only its capabilities', function () {
-    let lab: StatusLab;
+    let lab: Lab, peers: Peers;
 
     beforeEach(function () {
       needs(this, ...LAB_TOOLS, 'setpriv');
-      lab = new StatusLab();
-      lab.conf(
+      lab = new Lab({ servers: 4 });
+      peers = openPeers(lab);
+      configure(
+        lab,
         service({ retry: { mode: 'active', keys: [TOKEN_KEY] } }),
         { name: 'local', listen: `${VIP4}:444`, health: false, servers: [{ address: '127.0.0.1:8443' }] },
         service({ name: 'checked', listen: `${VIP4}:445`, health: true, servers: [server(4)] }),
@@ -51,12 +64,12 @@ describe('the systemd unit', function () {
         ...['setpriv', '--no-new-privs', '--inh-caps=-all', `--bounding-set=${bounds}`],
         ...[process.execPath, `${projectRoot}dist/cli/main.js`, ...line.split(' ').slice(2)],
       ];
-      return lab.host.spawn(argv[0], argv.slice(1), { cwd: lab.net.folder, env });
+      return lab.balancer.spawn(argv[0], argv.slice(1), { cwd: lab.net.folder, env });
     }
 
     function notifications(path: string): () => Promise<string> {
-      const fd = lab.host.enter(() => socket(AF_UNIX, SOCK_DGRAM, 0));
-      lab.host.onRemove(() => close(fd));
+      const fd = lab.balancer.enter(() => socket(AF_UNIX, SOCK_DGRAM, 0));
+      lab.balancer.onRemove(() => close(fd));
       const address = Buffer.concat([Buffer.of(AF_UNIX, 0), Buffer.from(path.replace('@', '\0'))]);
       check(libc.bind(fd, address, address.length), 'bind');
       const data = Buffer.alloc(4096);
@@ -73,24 +86,24 @@ describe('the systemd unit', function () {
       const capabilities = [...CAPABILITIES, ...(canRaiseMemlock() ? [] : ['CAP_IPC_LOCK'])];
       const agent = start('ExecStart', { capabilities, env: { NOTIFY_SOCKET: path } });
       assert.match(await ready(), /^READY=1\nSTATUS=attached to .*eth0 in native mode/);
-      await lab.drawRetry();
-      const { port } = await lab.sendTo(1);
-      const local = udpSocket(lab.host, '127.0.0.1', 8443);
-      await lab.client.send('for this host', VIP4, 444);
+      await peers.drawRetry();
+      const { port } = await peers.sendTo(1);
+      const local = udpSocket(lab.balancer, '127.0.0.1', 8443);
+      await peers.client.send('for this host', VIP4, 444);
       await local.receive();
-      await lab.servers[3].receive();
+      await peers.servers[3].receive();
 
       assert.match((await start('ExecReload').succeeded()).stdout, /nothing has changed/);
       const { status, stderr } = await agent.stop();
       assert.equal(status, 0);
       assert.doesNotMatch(stderr, /error/);
-      assert.equal((await lab.sendTo(1)).port, port);
+      assert.equal((await peers.sendTo(1)).port, port);
 
       const readyAgain = notifications('@notify');
       start('ExecStart', { env: { NOTIFY_SOCKET: '@notify' } });
       await readyAgain();
-      assert.equal((await lab.sendTo(1)).port, port);
-      assert.match((await lab.get('/metrics')).body, /^quiclb_server_packets_total.*"web-1"} 3$/m);
+      assert.equal((await peers.sendTo(1)).port, port);
+      assert.match((await get(lab, '/metrics')).body, /^quiclb_server_packets_total.*"web-1"} 3$/m);
     });
 
     it('stands by while an agent runs by hand, and resumes when that is killed', async () => {
@@ -104,8 +117,8 @@ describe('the systemd unit', function () {
 
       await byHand.stop('SIGKILL');
       assert.match(await ready(), /STATUS=attached/);
-      await lab.drawRetry();
-      assert.equal((await lab.get('/metrics')).status, 200);
+      await peers.drawRetry();
+      assert.equal((await get(lab, '/metrics')).status, 200);
       assert.equal((await unit.stop()).status, 0);
     });
 

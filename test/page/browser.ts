@@ -5,17 +5,19 @@ import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { chromium, type Browser, type Page } from 'playwright-core';
 import { SAMPLES } from '../../src/agent/page/history.js';
+import { Lab, LAB_TOOLS } from '../../testbed/lab.js';
 import { until } from '../../testbed/netns.js';
 import {
   cidOf,
-  LAB_TOOLS,
   METRICS,
+  openPeers,
   server,
   service,
   shortHeader,
-  StatusLab,
+  startAttach,
   VIP4,
-} from '../network/status-lab.js';
+  type Peers,
+} from '../network/status-peers.js';
 import { needs } from '../support/needs.js';
 
 const MARKUP = '<img src=x onerror=alert(1)></td><script>alert(2)</script>&amp;"\'';
@@ -23,15 +25,16 @@ const SCREENS = { wide: { width: 1100, height: 600 }, narrow: { width: 360, heig
 
 describe('the status page in Chromium', function () {
   this.timeout(300_000);
-  let lab: StatusLab;
+  let lab: Lab, peers: Peers;
   let browser: Browser;
   let page: Page;
   let complaints: string[];
 
   beforeEach(async function () {
     needs(this, ...LAB_TOOLS, 'chromium');
-    lab = new StatusLab();
-    const inHost = `#!/bin/sh\nexec ip netns exec ${lab.host.namespace} chromium "$@"\n`;
+    lab = new Lab({ servers: 4 });
+    peers = openPeers(lab);
+    const inHost = `#!/bin/sh\nexec ip netns exec ${lab.balancer.namespace} chromium "$@"\n`;
     const executablePath = lab.net.file('chromium', inHost);
     chmodSync(executablePath, 0o755);
     browser = await chromium.launch({ executablePath, args: ['--disable-gpu', '--no-proxy-server'] });
@@ -53,7 +56,7 @@ describe('the status page in Chromium', function () {
   });
 
   async function open(...services: object[]) {
-    const agent = lab.attach(services, '--metrics', METRICS);
+    const agent = startAttach(lab, services, '--metrics', METRICS);
     await agent.line('attached', { timeoutMs: 120_000 });
     await page.goto(`http://${METRICS}/`);
     await rows().first().waitFor();
@@ -74,17 +77,15 @@ describe('the status page in Chromium', function () {
 
   it('shows four servers under traffic, and follows their states', async () => {
     // Three of them answer Version Negotiation, and everything else with an echo.
-    for (const { socket } of lab.servers) socket.close();
+    for (const { socket } of peers.servers) socket.close();
     const answering = `
-      for (const n of [1, 2, 3]) {
-        const socket = (await import('node:dgram')).createSocket('udp4').on('message', (packet, { port, address }) => {
-          const scidAt = 6 + packet[5];
-          const cids = [packet.subarray(scidAt, scidAt + 1 + packet[scidAt]), packet.subarray(5, scidAt)];
-          const versions = Buffer.concat([Buffer.from([0x80, 0, 0, 0, 0]), ...cids, Buffer.from([0, 0, 0, 1])]);
-          socket.send(packet[0] & 0x80 ? versions : packet, port, address);
-        }).bind(8443, '192.0.2.2' + n, () => console.log('bound'));
-      }`;
-    await lab.peer.node(answering).line('bound', { count: 3 });
+      const socket = (await import('node:dgram')).createSocket('udp4').on('message', (packet, { port, address }) => {
+        const scidAt = 6 + packet[5];
+        const cids = [packet.subarray(scidAt, scidAt + 1 + packet[scidAt]), packet.subarray(5, scidAt)];
+        const versions = Buffer.concat([Buffer.from([0x80, 0, 0, 0, 0]), ...cids, Buffer.from([0, 0, 0, 1])]);
+        socket.send(packet[0] & 0x80 ? versions : packet, port, address);
+      }).bind(8443, () => console.log('bound'));`;
+    await Promise.all(lab.servers.slice(0, 3).map((host) => host.node(answering).line('bound')));
     await open(service({ health: true, servers: [1, 2, 3, 4].map((n) => server(n)) }));
     await rows()
       .filter({ hasText: /web-4.*unhealthy.*since/ })
@@ -93,13 +94,13 @@ describe('the status page in Chromium', function () {
     const samples = process.env.SCREENSHOTS ? SAMPLES : 6;
     const drawn = async () =>
       (await page.locator('.forwarded polyline').getAttribute('points'))!.split(' ').length;
-    let drain: Promise<string> | undefined;
+    let drain: Promise<unknown> | undefined;
     for (let step = 0; step < 20 * samples && (await drawn()) < samples; step++, await sleep(200)) {
       if (step >= 3 * samples) drain ??= lab.run('drain', 'eth0', 'web-3');
       for (let n = 0; n < 60 + 25 * Math.sin(step / 40); n++)
-        await lab.client.send(shortHeader(cidOf(1 + (n % (drain ? 2 : 3)))), VIP4, 443);
+        await peers.client.send(shortHeader(cidOf(1 + (n % (drain ? 2 : 3)))), VIP4, 443);
       // Larger than the link, so it arrives in fragments.
-      if (step % 50 === 5) await lab.client.send(Buffer.alloc(2000, 0x40), VIP4, 443);
+      if (step % 50 === 5) await peers.client.send(Buffer.alloc(2000, 0x40), VIP4, 443);
     }
     await drain;
     await rows()
@@ -122,14 +123,19 @@ describe('the status page in Chromium', function () {
     await rows().locator('small').first().selectText();
     await agent.stop();
     await page.getByText('The agent does not answer').waitFor();
-    lab.attach([service({ name: MARKUP, servers: [server(1, { name: MARKUP })] })], '--metrics', METRICS);
+    startAttach(
+      lab,
+      [service({ name: MARKUP, servers: [server(1, { name: MARKUP })] })],
+      '--metrics',
+      METRICS,
+    );
     await until('the page to recover', async () => (await rows().count()) === 1);
     assert.equal(await page.locator('#notice').innerText(), '');
     assert.equal(await page.evaluate('getSelection().toString()'), '192.0.2.21:8443');
   });
 
   it('pages and filters 2,000 servers', async () => {
-    lab.host.ip('route add 2001:db8:1::/64 via 2001:db8::2');
+    lab.balancer.ip('route add 2001:db8:1::/64 via 2001:db8::1');
     const servers = Array.from({ length: 2000 }, (_, n) => ({
       name: `web-${n}`,
       address: `[2001:db8:1::${n + 1}]:8443`,

@@ -7,7 +7,18 @@ import { DROP_MEANINGS } from '../../src/agent/page/meanings.js';
 import { view } from '../../src/agent/page/view.js';
 import { layouts } from '../../src/balancer/layouts.js';
 import { HOLD_DROPS } from '../../src/compile/routes.js';
-import { server, service, StatusLab, LAB_TOOLS, METRICS, TOKEN_KEY } from '../network/status-lab.js';
+import { Lab, LAB_TOOLS } from '../../testbed/lab.js';
+import {
+  get,
+  getAll,
+  METRICS,
+  openPeers,
+  server,
+  service,
+  startAttach,
+  TOKEN_KEY,
+  type Peers,
+} from '../network/status-peers.js';
 import { needs } from '../support/needs.js';
 
 const textOf = (node: Tag | string): string =>
@@ -42,30 +53,31 @@ describe('the status page', () => {
   });
 
   describe('from an agent', () => {
-    let lab: StatusLab;
+    let lab: Lab, peers: Peers;
     let first, second;
-    const read = async () => JSON.parse((await lab.get('/status.json')).body).balancers[0];
+    const read = async () => JSON.parse((await get(lab, '/status.json')).body).balancers[0];
 
     before(async function () {
       needs(this, ...LAB_TOOLS);
-      lab = new StatusLab();
+      lab = new Lab({ servers: 4 });
+      peers = openPeers(lab);
       const servers = [server(1, { name: '<b>x</b>' }), server(2, { down: true })];
       const retry = { mode: 'inactive', keys: [TOKEN_KEY] };
-      await lab.attach([service({ servers, retry })], '--metrics', METRICS).line('attached');
+      await startAttach(lab, [service({ servers, retry })], '--metrics', METRICS).line('attached');
       first = await read();
-      for (let n = 0; n < 6; n++) await lab.sendTo(1);
+      for (let n = 0; n < 6; n++) await peers.sendTo(1);
       second = await read();
     });
 
     after(() => lab?.net.close());
 
     it('serves every module that the script imports, and no other file or key', async () => {
-      const { body: html, type } = await lab.get('/');
+      const { body: html, type } = await get(lab, '/');
       assert.match(type, /^text\/html/);
       const seen = new Set<string>();
       for (let paths = [`/${/src="(.*?)"/.exec(html)![1]}`]; paths.length > 0;) {
         paths.forEach((path) => seen.add(path));
-        const imported = (await lab.getAll(paths)).flatMap(({ status, body }, index) => {
+        const imported = (await getAll(lab, paths)).flatMap(({ status, body }, index) => {
           assert.equal(status, 200, paths[index]);
           const base = `http://host${paths[index]}`;
           return [...body.matchAll(/^import .*'(.*)';$/gm)].map(([, name]) => new URL(name, base).pathname);
@@ -73,7 +85,7 @@ describe('the status page', () => {
         paths = imported.filter((path) => !seen.has(path));
       }
       assert.ok(seen.has('/page/config/values/text.js'));
-      assert.equal((await lab.get('/page/agent/agent.js')).status, 404);
+      assert.equal((await get(lab, '/page/agent/agent.js')).status, 404);
       assert.ok(!JSON.stringify(second).includes(TOKEN_KEY.key));
     });
 

@@ -2,7 +2,7 @@
 import { execFileSync } from 'node:child_process';
 import { release } from 'node:os';
 import { cli, Network, until } from '../../testbed/netns.js';
-import { Caller, service } from '../network/retry-lab.js';
+import { Caller, service } from '../network/retry-peers.js';
 import { plugCard } from '../support/cards.js';
 import { needsVm } from '../support/needs.js';
 import { udpSocket } from '../support/udp.js';

@@ -3,9 +3,19 @@ import assert from 'node:assert/strict';
 import { execFileSync } from 'node:child_process';
 import { copyFileSync, existsSync, mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
-import { LAB_TOOLS, METRICS, service, StatusLab, TOKEN_KEY, VIP4 } from '../network/status-lab.js';
-import { needs, needsVm } from '../support/needs.js';
+import { Lab, LAB_TOOLS } from '../../testbed/lab.js';
 import { Process, projectRoot, until } from '../../testbed/netns.js';
+import {
+  configure,
+  get,
+  METRICS,
+  openPeers,
+  service,
+  TOKEN_KEY,
+  VIP4,
+  type Peers,
+} from '../network/status-peers.js';
+import { needs, needsVm } from '../support/needs.js';
 
 const UNIT = 'quiclb-xdp@eth0';
 const BOOT = `
@@ -15,7 +25,7 @@ const BOOT = `
 
 describe('the systemd unit, under systemd', function () {
   this.timeout(900_000);
-  let lab: StatusLab, log: string, pid: string;
+  let lab: Lab, peers: Peers, log: string, pid: string;
 
   const inside = (...argv: string[]) =>
     new Process(['nsenter', '--target', pid, '--mount', '--pid', '--net', ...argv]).exited;
@@ -30,7 +40,8 @@ describe('the systemd unit, under systemd', function () {
     needsVm(this);
     execFileSync('modprobe', ['tun']);
     needs(this, ...LAB_TOOLS, '/lib/systemd/systemd', 'unshare', 'nsenter');
-    lab = new StatusLab();
+    lab = new Lab({ servers: 4 });
+    peers = openPeers(lab);
     log = join(lab.net.folder, 'log');
 
     const bin = join(lab.net.folder, 'bin');
@@ -51,9 +62,13 @@ describe('the systemd unit, under systemd', function () {
     ];
     lab.net.file('units/quiclb-xdp@.service.d/test.conf', ['[Service]', ...settings].join('\n'));
 
-    const unshare = lab.host.spawn('unshare', ['--pid', '--kill-child', '--mount-proc', 'sh', '-ec', BOOT], {
-      env: { container: 'test', SYSTEMD_UNIT_PATH: units },
-    });
+    const unshare = lab.balancer.spawn(
+      'unshare',
+      ['--pid', '--kill-child', '--mount-proc', 'sh', '-ec', BOOT],
+      {
+        env: { container: 'test', SYSTEMD_UNIT_PATH: units },
+      },
+    );
     const children = `/proc/${unshare.pid}/task/${unshare.pid}/children`;
     pid = await until('systemd to start', () => readFileSync(children, 'utf8').trim());
     await until(
@@ -65,21 +80,21 @@ describe('the systemd unit, under systemd', function () {
   after(() => lab?.net.close());
 
   it('is ready with Retry and a server on this host, reloads, and forwards on when stopped', async () => {
-    const configure = (idle_timeout) =>
-      lab.conf(service({ idle_timeout, retry: { mode: 'active', keys: [TOKEN_KEY] } }), {
+    const write = (idle_timeout) =>
+      configure(lab, service({ idle_timeout, retry: { mode: 'active', keys: [TOKEN_KEY] } }), {
         listen: `${VIP4}:444`,
         servers: [{ address: '127.0.0.1:8443' }],
       });
-    configure('10m');
+    write('10m');
     await systemctl('start');
     assert.match(await systemctl('show', '--value', '-p', 'StatusText'), /^attached to .*eth0/);
-    await lab.drawRetry();
-    assert.equal(lab.host.exec('cat', '/proc/sys/net/ipv4/conf/lo/accept_local').trim(), '1');
-    const { port } = await lab.sendTo(1);
+    await peers.drawRetry();
+    assert.equal(lab.balancer.exec('cat', '/proc/sys/net/ipv4/conf/lo/accept_local').trim(), '1');
+    const { port } = await peers.sendTo(1);
 
-    configure('11m');
+    write('11m');
     await systemctl('reload');
-    assert.match((await lab.get('/metrics')).body, /^quiclb_generation [2-9]$/m);
+    assert.match((await get(lab, '/metrics')).body, /^quiclb_generation [2-9]$/m);
     assert.doesNotMatch(logged(), /error|cannot (?!check them)/i);
 
     lab.net.file('conf.json', '{');
@@ -88,6 +103,6 @@ describe('the systemd unit, under systemd', function () {
 
     await systemctl('stop');
     assert.equal(await systemctl('show', '--value', '-p', 'Result'), 'success');
-    assert.equal((await lab.sendTo(1)).port, port);
+    assert.equal((await peers.sendTo(1)).port, port);
   });
 });

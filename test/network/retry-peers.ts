@@ -1,34 +1,25 @@
-// The network of the Retry tests:  client - router - lan - { balancer, web-1, web-2 }
+// For the Retry tests: their services, the balancer's counts, and stand-ins for clients and servers.
 import assert from 'node:assert/strict';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Balancer } from '../../src/balancer/balancer.js';
-import { serviceCounts } from '../../src/balancer/observe/counters.js';
 import { layouts } from '../../src/balancer/layouts.js';
+import { serviceCounts } from '../../src/balancer/observe/counters.js';
 import { decodeCid } from '../../src/quic/cid/index.js';
+import { CLIENT, endpoint, FLOODED_VIP, FORGED_SOURCES, onSubnet } from '../../testbed/addresses.js';
+import { Lab } from '../../testbed/lab.js';
+import { until, type Process } from '../../testbed/netns.js';
 import { ietfConfig } from '../quic/cid-configs.js';
 import { hex, initial, readRetry } from '../quic/retry-inputs.js';
 import { inspectBalancer } from '../support/inspect.js';
-import { cli, Network, until, type Process } from '../../testbed/netns.js';
 import { udpSocket, type UdpSocket } from '../support/udp.js';
 
-export const LAB_TOOLS = ['root', 'ip', 'ethtool', '/dev/net/tun'];
-
-export const FAMILIES = [
-  {
-    name: 'IPv4',
-    service: '198.51.100.200',
-    client: '198.51.100.1',
-    moved: '198.51.100.2',
-    target: '198.51.100.200:443',
-  },
-  {
-    name: 'IPv6',
-    service: '2001:db8:f::10',
-    client: '2001:db8:c::1',
-    moved: '2001:db8:c::2',
-    target: '[2001:db8:f::10]:443',
-  },
-];
+export const FAMILIES = ([4, 6] as const).map((family) => ({
+  name: `IPv${family}`,
+  service: FLOODED_VIP[family],
+  client: CLIENT[family],
+  moved: onSubnet(0, 3)[family],
+  target: endpoint(FLOODED_VIP[family], 443),
+}));
 export const [IPV4, IPV6] = FAMILIES;
 
 const CID_KEY = '8f95f09245765f80256934e50c66207f';
@@ -68,92 +59,56 @@ export function countsOf(balancer: Balancer, index = 0): Record<string, number> 
   return counts;
 }
 
-export class Lab {
-  readonly net = new Network();
-  readonly client = this.net.host('client');
-  readonly router = this.net.router('router');
-  readonly host = this.net.host('balancer');
-  readonly lan = this.net.bridge('lan');
-  readonly uplink = this.lan.connect(this.router, ['192.0.2.1/24', '2001:db8::1/64']);
-  readonly link = this.lan.connect(this.host, ['192.0.2.2/24', '2001:db8::2/64']);
-  readonly servers = [1, 2].map((n) =>
-    this.lan.connect(this.net.host(`web-${n}`), [`192.0.2.2${n}/24`, `2001:db8::2${n}/64`]),
+/** Its client has the `moved` addresses too. */
+export function retryLab(): Lab {
+  const lab = new Lab({
+    forward: 'l2',
+    services: Object.values(FLOODED_VIP),
+    links: { client: { addresses: 2 } },
+  });
+  lab.router.ip(`route add blackhole ${FORGED_SOURCES}`);
+  return lab;
+}
+
+export function attach(lab: Lab, services: object[], ...options: string[]): Promise<Process> {
+  lab.configure({ services });
+  return lab.attach(options);
+}
+
+/** Returns once the agent, too, has the new configuration. */
+export async function reload(lab: Lab, services: object[]): Promise<void> {
+  lab.configure({ services });
+  await lab.run('reload', 'eth0');
+}
+
+export async function detach(lab: Lab): Promise<void> {
+  await lab.run('detach', 'eth0');
+  await lab.agent!.exited;
+}
+
+export function countsIn(lab: Lab, index = 0): Record<string, number> {
+  return inspectBalancer(lab.balancer, (balancer) => countsOf(balancer, index));
+}
+
+/** Does `action`, and waits for it to raise a count by one. */
+export async function counted(lab: Lab, name: string, action: () => unknown, index = 0): Promise<void> {
+  const expected = countsIn(lab, index)[name] + 1;
+  await action();
+  await until(
+    () => `${name} to be ${expected} in ${JSON.stringify(countsIn(lab, index))}`,
+    () => countsIn(lab, index)[name] === expected,
+    10_000,
   );
-  readonly access = this.net.link(
-    {
-      host: this.client,
-      addresses: ['198.51.100.1/25', '198.51.100.2/25', `${IPV6.client}/64`, `${IPV6.moved}/64`],
-    },
-    { host: this.router, addresses: ['198.51.100.100/25', '2001:db8:c::100/64'] },
-  )[0];
-  agent!: Process;
-  file!: string;
+}
 
-  constructor() {
-    this.client.gateway('198.51.100.100', '2001:db8:c::100');
-    this.router.ip(
-      `route add ${IPV4.service} via 192.0.2.2`,
-      `route add ${IPV6.service} via 2001:db8::2`,
-      'route add blackhole 203.0.113.0/24',
-    );
-    this.host.gateway('192.0.2.1', '2001:db8::1');
-    for (const { host } of this.servers) {
-      host.gateway('192.0.2.1', '2001:db8::1');
-      host.ip(`address add ${IPV4.service}/32 dev lo`, `address add ${IPV6.service}/128 dev lo`);
-    }
-  }
+/** A client with a port of its own. */
+export function callerIn(lab: Lab, family = IPV4, port = 443): Caller {
+  return new Caller(udpSocket(lab.client, family.client), family.service, port);
+}
 
-  /** Starts an agent, which takes over from any other. */
-  async attach(services: object[], ...options: string[]): Promise<Process> {
-    this.file = this.net.file('conf.json', { services });
-    this.agent = cli(this.host, 'attach', 'eth0', '-c', this.file, ...options);
-    await this.agent.line('attached');
-    return this.agent;
-  }
-
-  /** Returns once the agent, too, has the new configuration. */
-  async reload(services: object[]): Promise<void> {
-    this.net.file('conf.json', { services });
-    await this.run('reload', 'eth0');
-  }
-
-  async detach(): Promise<void> {
-    await this.run('detach', 'eth0');
-    await this.agent.exited;
-  }
-
-  run(...args: string[]) {
-    return cli(this.host, ...args).succeeded();
-  }
-
-  inspect<T>(read: (balancer: Balancer) => T): T {
-    return inspectBalancer(this.host, read);
-  }
-
-  counts(index = 0): Record<string, number> {
-    return this.inspect((balancer) => countsOf(balancer, index));
-  }
-
-  /** Does `action`, and waits for it to raise a count by one. */
-  async counted(name: string, action: () => unknown, index = 0): Promise<void> {
-    const expected = this.counts(index)[name] + 1;
-    await action();
-    await until(
-      () => `${name} to be ${expected} in ${JSON.stringify(this.counts(index))}`,
-      () => this.counts(index)[name] === expected,
-      10_000,
-    );
-  }
-
-  /** A client with a port of its own. */
-  caller(family = IPV4, port = 443): Caller {
-    return new Caller(udpSocket(this.client, family.client), family.service, port);
-  }
-
-  /** Stands in for the servers of an `l2` service. */
-  listen(address = IPV4.service, port = 443): Inboxes {
-    return new Inboxes(this.servers.map(({ host }) => udpSocket(host, address, port)));
-  }
+/** Stands in for the servers of an `l2` service. */
+export function inboxesAt(lab: Lab, address = IPV4.service, port = 443): Inboxes {
+  return new Inboxes(lab.servers.map((host) => udpSocket(host, address, port)));
 }
 
 export class Caller {
