@@ -9,11 +9,23 @@ const layers = {
   library: ['quic', 'config'],
   compile: ['quic', 'config'],
   kernel: [],
+  protection: ['quic', 'kernel'],
   loader: ['compile', 'kernel'],
-  balancer: ['quic', 'config', 'library', 'compile', 'kernel', 'loader'],
+  balancer: ['quic', 'config', 'library', 'compile', 'kernel', 'protection', 'loader'],
   server: ['quic', 'config', 'library', 'compile', 'kernel', 'loader'],
-  agent: ['quic', 'config', 'compile', 'kernel', 'loader', 'balancer'],
-  cli: ['quic', 'config', 'library', 'compile', 'kernel', 'loader', 'balancer', 'server', 'agent'],
+  agent: ['quic', 'config', 'compile', 'kernel', 'protection', 'loader', 'balancer'],
+  cli: [
+    'quic',
+    'config',
+    'library',
+    'compile',
+    'kernel',
+    'protection',
+    'loader',
+    'balancer',
+    'server',
+    'agent',
+  ],
 };
 
 /** For the files of `path`, which lies in src/`folder`. */

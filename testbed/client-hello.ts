@@ -2,8 +2,8 @@
 
 import { randomBytes } from 'node:crypto';
 import { cryptoFrame } from '../src/quic/initial/frames.js';
-import { initialKeys } from '../src/quic/initial/keys.js';
-import { sealInitial } from '../src/quic/initial/packet.js';
+import { initialKeys } from '../src/protection/keys.js';
+import { sealInitial } from '../src/protection/initial.js';
 import { QUIC_VERSIONS, type QuicVersion } from '../src/quic/version.js';
 
 const KEY_SHARE = 51;

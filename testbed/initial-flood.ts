@@ -7,9 +7,9 @@ import { check, close, libc, libcFunction, socket } from '../src/kernel/libc.js'
 import { pause, PollSet } from '../src/kernel/poll.js';
 import { PacketSocket } from '../src/kernel/sockets/packet.js';
 import { parseHeader } from '../src/quic/header.js';
-import { TAG_LENGTH } from '../src/quic/gcm.js';
-import { initialKeys } from '../src/quic/initial/keys.js';
-import { sealInitial } from '../src/quic/initial/packet.js';
+import { TAG_LENGTH } from '../src/quic/header.js';
+import { initialKeys } from '../src/protection/keys.js';
+import { sealInitial } from '../src/protection/initial.js';
 import { QUIC_VERSIONS } from '../src/quic/version.js';
 import { buildFrame } from './retry-frames.js';
 import { initial } from './initial.js';

@@ -8,7 +8,7 @@ import { OperatorError } from '../errors.js';
 export type Pointer = bigint;
 
 /** Defers `create` until first use, so that importing this folder works on any host. */
-export function lazy<T extends object>(create: () => T): () => T {
+export function lazy<T extends object | Pointer>(create: () => T): () => T {
   let value: T | undefined;
   return () => (value ??= create());
 }

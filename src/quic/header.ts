@@ -6,6 +6,8 @@ export const MIN_INITIAL_DATAGRAM = 1200;
 /** A client's first DCID is at least this long (RFC 9000, section 7.2). */
 export const MIN_ODCID_LENGTH = 8;
 export const MAX_CID_LENGTH = 20;
+/** Of the AES-GCM tag that ends an Initial or a Retry. */
+export const TAG_LENGTH = 16;
 
 export const LONG_HEADER = 0x80;
 

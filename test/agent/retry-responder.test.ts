@@ -3,7 +3,7 @@ import { randomBytes } from 'node:crypto';
 import fc from 'fast-check';
 import { Job } from '../../src/agent/initials/job.js';
 import { OUTCOMES } from '../../src/agent/initials/outcomes.js';
-import { Responder } from '../../src/agent/retry/responder.js';
+import { respond } from '../../src/agent/retry/responder.js';
 import { Rules } from '../../src/agent/retry/rules.js';
 import { decodeCid } from '../../src/quic/cid/index.js';
 import { TOKEN_FORMATS, Tokens } from '../../src/quic/token/index.js';
@@ -37,32 +37,25 @@ const server = {
 const rulesFor = (token, service = {}, secret = SECRET) =>
   new Rules({ cidFormat: 'ietf', cidConfigs, ...service }, { token }, secret);
 
-const responder = new Responder();
-const jobs = Array.from({ length: 16 }, () => new Job());
+const job = new Job();
 
-/** Runs one batch. `damage` changes a frame after the offsets that the kernel would give are known. */
+/** Uses one job for all, as the agent does. `damage` changes a frame after the kernel's offsets are known. */
 function decide(inputs, now = NOW) {
-  const sent = inputs.map(
-    ({ rules, payload, from = client, vlan, damage = (frame) => frame, to = server }, i) => {
-      const whole = buildFrame({ from, to: targetOf(from), payload, vlan });
-      const frame = damage(Buffer.from(whole));
-      const memory = Buffer.concat([Buffer.alloc(9), frame], 4096);
-      const offsets = {
-        ipStart: 9 + (vlan === undefined ? 14 : 18),
-        payloadStart: 9 + whole.length - payload.length,
-      };
-      Object.assign(jobs[i].frame, { memory, start: 9, end: 9 + frame.length, ...offsets });
-      Object.assign(jobs[i], { rules, server: to });
-      return frame;
-    },
-  );
-  responder.decide(jobs, inputs.length, now);
-  return sent.map((original, i) => {
-    const { outcome, frame } = jobs[i];
-    const result = frame.memory.subarray(frame.start, frame.end);
-    if (outcome === 'retry_sent') assert.ok(result.length < original.length);
-    else assert.deepEqual(result, original);
-    return { outcome, frame: result };
+  return inputs.map(({ rules, payload, from = client, vlan, damage = (frame) => frame, to = server }) => {
+    const whole = buildFrame({ from, to: targetOf(from), payload, vlan });
+    const original = damage(Buffer.from(whole));
+    const memory = Buffer.concat([Buffer.alloc(9), original], 4096);
+    const offsets = {
+      ipStart: 9 + (vlan === undefined ? 14 : 18),
+      payloadStart: 9 + whole.length - payload.length,
+    };
+    Object.assign(job.frame, { memory, start: 9, end: 9 + original.length, ...offsets });
+    Object.assign(job, { rules, server: to });
+    const outcome = respond(job, now);
+    const frame = memory.subarray(job.frame.start, job.frame.end);
+    if (outcome === 'retry_sent') assert.ok(frame.length < original.length);
+    else assert.deepEqual(frame, original);
+    return { outcome, frame };
   });
 }
 
@@ -92,7 +85,7 @@ describe('the Retry responder', () => {
   it("answers mixed batches with Retries whose tokens it admits and Node's AES-GCM opens", function () {
     holds(
       this,
-      fc.property(fc.array(handshakes, { maxLength: jobs.length }), (batch) => {
+      fc.property(fc.array(handshakes, { maxLength: 16 }), (batch) => {
         const inputs = batch.map((sent) => ({
           ...sent,
           rules: rulesOf.get(sent.config),

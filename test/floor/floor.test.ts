@@ -28,7 +28,6 @@ const EXCUSED: Record<string, string> = {
     ]),
   ),
   'src/kernel/openssl.ts: calls ': "OpenSSL's functions ask nothing of the kernel",
-  'src/kernel/openssl-ciphers.ts: calls ': "OpenSSL's functions ask nothing of the kernel",
   'src/kernel/netlink/neighbours.ts: uses NDA_FLAGS_EXT':
     'only read, and taken as zero where the kernel leaves it out',
   'src/kernel/netlink/xdp-features.ts: uses NETDEV_':

@@ -1,9 +1,7 @@
 // Damages first flights at each layer, and checks what must hold whatever a stranger sends.
 import assert from 'node:assert/strict';
 import { FirstFlight } from '../../src/agent/names/first-flight.js';
-import { fastestOpener } from '../../src/agent/initials/protection.js';
 import { MAX_NAME_LENGTH, MAX_OFFERED_PROTOCOLS, readHello } from '../../src/quic/initial/hello-reader.js';
-import { openInitial } from '../../src/quic/initial/packet.js';
 import type { Random } from '../support/random.js';
 import { drawConnection, drawHello, scatter, seal } from './flights.js';
 
@@ -30,8 +28,7 @@ export class Fuzzer {
   datagrams = 0;
   /** The most processor time that one datagram has taken, in microseconds. */
   slowest = 0;
-  private readonly open = fastestOpener();
-  private readonly flight = new FirstFlight(this.open);
+  private readonly flight = new FirstFlight();
 
   /** Throws if anything is amiss. */
   tryOne(random: Random): void {
@@ -60,7 +57,6 @@ export class Fuzzer {
 
   private read(datagram: Buffer, wantsAlpn: boolean): ReturnType<FirstFlight['read']> {
     const original = Buffer.from(datagram);
-    assert.deepEqual(this.open(datagram)?.payload, openInitial(datagram)?.payload);
     const before = process.cpuUsage();
     const reading = this.flight.read(datagram, wantsAlpn);
     const { user, system } = process.cpuUsage(before);

@@ -3,8 +3,8 @@ import { randomBytes } from 'node:crypto';
 import { FirstFlight } from '../../src/agent/names/first-flight.js';
 import { HOLD_LIMITS } from '../../src/agent/names/waiting-room.js';
 import { counterOf } from '../../src/compile/routes.js';
-import { initialKeys } from '../../src/quic/initial/keys.js';
-import { openInitial, sealInitial } from '../../src/quic/initial/packet.js';
+import { initialKeys } from '../../src/protection/keys.js';
+import { sealInitial } from '../../src/protection/initial.js';
 import { QUIC_VERSIONS } from '../../src/quic/version.js';
 import {
   earlyDataOf,
@@ -87,7 +87,7 @@ describe('routing by server name', () => {
       const payloads = scatter(random, helloFor('www.example.org', 2 * POST_QUANTUM_SHARE));
       const initials = payloads.flatMap((payload) => seal(random, connection, [payload]));
       // What follows the datagram that completes the name may pass in the kernel, and so overtake.
-      const flight = new FirstFlight(openInitial);
+      const flight = new FirstFlight();
       const needed = 1 + initials.findIndex((datagram) => flight.read(datagram, true) !== 'incomplete');
       assert.equal(await peers.deliver([earlyDataOf(connection), ...initials.slice(0, needed)]), 'org');
     }

@@ -1,12 +1,11 @@
 import assert from 'node:assert/strict';
 import fc from 'fast-check';
 import { FirstFlight } from '../../src/agent/names/first-flight.js';
-import { fastestOpener } from '../../src/agent/initials/protection.js';
 import { CRYPTO_STREAM_LIMIT, CryptoStream } from '../../src/quic/initial/crypto-stream.js';
 import { cryptoFrame } from '../../src/quic/initial/frames.js';
 import { readHello } from '../../src/quic/initial/hello-reader.js';
-import { initialKeys } from '../../src/quic/initial/keys.js';
-import { openInitial, sealInitial } from '../../src/quic/initial/packet.js';
+import { initialKeys } from '../../src/protection/keys.js';
+import { peekInitial, sealInitial } from '../../src/protection/initial.js';
 import {
   alpnExtension,
   extension,
@@ -24,7 +23,7 @@ import { drawConnection, drawHello, scatter, seal } from './flights.js';
 import { Fuzzer } from './fuzzer.js';
 
 const randoms = fc.nat().map((seed) => new Random(seed));
-const newFlight = () => new FirstFlight(fastestOpener());
+const newFlight = () => new FirstFlight();
 
 describe('reading the name from a first flight', () => {
   for (const { name, version, clientStart, clientTag } of SAMPLES) {
@@ -39,8 +38,7 @@ describe('reading the name from a first flight', () => {
     });
   }
 
-  it('decrypts by OpenSSL here, whatever the lengths of the fields', function () {
-    assert.notEqual(fastestOpener(), openInitial);
+  it('decrypts a packet, whatever the lengths of the fields', function () {
     holds(
       this,
       fc.property(randoms, (random) => {
@@ -53,7 +51,7 @@ describe('reading the name from a first flight', () => {
           payload: random.octets(random.int(3, 5000)),
         };
         const sealed = sealInitial(packet, initialKeys(packet.version, packet.dcid, 'client'));
-        const opened = fastestOpener()(Buffer.concat([sealed, random.octets(random.int(0, 9))]));
+        const opened = peekInitial(Buffer.concat([sealed, random.octets(random.int(0, 9))]));
         assert.deepEqual([opened?.payload, opened?.length], [packet.payload, sealed.length]);
       }),
     );

@@ -12,7 +12,7 @@ const LIMITS = {
 };
 
 function newRoom() {
-  const room = new WaitingRoom(() => undefined, LIMITS);
+  const room = new WaitingRoom(LIMITS);
   const drops = { expired: 0, evicted: 0, too_many: 0 };
   room.onDrop = (_, reason, count) => (drops[reason] += count);
   const arrive = (source: string, connection: number, now = 0, isProven = false) => {

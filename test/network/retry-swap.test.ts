@@ -1,8 +1,8 @@
 // What reaches an nginx whose token the agent puts in place of its own. Sockets stand in for the servers.
 import assert from 'node:assert/strict';
 import { randomBytes } from 'node:crypto';
-import { initialKeys } from '../../src/quic/initial/keys.js';
-import { openInitial, sealInitial } from '../../src/quic/initial/packet.js';
+import { initialKeys } from '../../src/protection/keys.js';
+import { openInitial, sealInitial } from '../../src/protection/initial.js';
 import { Tokens } from '../../src/quic/token/index.js';
 import { findVersion, QUIC_V1, QUIC_V2 } from '../../src/quic/version.js';
 import { LAB_TOOLS, type Lab } from '../../testbed/lab.js';

@@ -1,8 +1,8 @@
 import assert from 'node:assert/strict';
 import fc from 'fast-check';
 import { closeFrame, cryptoFrame, readFrames } from '../../src/quic/initial/frames.js';
-import { initialKeys } from '../../src/quic/initial/keys.js';
-import { openInitial, sealInitial } from '../../src/quic/initial/packet.js';
+import { initialKeys } from '../../src/protection/keys.js';
+import { openInitial, sealInitial } from '../../src/protection/initial.js';
 import { Cursor, varint } from '../../src/quic/initial/wire.js';
 import { QUIC_VERSIONS } from '../../src/quic/version.js';
 import { holds } from '../support/properties.js';

@@ -3,8 +3,7 @@ import { randomBytes } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import fc from 'fast-check';
 import { Span } from '../../src/quic/octets.js';
-import { NODE_PRIMITIVES } from '../../src/quic/primitives.js';
-import { RETRY_OVERHEAD, RetryWriter, type RetryFields } from '../../src/quic/retry.js';
+import { RETRY_OVERHEAD, writeRetry, type RetryFields } from '../../src/protection/retry.js';
 import type { TokenConfig, TokenFormat } from '../../src/quic/token/index.js';
 import { findVersion } from '../../src/quic/version.js';
 import { sharedFile } from '../support/needs.js';
@@ -49,7 +48,7 @@ export function flipped(original: Buffer, index: number, bits = 1): Buffer {
   return copy;
 }
 
-/** The packet that `RetryWriter` makes with Node's AES-GCM. */
+/** The packet that `writeRetry` makes. */
 export function encodeRetry(
   version: number,
   { odcid, dcid, scid, token }: Record<keyof RetryFields, Buffer>,
@@ -61,8 +60,5 @@ export function encodeRetry(
     token: new Span(token),
   };
   const target = Buffer.alloc(RETRY_OVERHEAD + token.length);
-  return target.subarray(
-    1 + odcid.length,
-    new RetryWriter(NODE_PRIMITIVES).write(findVersion(version)!, fields, target),
-  );
+  return target.subarray(1 + odcid.length, writeRetry(findVersion(version)!, fields, target));
 }

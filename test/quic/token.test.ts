@@ -1,8 +1,7 @@
 import assert from 'node:assert/strict';
 import { inspect } from 'node:util';
-import { createCipheriv, createHash, randomBytes } from 'node:crypto';
+import { createCipheriv, randomBytes } from 'node:crypto';
 import fc from 'fast-check';
-import { opensslPrimitives } from '../../src/kernel/openssl.js';
 import { TOKEN_FORMATS, Tokens } from '../../src/quic/token/index.js';
 import { holds } from '../support/properties.js';
 import { flipped, hex, octets, tokenConfig, vectors } from './retry-inputs.js';
@@ -177,19 +176,6 @@ describe('Tokens', () => {
       );
       assert.deepEqual(result.odcid, hex(made.odcid));
     }
-  });
-});
-
-describe("OpenSSL's SHA-1", () => {
-  it('agrees with node:crypto', function () {
-    holds(
-      this,
-      fc.property(octets(55), fc.nat(55), (input, length) => {
-        const digest = Buffer.alloc(20);
-        opensslPrimitives().sha1(input, length, digest);
-        assert.deepEqual(digest, createHash('sha1').update(input.subarray(0, length)).digest());
-      }),
-    );
   });
 });
 

@@ -1,13 +1,13 @@
-// The way of a batch of Initials through a packet thread:
+// The way of an Initial through a packet thread:
 //
-//   receive -> Responder -> a Retry, or a drop
+//   receive -> respond -> a Retry, or a drop
 //                  | the token is good
 //                admit -> NameRouter, if the service has routes -> Forwarder -> the tap
 
 import { enumerator, layouts } from '../../balancer/layouts.js';
 import type { RouteDirectory } from '../names/directory.js';
 import { Arrivals, NameRouter, type Outlet } from '../names/router.js';
-import { Responder } from '../retry/responder.js';
+import { respond } from '../retry/responder.js';
 import type { Directory } from './directory.js';
 import type { Forwarder } from './forwarder.js';
 import { Job } from './job.js';
@@ -18,11 +18,10 @@ import type { Tally } from './tally.js';
 const BATCH = 64;
 
 // These outlast a reload, as a thread has one dispatcher at a time.
-const jobs = Array.from({ length: BATCH }, () => new Job());
-const responder = new Responder();
-const checked = [...jobs];
 const arrivals = new Arrivals();
-const revived = [new Job()];
+const jobs = Array.from({ length: BATCH }, () => new Job());
+const verdicts = new Array<Outcome>(BATCH);
+const revived = new Job();
 const starts = new Int32Array(BATCH);
 const ends = new Int32Array(BATCH);
 
@@ -57,11 +56,10 @@ export class Dispatcher implements Outlet {
   }
 
   revive(memory: Buffer, length: number, linkSlot: number): Job | undefined {
-    const [job] = revived;
+    const job = revived;
     if (!this.readHandoff(job, memory, linkSlot, 0, length)) return void this.count(job, 'drop_reloading');
-    screen(revived, 1);
     // Its token was good a moment ago.
-    return job.outcome === 'admitted' ? job : void this.count(job, 'drop_expired_token');
+    return screen(job, Date.now() / 1000) === 'admitted' ? job : void this.count(job, 'drop_expired_token');
   }
 
   send(job: Job, serverSlot: number, directives: number): void {
@@ -78,18 +76,20 @@ export class Dispatcher implements Outlet {
 
   private serveBatch(queue: Queue, lane: number): number {
     const received = queue.socket.receive(lane, starts, ends);
+    const now = Date.now() / 1000;
     let count = 0;
     for (let i = 0; i < received; i++) {
-      if (this.readHandoff(jobs[count], queue.socket.memory, queue.plan.linkSlot, starts[i], ends[i])) {
-        count++;
+      const job = jobs[count];
+      if (this.readHandoff(job, queue.socket.memory, queue.plan.linkSlot, starts[i], ends[i])) {
+        verdicts[count++] = screen(job, now);
       } else {
         // A reload added the service a moment ago, or removed it.
-        this.tally.add(jobs[count].serviceSlot, 'drop_reloading');
+        this.tally.add(job.serviceSlot, 'drop_reloading');
         queue.socket.recycle(starts[i]);
       }
     }
-    screen(jobs, count);
-    for (let i = 0; i < count; i++) this.count(jobs[i], this.carryOut(jobs[i], queue));
+    // Forwarding runs much of the kernel. In a loop of its own, it leaves the caches warm for the cryptography.
+    for (let i = 0; i < count; i++) this.count(jobs[i], this.carryOut(jobs[i], verdicts[i], queue));
     return received;
   }
 
@@ -121,11 +121,11 @@ export class Dispatcher implements Outlet {
     return true;
   }
 
-  private carryOut(job: Job, queue: Queue): Outcome | undefined {
+  private carryOut(job: Job, verdict: Outcome, queue: Queue): Outcome | undefined {
     const { frame } = job;
-    if (job.outcome === 'retry_sent')
+    if (verdict === 'retry_sent')
       return queue.reply(frame.start, frame.end) ? 'retry_sent' : 'drop_send_failed';
-    const outcome = job.outcome === 'admitted' ? this.admit(job) : job.outcome;
+    const outcome = verdict === 'admitted' ? this.admit(job) : verdict;
     queue.socket.recycle(frame.start);
     return outcome;
   }
@@ -137,15 +137,10 @@ export class Dispatcher implements Outlet {
   }
 }
 
-/** Gives the first `count` jobs their outcomes. What came only for its name needs no token. */
-function screen(batch: readonly Job[], count: number): void {
-  let checking = 0;
-  for (let i = 0; i < count; i++) {
-    batch[i].outcome = 'admitted';
-    batch[i].swapsToken = false;
-    if (!batch[i].isUnchecked) checked[checking++] = batch[i];
-  }
-  if (checking > 0) responder.decide(checked, checking, Date.now() / 1000);
+/** What came only for its name needs no token. */
+function screen(job: Job, now: number): Outcome {
+  job.swapsToken = false;
+  return job.isUnchecked ? 'admitted' : respond(job, now);
 }
 
 function handoffLayout(): Record<

@@ -1,9 +1,9 @@
 // Follows the ClientHello of one connection through the datagrams that carry it.
 
+import { peekInitial } from '../../protection/initial.js';
 import { CryptoStream } from '../../quic/initial/crypto-stream.js';
 import { readFrames } from '../../quic/initial/frames.js';
 import { readHello, type Hello } from '../../quic/initial/hello-reader.js';
-import type { Opener } from '../initials/protection.js';
 
 /** Each costs a derivation of keys, and one datagram could hold over thirty. */
 const MAX_COALESCED = 4;
@@ -17,11 +17,9 @@ export type Reading = Hello | 'incomplete' | 'malformed' | 'unreadable';
 export class FirstFlight {
   private readonly stream = new CryptoStream();
 
-  constructor(private readonly open: Opener) {}
-
   /** Takes a datagram that starts with an Initial, and says what is known with it. */
   read(datagram: Buffer, wantsAlpn: boolean): Reading {
-    let packet = this.open(datagram);
+    let packet = peekInitial(datagram);
     if (!packet) return 'unreadable';
     for (let count = 1, offset = 0; packet; count++) {
       const frames = readFrames(packet.payload);
@@ -29,7 +27,9 @@ export class FirstFlight {
       for (const frame of frames) if (frame.type === 'crypto') this.stream.add(frame.offset, frame.data);
       offset += packet.length;
       packet =
-        offset < datagram.length && count < MAX_COALESCED ? this.open(datagram.subarray(offset)) : undefined;
+        offset < datagram.length && count < MAX_COALESCED
+          ? peekInitial(datagram.subarray(offset))
+          : undefined;
     }
     return readHello(this.stream.prefix, wantsAlpn);
   }

@@ -9,7 +9,6 @@ import type { Hello } from '../../quic/initial/hello-reader.js';
 import { Span } from '../../quic/octets.js';
 import type { Job } from '../initials/job.js';
 import type { Outcome } from '../initials/outcomes.js';
-import { fastestOpener } from '../initials/protection.js';
 import { directiveFlag } from '../initials/taps.js';
 import type { RouteDirectory, ServiceRoutes } from './directory.js';
 import { RecentDecisions, type Decision } from './recent.js';
@@ -25,7 +24,7 @@ export interface Outlet {
 
 /** What outlasts a reload. */
 export class Arrivals {
-  readonly waiting = new WaitingRoom((datagram) => fastestOpener()(datagram));
+  readonly waiting = new WaitingRoom();
   readonly recent = new RecentDecisions();
 
   expire(): void {

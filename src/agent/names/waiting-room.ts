@@ -2,7 +2,6 @@
 // waited longest goes. A real client's datagrams come within moments of each other, so a flood cannot keep it out.
 
 import type { HoldDrop } from '../../compile/routes.js';
-import type { Opener } from '../initials/protection.js';
 import { FirstFlight } from './first-flight.js';
 
 /** For one thread. */
@@ -32,10 +31,9 @@ export class Waiter {
   isProven = false;
   deadline = 0;
   readonly datagrams: HeldDatagram[] = [];
+  readonly flight = new FirstFlight();
   older?: Waiter;
   newer?: Waiter;
-
-  constructor(readonly flight: FirstFlight) {}
 }
 
 /** In order of arrival. A Set would do, but finding its first item gets slow as items come and go. */
@@ -70,10 +68,7 @@ export class WaitingRoom {
   private readonly spareDatagrams: HeldDatagram[] = [];
   private datagramCount = 0;
 
-  constructor(
-    private readonly open: Opener,
-    private readonly limits = HOLD_LIMITS,
-  ) {}
+  constructor(private readonly limits = HOLD_LIMITS) {}
 
   get size(): { connections: number; datagrams: number } {
     return { connections: this.byKey.size, datagrams: this.datagramCount };
@@ -85,7 +80,7 @@ export class WaitingRoom {
 
   /** The waiter that the next `enter` will return. If its first datagram is enough, it need never enter. */
   get next(): Waiter {
-    if (this.spareWaiters.length === 0) this.spareWaiters.push(new Waiter(new FirstFlight(this.open)));
+    if (this.spareWaiters.length === 0) this.spareWaiters.push(new Waiter());
     return this.spareWaiters[this.spareWaiters.length - 1];
   }
 

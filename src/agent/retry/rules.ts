@@ -1,4 +1,5 @@
 import type { Retry, Server, Service } from '../../config/model.js';
+import { sha1 } from '../../kernel/openssl.js';
 import { CONFIG_ID_BITS } from '../../quic/cid/config.js';
 import { MAX_CID_LENGTH } from '../../quic/header.js';
 import type { Span } from '../../quic/octets.js';
@@ -6,7 +7,6 @@ import { RetryCids, type CidSource } from '../../quic/retry-cids.js';
 import type { TokenConfig } from '../../quic/token/config.js';
 import { layoutFor } from '../../quic/token/formats.js';
 import { writeRandom, type TokenLayout } from '../../quic/token/layout.js';
-import { fastestPrimitives } from './primitives.js';
 
 /** How one service's Initials are answered. */
 export class Rules {
@@ -28,11 +28,7 @@ export class Rules {
   ) {
     this.token = token;
     this.swapsTokens = swapsTokens;
-    this.layout = layoutFor(
-      swapsTokens ? { ...token, hostKeys: [secret] } : token,
-      secret,
-      fastestPrimitives(),
-    );
+    this.layout = layoutFor(swapsTokens ? { ...token, hostKeys: [secret] } : token, secret, sha1);
     this.lifetimeSeconds = token.lifetimeSeconds;
     this.unroutable = unroutableCids(service);
   }
@@ -52,7 +48,7 @@ export class Rules {
     let layout = this.serverLayouts.get(hostKey);
     if (layout === undefined) {
       const token = hostKey ? { ...this.token, hostKeys: [hostKey] } : this.token;
-      this.serverLayouts.set(hostKey, (layout = layoutFor(token, this.secret, fastestPrimitives())));
+      this.serverLayouts.set(hostKey, (layout = layoutFor(token, this.secret, sha1)));
     }
     return layout;
   }

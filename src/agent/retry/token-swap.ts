@@ -3,14 +3,14 @@
 // back. So the Retry carries a token of our own, and this puts nginx's in its place. Both are equally long.
 
 import type { Server } from '../../config/model.js';
-import { GcmBatch } from '../../quic/gcm-batch.js';
-import { Claims, tokenMessage } from '../../quic/token/layout.js';
+import { AesGcm } from '../../kernel/openssl.js';
+import { replaceToken } from '../../protection/initial.js';
+import { Claims } from '../../quic/token/layout.js';
+import { TokenMessage } from '../../quic/token/message.js';
 import type { Job } from '../initials/job.js';
-import { fastestTokenReplacer } from '../initials/protection.js';
-import { fastestPrimitives } from './primitives.js';
 
-const gcm = new GcmBatch(fastestPrimitives());
-const message = tokenMessage();
+const gcm = new AesGcm();
+const message = new TokenMessage();
 const claims = new Claims();
 
 /** `address` and `port` are the client's as `server` will see them. False if the Initial cannot be decrypted. */
@@ -24,11 +24,10 @@ export function swapToken(job: Job, server: Server, address: Buffer, port: numbe
   rules
     .layoutOf(server)
     .compose(message, 'retry', claims, Math.floor(Date.now() / 1000) + rules.lifetimeSeconds);
-  gcm.add(message);
-  gcm.seal();
+  gcm.seal(message);
 
   const datagram = frame.memory.subarray(frame.payloadStart, frame.payloadEnd);
-  if (!fastestTokenReplacer()(datagram, message.octets.subarray(0, message.length))) return false;
+  if (!replaceToken(datagram, message.octets.subarray(0, message.length))) return false;
   frame.updateChecksum();
   return true;
 }

@@ -15,7 +15,7 @@ import { Sniffer } from '../../kernel/sockets/sniffer.js';
 import { PolledSocket } from '../../kernel/sockets/udp.js';
 import { explainCid } from '../../library/explain.js';
 import { MIN_INITIAL_DATAGRAM, parseHeader } from '../../quic/header.js';
-import { KeyExchange } from '../../quic/initial/server-parameters.js';
+import { KeyExchange } from '../../protection/server-parameters.js';
 import type { Balancer } from '../balancer.js';
 import { Handshake, type HandshakeAnswer, type HandshakeOptions } from '../probe/handshake.js';
 import { ownAddresses, probeProxyHeader, Sources } from '../probe/sources.js';

@@ -1,12 +1,11 @@
 // The start of a real QUIC v1 connection, which is closed as soon as the server has answered the ClientHello.
 
 import { randomBytes } from 'node:crypto';
-import { TAG_LENGTH } from '../../quic/gcm.js';
-import { MIN_INITIAL_DATAGRAM, parseHeader, type LongHeader } from '../../quic/header.js';
+import { MIN_INITIAL_DATAGRAM, parseHeader, TAG_LENGTH, type LongHeader } from '../../quic/header.js';
 import { closeFrame, cryptoFrame, readFrames } from '../../quic/initial/frames.js';
 import { clientHello } from '../../quic/initial/hello.js';
-import { initialKeys, type InitialKeys } from '../../quic/initial/keys.js';
-import { openInitial, sealInitial } from '../../quic/initial/packet.js';
+import { initialKeys, type PacketKeys } from '../../protection/keys.js';
+import { openInitial, sealInitial } from '../../protection/initial.js';
 import { QUIC_VERSIONS } from '../../quic/version.js';
 import { offeredVersions } from './negotiation.js';
 
@@ -44,7 +43,7 @@ export class Handshake {
   private readonly scid: Buffer;
   private dcid: Buffer;
   private token: Buffer;
-  private keys: Record<'client' | 'server', InitialKeys>;
+  private keys: Record<'client' | 'server', PacketKeys>;
   private packetNumber = 0;
 
   constructor(
@@ -110,6 +109,6 @@ export class Handshake {
   }
 }
 
-function keysFor(dcid: Buffer): Record<'client' | 'server', InitialKeys> {
+function keysFor(dcid: Buffer): Record<'client' | 'server', PacketKeys> {
   return { client: initialKeys(VERSION, dcid, 'client'), server: initialKeys(VERSION, dcid, 'server') };
 }

@@ -1,21 +1,16 @@
 import { hkdfSync } from 'node:crypto';
-import { NONCE_LENGTH } from '../gcm.js';
-import type { Primitives } from '../primitives.js';
+import { NONCE_LENGTH } from './message.js';
 import type { TokenConfig, TokenKey } from './config.js';
 import type { TokenLayout } from './layout.js';
 import { NginxQuicLbLayout } from './nginx-quic-lb.js';
-import { NginxLayout } from './nginx.js';
+import { NginxLayout, type Sha1 } from './nginx.js';
 import { NoSharedStateLayout } from './no-shared-state.js';
 import { SharedStateLayout } from './shared-state.js';
 
 const KEY_LENGTH = 16;
 
 /** `no-shared-state` derives a key from `secret` if the configuration gives it none. */
-export function layoutFor(
-  { format, keys, hostKeys }: TokenConfig,
-  secret: Buffer,
-  { sha1 }: Primitives,
-): TokenLayout {
+export function layoutFor({ format, keys, hostKeys }: TokenConfig, secret: Buffer, sha1: Sha1): TokenLayout {
   switch (format) {
     case 'shared-state':
       return new SharedStateLayout(checked(keys, 127));

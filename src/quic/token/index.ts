@@ -1,20 +1,20 @@
 import { randomBytes } from 'node:crypto';
 import ipaddr from 'ipaddr.js';
-import { open, seal } from '../gcm.js';
 import { MAX_CID_LENGTH, MIN_ODCID_LENGTH } from '../header.js';
 import { Span } from '../octets.js';
-import { NODE_PRIMITIVES } from '../primitives.js';
 import type { TokenConfig } from './config.js';
 import { layoutFor } from './formats.js';
 import {
   Claims,
   isOdcidLength,
-  tokenMessage,
+  openToken,
   type TokenFault,
   type TokenLayout,
   type TokenType,
 } from './layout.js';
+import { TokenMessage } from './message.js';
 import { readClearOdcid } from './no-shared-state.js';
+import { gcm, sha1 } from './node-crypto.js';
 
 export { TOKEN_FORMATS, type TokenConfig, type TokenFormat, type TokenKey } from './config.js';
 export type { TokenFault, TokenType } from './layout.js';
@@ -43,7 +43,7 @@ export class Tokens {
   // Fields that reach the keys are private to the language, so that logging the object shows none.
   readonly #config: TokenConfig;
   readonly #layout: TokenLayout;
-  readonly #message = tokenMessage();
+  readonly #message = new TokenMessage();
 
   /** `clock` gives Unix time in milliseconds. */
   constructor(
@@ -51,7 +51,7 @@ export class Tokens {
     private readonly clock: () => number = Date.now,
   ) {
     this.#config = { format, keys, hostKeys, lifetimeSeconds };
-    this.#layout = layoutFor(this.#config, randomBytes(32), NODE_PRIMITIVES);
+    this.#layout = layoutFor(this.#config, randomBytes(32), sha1);
   }
 
   /**
@@ -76,8 +76,10 @@ export class Tokens {
     }
 
     const claims = claimsOf(client, dcid);
-    const fault = this.check(span, claims);
-    if (fault !== undefined) return refuse(fault, this.#message.authentic);
+    const unopened = openToken(this.#layout, this.#message, span, claims, gcm);
+    if (unopened) return refuse(unopened);
+    const fault = this.#layout.judge(this.#message, claims, this.clock() / 1000);
+    if (fault) return refuse(fault, true);
     return claims.odcid.length > 0
       ? validRetry(claims.odcid.toBuffer(), dcid)
       : { valid: true, type: 'new-token' };
@@ -100,22 +102,10 @@ export class Tokens {
     return this.make('retry', claims, this.#config.lifetimeSeconds);
   }
 
-  private check(token: Span, claims: Claims): TokenFault | undefined {
-    const [layout, message] = [this.#layout, this.#message];
-    message.authentic = false;
-    for (let attempt = 0; attempt < layout.attempts; attempt++) {
-      const fault = layout.prepare(message, token, claims, attempt);
-      if (fault !== undefined) return fault;
-      message.authentic = open(message);
-      if (message.authentic) return layout.judge(message, claims, this.clock() / 1000);
-    }
-    return 'not-authentic';
-  }
-
   private make(type: TokenType, claims: Claims, lifetimeSeconds: number): Buffer {
     const [layout, message] = [this.#layout, this.#message];
     layout.compose(message, type, claims, Math.floor(this.clock() / 1000 + lifetimeSeconds));
-    seal(message);
+    gcm.seal(message);
     return Buffer.from(message.octets.subarray(0, message.length));
   }
 }

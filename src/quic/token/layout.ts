@@ -1,8 +1,8 @@
 // What the token formats have in common. A format only lays octets out and judges them; the caller
-// runs AES-GCM in between, one token at a time on a server and a batch at a time in the agent.
+// runs AES-GCM in between.
 
 import { randomFillSync } from 'node:crypto';
-import { GcmMessage, NONCE_LENGTH, TAG_LENGTH } from '../gcm.js';
+import { MAX_TOKEN_LENGTH, NONCE_LENGTH, TAG_LENGTH, type TokenMessage } from './message.js';
 import { MAX_CID_LENGTH, MIN_ODCID_LENGTH } from '../header.js';
 import { copyOctets, Span } from '../octets.js';
 import type { TokenFormat, TokenKey } from './config.js';
@@ -38,27 +38,35 @@ export interface TokenLayout {
    */
   isOwnRetryToken(token: Span, dcid: Span): boolean;
   /** Lays out a token with its body in the clear, ready to be sealed. `expiry` is in Unix seconds. */
-  compose(message: GcmMessage, type: TokenType, claims: Claims, expiry: number): void;
+  compose(message: TokenMessage, type: TokenType, claims: Claims, expiry: number): void;
   /** How many keys may have to be tried on one token. */
   readonly attempts: number;
   /** Lays out a received token, ready to be opened. */
-  prepare(message: GcmMessage, token: Span, claims: Claims, attempt: number): TokenFault | undefined;
+  prepare(message: TokenMessage, token: Span, claims: Claims, attempt: number): TokenFault | undefined;
   /** Checks an opened token. Points `claims.odcid` at its ODCID, which is empty in a NEW_TOKEN token. */
-  judge(message: GcmMessage, claims: Claims, now: number): TokenFault | undefined;
+  judge(message: TokenMessage, claims: Claims, now: number): TokenFault | undefined;
 }
 
-/** Leaves room for data that servers add to their own tokens. */
-export const MAX_TOKEN_LENGTH = 512;
 export const EXPIRY_LENGTH = 8;
-const MAX_AAD_LENGTH = 80;
 const CLOCK_SKEW_SECONDS = 2;
 
-export function tokenMessage(): GcmMessage {
-  return new GcmMessage(MAX_AAD_LENGTH, MAX_TOKEN_LENGTH);
+/** Decrypts a token into the message, ready to be judged, with the first of the layout's keys that fits. */
+export function openToken(
+  layout: TokenLayout,
+  message: TokenMessage,
+  token: Span,
+  claims: Claims,
+  gcm: { open(message: TokenMessage): boolean },
+): TokenFault | undefined {
+  for (let attempt = 0; attempt < layout.attempts; attempt++) {
+    const fault = layout.prepare(message, token, claims, attempt);
+    if (fault || gcm.open(message)) return fault;
+  }
+  return 'not-authentic';
 }
 
 /** Copies a token into the message, unless it is too long or its body is under `minBody` octets. */
-export function loadToken(message: GcmMessage, token: Span, bodyStart: number, minBody: number): boolean {
+export function loadToken(message: TokenMessage, token: Span, bodyStart: number, minBody: number): boolean {
   if (token.length < bodyStart + minBody + TAG_LENGTH || token.length > MAX_TOKEN_LENGTH) return false;
   message.bodyStart = bodyStart;
   message.bodyEnd = token.copyTo(message.octets, 0) - TAG_LENGTH;
@@ -73,13 +81,13 @@ export function findKey(keys: readonly TokenKey[], seq: number): TokenKey | unde
 }
 
 /** The nonce is the key's IV XOR the token's unique number. */
-export function useKey(message: GcmMessage, { key, iv }: TokenKey, numberStart: number): void {
+export function useKey(message: TokenMessage, { key, iv }: TokenKey, numberStart: number): void {
   message.key = key;
   for (let i = 0; i < NONCE_LENGTH; i++) message.nonce[i] = iv[i] ^ message.octets[numberStart + i];
 }
 
 /** Starts the associated data: the address padded to 16 octets, then all that precedes the body. */
-export function bindAddressAndPrefix(message: GcmMessage, address: Span): void {
+export function bindAddressAndPrefix(message: TokenMessage, address: Span): void {
   for (let i = address.copyTo(message.aad, 0); i < 16; i++) message.aad[i] = 0;
   message.aadLength = copyOctets(message.octets, 0, message.bodyStart, message.aad, 16);
 }

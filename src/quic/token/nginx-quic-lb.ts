@@ -3,7 +3,7 @@
 //   body = ODCID length ‖ RSCID length ‖ port (2) ‖ ODCID ‖ RSCID ‖ expiry (8)
 // In a NEW_TOKEN token both lengths are zero and there is no port.
 
-import { NONCE_LENGTH, TAG_LENGTH, type GcmMessage } from '../gcm.js';
+import { NONCE_LENGTH, TAG_LENGTH, type TokenMessage } from './message.js';
 import { MAX_CID_LENGTH, MIN_ODCID_LENGTH } from '../header.js';
 import type { Span } from '../octets.js';
 import type { TokenKey } from './config.js';
@@ -44,7 +44,7 @@ export class NginxQuicLbLayout implements TokenLayout {
     return this.typeOf(token) === 'retry' && isMarked(token, 0, dcid);
   }
 
-  compose(message: GcmMessage, type: TokenType, claims: Claims, expiry: number): void {
+  compose(message: TokenMessage, type: TokenType, claims: Claims, expiry: number): void {
     const { octets } = message;
     const key = this.keys[0];
     octets[writeUniqueNumber(octets, 0, type, claims)] = key.seq;
@@ -63,7 +63,7 @@ export class NginxQuicLbLayout implements TokenLayout {
     bindAddressAndPrefix(message, claims.address);
   }
 
-  prepare(message: GcmMessage, token: Span, claims: Claims): TokenFault | undefined {
+  prepare(message: TokenMessage, token: Span, claims: Claims): TokenFault | undefined {
     if (!loadToken(message, token, BODY_START, 2 + EXPIRY_LENGTH)) return 'malformed';
     const key = findKey(this.keys, message.octets[NONCE_LENGTH]);
     if (key === undefined) return 'unknown-key';
@@ -72,7 +72,7 @@ export class NginxQuicLbLayout implements TokenLayout {
     return undefined;
   }
 
-  judge({ octets, bodyEnd }: GcmMessage, claims: Claims, now: number): TokenFault | undefined {
+  judge({ octets, bodyEnd }: TokenMessage, claims: Claims, now: number): TokenFault | undefined {
     const odcidLength = octets[BODY_START];
     const rscidLength = octets[BODY_START + 1];
     claims.odcid.moveTo(octets, ODCID_START, odcidLength);

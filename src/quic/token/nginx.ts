@@ -6,10 +6,9 @@
 // nginx writes integers in its host's order. This is the layout on 64-bit little-endian Linux.
 
 import { hkdfSync } from 'node:crypto';
-import { NONCE_LENGTH, TAG_LENGTH, type GcmMessage } from '../gcm.js';
+import { NONCE_LENGTH, TAG_LENGTH, type TokenMessage } from './message.js';
 import { MAX_CID_LENGTH, MIN_ODCID_LENGTH } from '../header.js';
 import { copyOctets, Span } from '../octets.js';
-import type { Hash } from '../primitives.js';
 import {
   EXPIRY_LENGTH,
   isMarked,
@@ -32,6 +31,9 @@ const RSCID_HASH_LENGTH = 8;
 const AF_INET = 2;
 const AF_INET6 = 10;
 
+/** Hashes the first `length` octets of the message into `target`. */
+export type Sha1 = (message: Buffer, length: number, target: Buffer) => void;
+
 export class NginxLayout implements TokenLayout {
   /** A token does not name its key. */
   readonly attempts: number;
@@ -39,7 +41,7 @@ export class NginxLayout implements TokenLayout {
 
   constructor(
     hostKeys: readonly Buffer[],
-    private readonly sha1: Hash,
+    private readonly sha1: Sha1,
   ) {
     this.keys = hostKeys.map(deriveTokenKey);
     this.attempts = hostKeys.length;
@@ -55,7 +57,7 @@ export class NginxLayout implements TokenLayout {
     return this.typeOf(token) === 'retry' && isMarked(token, 0, dcid);
   }
 
-  compose(message: GcmMessage, type: TokenType, claims: Claims, expiry: number): void {
+  compose(message: TokenMessage, type: TokenType, claims: Claims, expiry: number): void {
     const { octets } = message;
     message.bodyStart = writeUniqueNumber(octets, 0, type, claims);
     hashAddress(this.sha1, type, claims).copyTo(octets, HASH_START);
@@ -70,13 +72,13 @@ export class NginxLayout implements TokenLayout {
     this.useKey(message, 0);
   }
 
-  prepare(message: GcmMessage, token: Span, _claims: Claims, attempt: number): TokenFault | undefined {
+  prepare(message: TokenMessage, token: Span, _claims: Claims, attempt: number): TokenFault | undefined {
     if (!loadToken(message, token, HASH_START, ODCID_START - HASH_START)) return 'malformed';
     this.useKey(message, attempt);
     return undefined;
   }
 
-  judge({ octets, bodyEnd }: GcmMessage, claims: Claims, now: number): TokenFault | undefined {
+  judge({ octets, bodyEnd }: TokenMessage, claims: Claims, now: number): TokenFault | undefined {
     const type = octets[IS_RETRY] === 1 ? 'retry' : 'new-token';
     const odcidLength = type === 'retry' ? octets[ODCID_START - 1] : 0;
     if (type === 'retry' && (!isOdcidLength(odcidLength) || ODCID_START + odcidLength > bodyEnd))
@@ -93,7 +95,7 @@ export class NginxLayout implements TokenLayout {
     return undefined;
   }
 
-  private useKey(message: GcmMessage, index: number): void {
+  private useKey(message: TokenMessage, index: number): void {
     message.key = this.keys[index];
     copyOctets(message.octets, 0, NONCE_LENGTH, message.nonce, 0);
     message.aadLength = 0;
@@ -110,7 +112,7 @@ const digest = new Span(Buffer.alloc(HASH_LENGTH));
 const shortDigest = new Span(digest.buffer, 0, RSCID_HASH_LENGTH);
 
 /** A Retry token covers the whole `sockaddr_in` or `sockaddr_in6`; a NEW_TOKEN token, the bare address. */
-function hashAddress(sha1: Hash, type: TokenType, { address, port }: Claims): Span {
+function hashAddress(sha1: Sha1, type: TokenType, { address, port }: Claims): Span {
   if (type === 'new-token') {
     sha1(input, address.copyTo(input, 0), digest.buffer);
     return digest;
@@ -124,7 +126,7 @@ function hashAddress(sha1: Hash, type: TokenType, { address, port }: Claims): Sp
   return digest;
 }
 
-function hashRscid(sha1: Hash, { rscid }: Claims): Span {
+function hashRscid(sha1: Sha1, { rscid }: Claims): Span {
   sha1(input, rscid.copyTo(input, 0), digest.buffer);
   return shortDigest;
 }

@@ -5,7 +5,7 @@
 // NEW_TOKEN tokens are the server's own affair, provided that their first bit is set. Those of
 // `shared-state` qualify, so the library uses them.
 
-import { NONCE_LENGTH, TAG_LENGTH, type GcmMessage } from '../gcm.js';
+import { NONCE_LENGTH, TAG_LENGTH, type TokenMessage } from './message.js';
 import type { Span } from '../octets.js';
 import type { TokenKey } from './config.js';
 import {
@@ -50,7 +50,7 @@ export class NoSharedStateLayout implements TokenLayout {
     return isMarked(token, numberStart, dcid);
   }
 
-  compose(message: GcmMessage, type: TokenType, claims: Claims, expiry: number): void {
+  compose(message: TokenMessage, type: TokenType, claims: Claims, expiry: number): void {
     if (type === 'new-token') return this.newTokens.compose(message, type, claims, expiry);
     const { octets } = message;
     const key = this.keys[0];
@@ -61,7 +61,7 @@ export class NoSharedStateLayout implements TokenLayout {
     bind(message, key, claims);
   }
 
-  prepare(message: GcmMessage, token: Span, claims: Claims): TokenFault | undefined {
+  prepare(message: TokenMessage, token: Span, claims: Claims): TokenFault | undefined {
     if (this.typeOf(token) === 'new-token') return this.newTokens.prepare(message, token, claims);
     const odcidLength = token.buffer[token.start];
     const seqOffset = 1 + odcidLength;
@@ -73,7 +73,7 @@ export class NoSharedStateLayout implements TokenLayout {
     return undefined;
   }
 
-  judge(message: GcmMessage, claims: Claims, now: number): TokenFault | undefined {
+  judge(message: TokenMessage, claims: Claims, now: number): TokenFault | undefined {
     const { octets, bodyStart } = message;
     if (!isOdcidLength(octets[0])) return this.newTokens.judge(message, claims, now);
     if (hasExpired(octets, bodyStart, now)) return 'expired';
@@ -89,7 +89,7 @@ export function readClearOdcid(token: Buffer): Buffer | undefined {
   return isOdcidLength(length) && token.length > length ? token.subarray(1, 1 + length) : undefined;
 }
 
-function bind(message: GcmMessage, key: TokenKey, claims: Claims): void {
+function bind(message: TokenMessage, key: TokenKey, claims: Claims): void {
   useKey(message, key, message.bodyStart - NONCE_LENGTH);
   bindAddressAndPrefix(message, claims.address);
   message.aadLength = claims.rscid.copyWithLengthTo(message.aad, message.aadLength);

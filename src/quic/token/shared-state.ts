@@ -2,7 +2,7 @@
 //   type (1 bit) ‖ key sequence (7 bits) ‖ unique number (12) ‖ AES-128-GCM(body) ‖ tag
 //   body = expiry (8), then in a Retry token ODCID length ‖ ODCID ‖ port (2), then a server's own data
 
-import { NONCE_LENGTH, type GcmMessage } from '../gcm.js';
+import { NONCE_LENGTH, type TokenMessage } from './message.js';
 import type { Span } from '../octets.js';
 import type { TokenKey } from './config.js';
 import {
@@ -38,7 +38,7 @@ export class SharedStateLayout implements TokenLayout {
     return this.typeOf(token) === 'retry' && isMarked(token, 1, dcid);
   }
 
-  compose(message: GcmMessage, type: TokenType, claims: Claims, expiry: number): void {
+  compose(message: TokenMessage, type: TokenType, claims: Claims, expiry: number): void {
     const { octets } = message;
     const key = this.keys[0];
     octets[0] = type === 'retry' ? key.seq : key.seq | NEW_TOKEN_BIT;
@@ -52,7 +52,7 @@ export class SharedStateLayout implements TokenLayout {
     bind(message, key, claims);
   }
 
-  prepare(message: GcmMessage, token: Span, claims: Claims): TokenFault | undefined {
+  prepare(message: TokenMessage, token: Span, claims: Claims): TokenFault | undefined {
     if (!loadToken(message, token, BODY_START, EXPIRY_LENGTH)) return 'malformed';
     const key = findKey(this.keys, message.octets[0] & ~NEW_TOKEN_BIT);
     if (key === undefined) return 'unknown-key';
@@ -60,7 +60,7 @@ export class SharedStateLayout implements TokenLayout {
     return undefined;
   }
 
-  judge({ octets, bodyEnd }: GcmMessage, claims: Claims, now: number): TokenFault | undefined {
+  judge({ octets, bodyEnd }: TokenMessage, claims: Claims, now: number): TokenFault | undefined {
     if (hasExpired(octets, BODY_START, now)) return 'expired';
     if (octets[0] & NEW_TOKEN_BIT) {
       claims.odcid.length = 0;
@@ -75,7 +75,7 @@ export class SharedStateLayout implements TokenLayout {
   }
 }
 
-function bind(message: GcmMessage, key: TokenKey, claims: Claims): void {
+function bind(message: TokenMessage, key: TokenKey, claims: Claims): void {
   useKey(message, key, 1);
   bindAddressAndPrefix(message, claims.address);
   if (!(message.octets[0] & NEW_TOKEN_BIT)) {

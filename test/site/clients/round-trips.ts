@@ -8,8 +8,8 @@
 // address and port as the first. So two answers show that both packets went the same way.
 import { MIN_INITIAL_DATAGRAM, parseHeader } from '../../../src/quic/header.js';
 import { closeFrame, readFrames } from '../../../src/quic/initial/frames.js';
-import { initialKeys } from '../../../src/quic/initial/keys.js';
-import { openInitial, sealInitial } from '../../../src/quic/initial/packet.js';
+import { initialKeys } from '../../../src/protection/keys.js';
+import { openInitial, sealInitial } from '../../../src/protection/initial.js';
 import { QUIC_VERSIONS } from '../../../src/quic/version.js';
 import type { Seen } from '../parts.js';
 import { cidOctets, PATIENCE_SECONDS, type ClientSocket } from './socket.js';

@@ -1,8 +1,7 @@
 import assert from 'node:assert/strict';
 import fc from 'fast-check';
-import { fastestTokenReplacer } from '../../src/agent/initials/protection.js';
-import { initialKeys } from '../../src/quic/initial/keys.js';
-import { replaceToken, sealInitial } from '../../src/quic/initial/packet.js';
+import { initialKeys } from '../../src/protection/keys.js';
+import { replaceToken, sealInitial } from '../../src/protection/initial.js';
 import { drawConnection } from '../names/flights.js';
 import { holds } from '../support/properties.js';
 import { Random } from '../support/random.js';
@@ -10,7 +9,7 @@ import { Random } from '../support/random.js';
 const randoms = fc.nat().map((seed) => new Random(seed));
 const seal = (packet) => sealInitial(packet, initialKeys(packet.version, packet.dcid, 'client'));
 
-/** Some are so short that their sample reaches into the tag, and some too long for the fast way. */
+/** Some are so short that their sample reaches into the tag. */
 function drawInitial(random) {
   const packetNumberLength = random.int(1, 4);
   return {
@@ -22,16 +21,15 @@ function drawInitial(random) {
   };
 }
 
-describe("the agent's replacing of an Initial's token", () => {
+describe("replacing an Initial's token", () => {
   it('gives what the client would have sent with that token, and keeps what follows', function () {
-    assert.notEqual(fastestTokenReplacer(), replaceToken);
     holds(
       this,
       fc.property(randoms, (random) => {
         const packet = drawInitial(random);
         const [token, coalesced] = [random.octets(packet.token.length), random.octets(random.int(0, 9))];
         const datagram = Buffer.concat([seal(packet), coalesced]);
-        assert.ok(fastestTokenReplacer()(datagram, token));
+        assert.ok(replaceToken(datagram, token));
         assert.deepEqual(datagram, Buffer.concat([seal({ ...packet, token }), coalesced]));
       }),
     );
@@ -46,7 +44,7 @@ describe("the agent's replacing of an Initial's token", () => {
         if (isDamaged) datagram[random.int(0, datagram.length - 1)] ^= 1 << random.int(0, 7);
         const before = Buffer.from(datagram);
         const token = random.octets(packet.token.length + (isDamaged ? 0 : 1));
-        assert.equal(fastestTokenReplacer()(datagram, token), false);
+        assert.equal(replaceToken(datagram, token), false);
         assert.deepEqual(datagram, before);
       }),
     );

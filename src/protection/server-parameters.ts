@@ -2,21 +2,23 @@
 // RFC 9001, section 8.2). Only they show whether the server has understood a Retry token.
 
 import { createHash, createPublicKey, diffieHellman, generateKeyPairSync } from 'node:crypto';
-import { LongHeaderReader } from '../header.js';
-import { QUIC_VERSIONS } from '../version.js';
-import { CryptoStream } from './crypto-stream.js';
-import { readFrames } from './frames.js';
-import { expandLabel, hmac, packetKeys, type InitialKeys } from './keys.js';
-import { unprotect } from './packet.js';
-import { EXTENSION, MESSAGE_HEADER } from './tls.js';
-import { Cursor } from './wire.js';
+import { HmacSha256 } from '../kernel/openssl.js';
+import { LongHeaderReader } from '../quic/header.js';
+import { QUIC_VERSIONS } from '../quic/version.js';
+import { CryptoStream } from '../quic/initial/crypto-stream.js';
+import { readFrames } from '../quic/initial/frames.js';
+import { label, packetKeys, SECRET_LENGTH, type PacketKeys } from './keys.js';
+import { unprotect } from './initial.js';
+import { EXTENSION, MESSAGE_HEADER } from '../quic/initial/tls.js';
+import { Cursor } from '../quic/initial/wire.js';
 
 export const ORIGINAL_DESTINATION_CID = 0x00;
 export const RETRY_SOURCE_CID = 0x10;
 
-const SECRET_LENGTH = 32;
 /** Of a ServerHello without a session: the version, the random, the cipher suite and two empty fields. */
 const HELLO_FIELDS = 38;
+
+const hmac = new HmacSha256();
 
 export interface ServerFlight {
   readonly clientHello: Buffer;
@@ -49,18 +51,15 @@ export class KeyExchange {
     return parameters;
   }
 
-  private serverKeys({ clientHello, serverHello }: ServerFlight): InitialKeys | undefined {
+  private serverKeys({ clientHello, serverHello }: ServerFlight): PacketKeys | undefined {
     // After the group and the key's length.
     const share = findExtension(serverHello, MESSAGE_HEADER + HELLO_FIELDS, EXTENSION.keyShare)?.subarray(4);
     const shared = share && this.agreeWith(share);
     if (!shared) return undefined;
     const zeros = Buffer.alloc(SECRET_LENGTH);
-    const salt = expandLabel(hmac(zeros, zeros), 'derived', SECRET_LENGTH, sha256());
-    const transcript = sha256(clientHello, serverHello);
-    return packetKeys(
-      QUIC_VERSIONS[0],
-      expandLabel(hmac(salt, shared), 's hs traffic', SECRET_LENGTH, transcript),
-    );
+    const salt = hmac.sign(hmac.sign(zeros, zeros), label('derived', SECRET_LENGTH, sha256()));
+    const traffic = label('s hs traffic', SECRET_LENGTH, sha256(clientHello, serverHello));
+    return packetKeys(QUIC_VERSIONS[0], hmac.sign(hmac.sign(salt, shared), traffic));
   }
 
   private agreeWith(share: Buffer): Buffer | undefined {
@@ -76,7 +75,7 @@ export class KeyExchange {
   }
 }
 
-function handshakePayloads(datagram: Buffer, keys: InitialKeys): Buffer[] {
+function handshakePayloads(datagram: Buffer, keys: PacketKeys): Buffer[] {
   const payloads: Buffer[] = [];
   const fields = new LongHeaderReader();
   for (let rest = datagram; fields.read(rest, 0, rest.length);) {
