@@ -13,9 +13,11 @@ import type { Config, Server, Service } from '../../config/model.js';
 import { counted, grouped } from '../../config/values/text.js';
 import { log } from '../log.js';
 import type { AgentPart } from '../part.js';
+import { PeriodicTask } from '../periodic-task.js';
 import { IdleWatch } from './idle.js';
 import { Poller, pollKey } from './poller.js';
 
+const LOOK_UP = 'look the servers up';
 const TICK_MS = 100;
 const IDLE_CHECK_MS = 1000;
 const PAUSE_AFTER_FAILURE_MS = 5000;
@@ -36,9 +38,18 @@ export class Discoverer implements AgentPart {
     () => performance.now(),
   );
   private balancer?: Balancer;
-  private timer?: NodeJS.Timeout;
-  private applying?: Promise<void>;
-  private restUntil = 0;
+  /** It does not wait for the answers, so that a mute name holds up no other. */
+  private readonly asking = new PeriodicTask({ action: LOOK_UP }, () => {
+    this.poller.askDue().catch((error) => log.failure(LOOK_UP, error));
+  });
+  private readonly applying = new PeriodicTask(
+    {
+      action: 'follow a change of the servers',
+      maxDuty: MAX_DUTY,
+      pauseAfterFailureMs: PAUSE_AFTER_FAILURE_MS,
+    },
+    (throttle) => throttle.chargeAsync(() => this.apply(performance.now())),
+  );
   private idleCheckAt = 0;
 
   /** Logs each warning once while it holds. `warnings` are those that the operator has already seen. */
@@ -51,30 +62,17 @@ export class Discoverer implements AgentPart {
     const warnings = config.services.flatMap(lookupWarnings);
     warnings.filter((warning) => !this.warnings.has(warning)).forEach(log.warning);
     this.warnings = new Set(warnings);
-    clearInterval(this.timer);
-    if (discoveredIn(config)) this.timer = setInterval(() => this.tick(), TICK_MS);
+    const hasLookups = discoveredIn(config) !== undefined;
+    for (const task of [this.asking, this.applying]) {
+      if (hasLookups) task.start(TICK_MS);
+      else void task.stop();
+    }
   }
 
   async stop(): Promise<void> {
-    clearInterval(this.timer);
     this.balancer = undefined;
     this.stopping.abort();
-    await this.applying;
-  }
-
-  private tick(): void {
-    this.poller.askDue().catch((error) => log.failure('look the servers up', error));
-    const start = performance.now();
-    if (start < this.restUntil) return;
-    this.applying ??= this.apply(start)
-      .then(
-        () => void (this.restUntil = start + (performance.now() - start) / MAX_DUTY),
-        (error) => {
-          log.failure('follow a change of the servers', error);
-          this.restUntil = performance.now() + PAUSE_AFTER_FAILURE_MS;
-        },
-      )
-      .finally(() => (this.applying = undefined));
+    await Promise.all([this.asking.stop(), this.applying.stop()]);
   }
 
   private async apply(now: number): Promise<void> {

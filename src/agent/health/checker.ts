@@ -18,6 +18,7 @@ import { withLock } from '../../kernel/lock.js';
 import type { Injector } from '../injector.js';
 import { log } from '../log.js';
 import type { AgentPart } from '../part.js';
+import { PeriodicTask } from '../periodic-task.js';
 import { Paths } from './paths.js';
 import { Probes } from './probes.js';
 import { Schedule } from './schedule.js';
@@ -37,10 +38,14 @@ export class HealthChecker implements AgentPart {
   private readonly warnings = new Set<string>();
   private balancer?: Balancer;
   private probes?: Probes;
-  private timer?: NodeJS.Timeout;
-  private applying?: Promise<void>;
-  private probeAt = 0;
-  private applyAt = 0;
+  private readonly probing = new PeriodicTask(
+    { action: 'probe the servers', pauseAfterFailureMs: PAUSE_AFTER_FAILURE_MS },
+    () => this.turn(),
+  );
+  private readonly recording = new PeriodicTask(
+    { action: "record the servers' health", maxDuty: MAX_DUTY, pauseAfterFailureMs: PAUSE_AFTER_FAILURE_MS },
+    (throttle) => this.changes.size > 0 && withLock(() => throttle.charge(() => this.apply())),
+  );
 
   constructor(private readonly injector: Injector) {}
 
@@ -48,8 +53,7 @@ export class HealthChecker implements AgentPart {
     this.balancer = balancer;
     const targets = balancer.services.flatMap((slotted) => targetsOf(balancer, slotted));
     this.schedule.plan(targets);
-    clearInterval(this.timer);
-    if (targets.length === 0) return this.closeProbes();
+    if (targets.length === 0) return void this.stopProbing();
 
     this.probes ??= new Probes(new Paths(balancer, this.injector), (target, obstacle) =>
       this.giveUpOn(target, obstacle),
@@ -57,38 +61,26 @@ export class HealthChecker implements AgentPart {
     this.probes.paths.use(balancer);
     this.probes.keepOnly(targets);
     const turnMs = targets.reduce((least, { health }) => Math.min(least, health.intervalMs / 2), TURN_MS);
-    this.timer = setInterval(() => this.turn(), turnMs);
+    this.probing.start(turnMs);
+    this.recording.start(turnMs);
   }
 
   async stop(): Promise<void> {
-    clearInterval(this.timer);
-    this.closeProbes();
     this.balancer = undefined;
-    await this.applying;
+    await this.stopProbing();
   }
 
-  private closeProbes(): void {
+  private async stopProbing(): Promise<void> {
     this.probes?.close();
     this.probes = undefined;
+    await Promise.all([this.probing.stop(), this.recording.stop()]);
   }
 
   private turn(): void {
+    if (!this.probes) return;
     const now = performance.now();
-    if (!this.probes || now < this.probeAt) return;
-    try {
-      this.probes.collect();
-      for (const [target, finding] of this.schedule.turn(now, this.probes)) this.note(target, finding);
-    } catch (error) {
-      log.failure('probe the servers', error);
-      this.probeAt = now + PAUSE_AFTER_FAILURE_MS;
-    }
-    if (this.changes.size === 0 || now < this.applyAt) return;
-    this.applying ??= withLock(() => this.apply())
-      .catch((error) => {
-        log.failure("record the servers' health", error);
-        this.applyAt = performance.now() + PAUSE_AFTER_FAILURE_MS;
-      })
-      .finally(() => (this.applying = undefined));
+    this.probes.collect();
+    for (const [target, finding] of this.schedule.turn(now, this.probes)) this.note(target, finding);
   }
 
   private note({ id, state }: Target, finding: Finding): void {
@@ -108,7 +100,6 @@ export class HealthChecker implements AgentPart {
   private apply(): void {
     const { balancer, changes } = this;
     if (!balancer?.isCurrent()) return;
-    const start = performance.now();
     const changed = new Set<SlottedService>();
     const lines: ['info' | 'warning', string][] = [];
     for (const slotted of balancer.services.filter(({ service }) => service.health)) {
@@ -129,7 +120,6 @@ export class HealthChecker implements AgentPart {
     }
     changes.clear();
     refreshPools(balancer, (slotted) => changed.has(slotted));
-    this.applyAt = start + (performance.now() - start) / MAX_DUTY;
 
     for (const [level, line] of lines.slice(0, MAX_LISTED_SERVERS)) log[level](line);
     if (lines.length > MAX_LISTED_SERVERS)

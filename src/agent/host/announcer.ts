@@ -3,48 +3,40 @@
 
 import { describeRouteChange, pendingRouteChanges, updateRoutes } from '../../balancer/host/announce.js';
 import type { Balancer } from '../../balancer/balancer.js';
+import type { Throttle } from '../../balancer/throttle.js';
 import { withLock } from '../../kernel/lock.js';
 import { log } from '../log.js';
 import type { AgentPart } from '../part.js';
+import { PeriodicTask } from '../periodic-task.js';
 
 const TICK_MS = 250;
 const MAX_LISTED_ADDRESSES = 10;
 
 // With thousands of servers, looking takes at most this share of the agent's time.
 const MAX_DUTY = 0.05;
+const MAX_REST_MS = 1000;
 
 export class Announcer implements AgentPart {
   private balancer?: Balancer;
-  private timer?: NodeJS.Timeout;
-  private running?: Promise<void>;
-  private restUntil = 0;
-  private lastFailure?: string;
+  private readonly task = new PeriodicTask(
+    { action: 'update the announced routes', maxDuty: MAX_DUTY, maxRestMs: MAX_REST_MS },
+    (throttle) => this.tick(throttle),
+  );
 
   reconfigure(balancer: Balancer): void {
     this.balancer = balancer;
-    this.timer ??= setInterval(() => {
-      this.running ??= this.tick().finally(() => (this.running = undefined));
-    }, TICK_MS);
+    this.task.start(TICK_MS);
   }
 
   async stop(): Promise<void> {
-    clearInterval(this.timer);
     this.balancer = undefined;
-    await this.running;
+    await this.task.stop();
   }
 
-  private async tick(): Promise<void> {
-    const start = performance.now();
-    if (!this.balancer || start < this.restUntil) return;
-    try {
-      const pending = pendingRouteChanges(this.balancer);
-      this.restUntil = start + Math.min(1000, (performance.now() - start) / MAX_DUTY);
-      if (pending.length > 0) await withLock(() => this.update());
-      this.lastFailure = undefined;
-    } catch (error) {
-      if (String(error) !== this.lastFailure) log.failure('update the announced routes', error);
-      this.lastFailure = String(error);
-    }
+  private async tick(throttle: Throttle): Promise<void> {
+    const { balancer } = this;
+    if (balancer && throttle.charge(() => pendingRouteChanges(balancer)).length > 0)
+      await withLock(() => this.update());
   }
 
   /** `detach` holds the lock from its withdrawal until the programs are gone, so this never undoes it. */

@@ -9,6 +9,7 @@ import { watchNetwork, type NetworkWatch } from '../../kernel/netlink/watch.js';
 import { log } from '../log.js';
 import { MovedHops } from './moved-hops.js';
 import type { AgentPart } from '../part.js';
+import { PeriodicTask } from '../periodic-task.js';
 
 const TICK_MS = 50;
 const SOLICIT_MS = 2000;
@@ -19,16 +20,16 @@ const MAX_DUTY = 0.1;
 export class Follower implements AgentPart {
   private balancer?: Balancer;
   private watch?: NetworkWatch;
-  private timer?: NodeJS.Timeout;
-  private running?: Promise<void>;
+  private readonly task = new PeriodicTask(
+    { action: 'follow a change of the network', maxDuty: MAX_DUTY, pauseAfterFailureMs: SOLICIT_MS },
+    (throttle) => throttle.chargeAsync(() => this.tick()),
+  );
   private changed = true;
   /** Whether the command that installed this generation is known to have finished. */
   private completed = false;
-  private restUntil = 0;
   private solicitAt = 0;
   private nextHops: readonly NextHop[] = [];
   private gateways = new Set<string>();
-  private failure?: string;
   private readonly movedHops = new MovedHops();
 
   /** Logs each warning once while it holds. `warnings` are those that the operator has already seen. */
@@ -39,38 +40,24 @@ export class Follower implements AgentPart {
     this.changed = true;
     this.completed = false;
     this.watch ??= watchNetwork(() => (this.changed = true));
-    this.timer ??= setInterval(() => {
-      this.running ??= this.tick().finally(() => (this.running = undefined));
-    }, TICK_MS);
+    this.task.start(TICK_MS);
   }
 
   async stop(): Promise<void> {
-    clearInterval(this.timer);
     this.watch?.close();
-    await this.running;
+    await this.task.stop();
   }
 
   private async tick(): Promise<void> {
-    const start = performance.now();
-    const solicits = start >= this.solicitAt;
-    if (start < this.restUntil || !(this.changed || solicits)) return;
-    const cpuBefore = process.cpuUsage();
-    try {
-      this.solicitNeighbours(solicits);
-      if (this.balancer) this.movedHops.update(this.balancer);
-      // On the timer too: a veth peer's offloads, sysctls and learned MTUs change unannounced.
-      await this.follow();
-      this.failure = undefined;
-      const { user, system } = process.cpuUsage(cpuBefore);
-      this.restUntil = start + (user + system) / 1000 / MAX_DUTY;
-    } catch (error) {
-      if (String(error) !== this.failure) log.failure('follow a change of the network', error);
-      this.failure = String(error);
-      this.changed = true;
-      this.restUntil = start + SOLICIT_MS;
-    }
+    const solicits = performance.now() >= this.solicitAt;
+    if (!this.changed && !solicits) return;
+    this.solicitNeighbours(solicits);
+    if (this.balancer) this.movedHops.update(this.balancer);
+    // On the timer too: a veth peer's offloads, sysctls and learned MTUs change unannounced.
+    await this.follow();
   }
 
+  /** If it fails, the next tick tries again, since the neighbours are due by then. */
   private async follow(): Promise<void> {
     this.changed = false;
     if (!this.balancer) return;

@@ -6,6 +6,7 @@ import type { Balancer } from '../../balancer/balancer.js';
 import { findBalancer } from '../../balancer/find.js';
 import { snapshot, type BalancerStatus } from '../../balancer/observe/status.js';
 import { serverWarnings } from '../../balancer/observe/wording.js';
+import { Throttle } from '../../balancer/throttle.js';
 import type { MetricsAddress } from '../../config/values/metrics.js';
 import { printable } from '../../config/values/text.js';
 import { requirePrivilege } from '../../loader/requirements.js';
@@ -22,7 +23,7 @@ const TAKEOVER_STEP_MS = 25;
 const RELISTEN_MS = 1000;
 
 // However often clients ask, each path rests between answers, but not until a scrape times out.
-const REST_PER_WORK = 4;
+const MAX_DUTY = 0.2;
 const MAX_REST_MS = 3000;
 
 const STARTING: Answer = { status: 503, body: 'The agent is not ready.\n' };
@@ -139,18 +140,13 @@ function healthPage({ services, warnings }: BalancerStatus): Answer {
 
 /** Runs `work` once for all who are waiting, and rests in between. Nobody gets a result older than the request. */
 function paced<T>(work: () => Promise<T>): () => Promise<T> {
-  let rested: Promise<unknown> = Promise.resolve();
+  const throttle = new Throttle({ maxDuty: MAX_DUTY, maxRestMs: MAX_REST_MS });
+  const rest = (): Promise<void> => sleep(throttle.restMs, undefined, { ref: false });
+  let rested = Promise.resolve();
   let next: Promise<T> | undefined;
   const run = (): Promise<T> => {
     next = undefined;
-    const start = process.cpuUsage();
-    const rest = (): Promise<void> => {
-      const { user, system } = process.cpuUsage(start);
-      return sleep(Math.min(MAX_REST_MS, (REST_PER_WORK * (user + system)) / 1000), undefined, {
-        ref: false,
-      });
-    };
-    const result = work();
+    const result = throttle.chargeAsync(work);
     rested = result.then(rest, rest);
     return result;
   };

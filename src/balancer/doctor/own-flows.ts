@@ -6,6 +6,7 @@ import type { Endpoint, Protocol } from '../../config/model.js';
 import type { Balancer } from '../balancer.js';
 import { enumerator, layouts } from '../layouts.js';
 import { liveFlows, type LiveFlow } from '../observe/flows.js';
+import { Throttle } from '../throttle.js';
 
 export type Reply = 'answered' | 'refused';
 
@@ -23,7 +24,7 @@ export class OwnFlows {
   private readonly clients = new Map<number, Map<string, Reply | undefined>>();
   private readonly began = performance.now();
   private lastRead = 0;
-  private nextRead = 0;
+  private readonly throttle = new Throttle({ maxDuty: MAX_DUTY });
 
   constructor(private readonly balancer: Balancer) {}
 
@@ -37,7 +38,7 @@ export class OwnFlows {
     const key = keyOf(addressBytes(address), protocol, serverId);
     this.clients.set(port, replies.set(key, undefined));
     return (notBefore) => {
-      if (this.lastRead < notBefore || performance.now() >= this.nextRead) this.refresh();
+      if (this.lastRead < notBefore || this.throttle.restMs === 0) this.refresh();
       return replies.get(key);
     };
   }
@@ -50,8 +51,7 @@ export class OwnFlows {
 
   private refresh(): void {
     this.lastRead = performance.now();
-    this.visit((flow, note) => note(this.replyTo(flow)));
-    this.nextRead = this.lastRead + (performance.now() - this.lastRead) / MAX_DUTY;
+    this.throttle.charge(() => this.visit((flow, note) => note(this.replyTo(flow))));
   }
 
   private replyTo({ protocol, grade, flow }: LiveFlow): Reply | undefined {

@@ -4,6 +4,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { availabilityOf } from '../../balancer/install/pools.js';
 import { countConnections } from '../../balancer/observe/connections.js';
 import { counted, printable, quote } from '../../config/values/text.js';
+import { Throttle } from '../../balancer/throttle.js';
 import { formatDuration } from '../../config/values/readers.js';
 import { OperatorError } from '../../errors.js';
 import { serversCalledOrAt } from '../../library/select.js';
@@ -26,9 +27,9 @@ export interface Wait {
 export async function waitUntilIdle(wait: Wait): Promise<void> {
   const { server, timeoutMs } = wait;
   const deadline = performance.now() + timeoutMs;
+  const throttle = new Throttle({ maxDuty: MAX_DUTY });
   for (let reportAt = 0; ;) {
-    const start = performance.now();
-    const count = await remaining(wait);
+    const count = await throttle.chargeAsync(() => remaining(wait));
     const now = performance.now();
     if (count === 0) return console.log(printable(`${server} has no connections`));
     const left = `${server} still has ${counted(count, 'connection')}`;
@@ -42,7 +43,7 @@ export async function waitUntilIdle(wait: Wait): Promise<void> {
       console.error(printable(left));
       reportAt = now + REPORT_MS;
     }
-    await sleep(Math.min(deadline - now, Math.max(POLL_MS, (now - start) / MAX_DUTY)));
+    await sleep(Math.min(deadline - now, Math.max(POLL_MS, throttle.restMs)));
   }
 }
 
