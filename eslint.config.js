@@ -46,6 +46,11 @@ const layerRules = [
   importRule('balancer', 'balancer/install', ['commands']),
 ];
 
+const BROWSER_GLOBALS =
+  'close document event history length location name open origin parent self status stop top window'.split(
+    ' ',
+  );
+
 export default tseslint.config(
   { ignores: ['dist/', '.cache/'] },
   js.configs.recommended,
@@ -55,6 +60,12 @@ export default tseslint.config(
     rules: { '@typescript-eslint/explicit-function-return-type': ['error', { allowExpressions: true }] },
   },
   layerRules,
+  {
+    // Preact's types bring the browser's globals into the whole program, where tsc would let a slip pass.
+    files: ['src/**'],
+    ignores: ['src/agent/page/**'],
+    rules: { 'no-restricted-globals': ['error', ...BROWSER_GLOBALS] },
+  },
   {
     files: ['examples/**', 'bench/**', 'testbed/**'],
     rules: {

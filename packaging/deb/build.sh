@@ -81,7 +81,7 @@ add_units() {
 
 add_manual() {
   mkdir -p "$doc" "$share"/{quiclb-xdp,man/man8,bash-completion/completions,zsh/vendor-completions}
-  cp -r README.md docs examples "$doc"
+  cp -r README.md CHANGELOG.md docs examples "$doc"
   cp -r --parents packaging/container "$doc"
   mv "$doc/examples/monitoring" "$share/quiclb-xdp"
   ln -s ../../../quiclb-xdp/monitoring "$doc/examples/monitoring"
@@ -113,7 +113,7 @@ add_control() {
   local maintainer
   maintainer=$(sed -n 's/^Maintainer: //p' packaging/deb/control)
   printf 'quiclb-xdp (%s) stable; urgency=medium\n\n  * %s\n\n -- %s  %s\n' "$version" \
-    'What an upgrade needs is in docs/install.md.' "$maintainer" "$(date -uR -d "@$SOURCE_DATE_EPOCH")" |
+    'What an upgrade needs is in CHANGELOG.md.' "$maintainer" "$(date -uR -d "@$SOURCE_DATE_EPOCH")" |
     gzip -9n >"$doc/changelog.gz"
   install -D packaging/deb/lintian-overrides "$share/lintian/overrides/quiclb-xdp"
 

@@ -9,7 +9,7 @@ import { KeyReader } from './read/keys.js';
 import { LIMITS } from './limits.js';
 import type { Config } from './model.js';
 import { Cursor, fail, Findings } from './read/problems.js';
-import { decodeText, Source } from './read/source.js';
+import { readSource, Source } from './read/source.js';
 
 const DEFAULT_CONFIG_PATHS = ['./conf.json', '/etc/quiclb-xdp/conf.json'];
 
@@ -30,7 +30,7 @@ export async function loadConfig(
   options?: BuildOptions,
 ): Promise<LoadedConfig> {
   const { bytes, isPublic } = readConfigFile(path);
-  const source = new Source(path, decodeText(bytes));
+  const source = readSource(path, bytes);
   if (looksLikeJson(source.text)) return { ...readConfJson(source, isPublic, options), path: resolve(path) };
   if (looksLikeYaml(source)) {
     const remedy = 'Write it as JSON, which may have comments here. "quiclb-xdp init" writes a starter.';

@@ -1,7 +1,7 @@
 // The status page without a browser. browser.ts has it in Chromium.
 import assert from 'node:assert/strict';
+import { toChildArray } from 'preact';
 import { countersOf } from '../../src/agent/page/counters.js';
-import type { Tag } from '../../src/agent/page/dom.js';
 import { History, SAMPLES } from '../../src/agent/page/history.js';
 import { DROP_MEANINGS } from '../../src/agent/page/meanings.js';
 import { view } from '../../src/agent/page/view.js';
@@ -21,11 +21,12 @@ import {
 } from '../network/status-peers.js';
 import { needs } from '../support/needs.js';
 
-const textOf = (node: Tag | string): string =>
-  typeof node === 'string' ? node : node.children.map(textOf).filter(Boolean).join(' ');
-const all = (nodes: readonly (Tag | string)[], name: string): Tag[] =>
+const childrenOf = (node) => toChildArray(node.props.children);
+const textOf = (node): string =>
+  typeof node === 'string' ? node : childrenOf(node).map(textOf).filter(Boolean).join(' ');
+const all = (nodes, name: string) =>
   nodes.flatMap((node) =>
-    typeof node === 'string' ? [] : node.name === name ? [node] : all(node.children, name),
+    typeof node === 'string' ? [] : node.type === name ? [node] : all(childrenOf(node), name),
   );
 
 /** The text of the tables' rows, after the snapshots have come two seconds apart. */
@@ -74,17 +75,21 @@ describe('the status page', () => {
     it('serves every module that the script imports, and no other file or key', async () => {
       const { body: html, type } = await get(lab, '/');
       assert.match(type, /^text\/html/);
+      const { imports } = JSON.parse(/"importmap">(.*?)</.exec(html)![1]);
       const seen = new Set<string>();
       for (let paths = [`/${/src="(.*?)"/.exec(html)![1]}`]; paths.length > 0;) {
         paths.forEach((path) => seen.add(path));
         const imported = (await getAll(lab, paths)).flatMap(({ status, body }, index) => {
           assert.equal(status, 200, paths[index]);
           const base = `http://host${paths[index]}`;
-          return [...body.matchAll(/^import .*'(.*)';$/gm)].map(([, name]) => new URL(name, base).pathname);
+          return [...body.matchAll(/^import .*'(.*)';$/gm)].map(
+            ([, name]) =>
+              (name in imports ? new URL(imports[name], 'http://host/') : new URL(name, base)).pathname,
+          );
         });
         paths = imported.filter((path) => !seen.has(path));
       }
-      assert.ok(seen.has('/page/config/values/text.js'));
+      assert.ok(seen.has('/page/config/values/text.js') && seen.has('/page/preact.js'));
       assert.equal((await get(lab, '/page/agent/agent.js')).status, 404);
       assert.ok(!JSON.stringify(second).includes(TOKEN_KEY.key));
     });

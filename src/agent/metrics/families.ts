@@ -14,7 +14,8 @@ import type { LookupStatus } from '../../balancer/observe/lookups.js';
 import type { TableStatus } from '../../balancer/observe/tables.js';
 import { RETRY_MODES } from '../../config/model.js';
 
-type Labels = Record<string, string>;
+/** As they stand between the braces. Text from the start, as 16,000 servers make 350,000 samples. */
+type Labels = string;
 export type Sample = readonly [
   labels: Labels,
   value: number | boolean,
@@ -29,23 +30,31 @@ export interface Family {
   readonly samples: View<BalancerStatus>;
 }
 
-const only = (value: number | boolean): Sample[] => [[{}, value]];
+function labelled(values: Readonly<Record<string, string>>): Labels {
+  let text = '';
+  for (const name in values) text += `${text && ','}${name}="${values[name].replace(/["\\\n]/g, escaped)}"`;
+  return text;
+}
+
+const escaped = (character: string): string => (character === '\n' ? '\\n' : `\\${character}`);
+const only = (value: number | boolean): Sample[] => [['', value]];
 const by = (label: string, counts: Counts): Sample[] =>
-  Object.entries(counts).map(([name, count]) => [{ [label]: name }, count]);
+  Object.entries(counts).map(([name, count]) => [labelled({ [label]: name }), count]);
 const under = (outer: Labels, samples: readonly Sample[]): Sample[] =>
-  samples.map(([labels, value, part]) => [{ ...outer, ...labels }, value, part]);
+  samples.map(([inner, value, part]) => [inner ? `${outer},${inner}` : outer, value, part]);
 
 function perTable(read: (table: TableStatus) => number): View<BalancerStatus> {
-  return ({ tables }) => tables.map((table) => [{ table: table.name }, read(table)]);
+  return ({ tables }) => tables.map((table) => [labelled({ table: table.name }), read(table)]);
 }
 
 function perService(view: View<ServiceStatus>): View<BalancerStatus> {
-  return ({ services }) => services.flatMap((service) => under({ service: service.name }, view(service)));
+  return ({ services }) =>
+    services.flatMap((service) => under(labelled({ service: service.name }), view(service)));
 }
 
 /** Packets of no service have the empty name, which Prometheus treats as no label. */
 function perServiceAndOther(view: View<Verdicts>): View<BalancerStatus> {
-  return (status) => [...perService(view)(status), ...under({ service: '' }, view(status.other))];
+  return (status) => [...perService(view)(status), ...under(labelled({ service: '' }), view(status.other))];
 }
 
 function perRetry(view: View<RetryStatus>): View<BalancerStatus> {
@@ -53,11 +62,13 @@ function perRetry(view: View<RetryStatus>): View<BalancerStatus> {
 }
 
 function perLookup(read: (lookup: LookupStatus) => number | boolean): View<BalancerStatus> {
-  return perService(({ discovery }) => discovery.map((lookup) => [{ name: lookup.name }, read(lookup)]));
+  return perService(({ discovery }) =>
+    discovery.map((lookup) => [labelled({ name: lookup.name }), read(lookup)]),
+  );
 }
 
 function eachServer(read: (server: ServerStatus) => number | boolean): View<ServiceStatus> {
-  return ({ servers }) => servers.map((server) => [{ server: server.name }, read(server)]);
+  return ({ servers }) => servers.map((server) => [labelled({ server: server.name }), read(server)]);
 }
 
 function perServer(read: (server: ServerStatus) => number | boolean): View<BalancerStatus> {
@@ -79,12 +90,12 @@ function idleHistogram(reclaimed: Reclaimed): Sample[] {
   let below = 0;
   return [
     ...RECLAIM_BANDS.map(([band, bound]): Sample => [
-      { le: bound < Infinity ? String(bound) : '+Inf' },
+      labelled({ le: bound < Infinity ? String(bound) : '+Inf' }),
       (below += reclaimed[band]),
       'bucket',
     ]),
-    [{}, reclaimed.idle_ms / 1000, 'sum'],
-    [{}, totalReclaimed(reclaimed), 'count'],
+    ['', reclaimed.idle_ms / 1000, 'sum'],
+    ['', totalReclaimed(reclaimed), 'count'],
   ];
 }
 
@@ -96,7 +107,7 @@ export const FAMILIES: readonly Family[] = [
   family(
     'interface_info',
     'An interface of the balancer, and the mode in which XDP runs there.',
-    ({ interfaces }) => interfaces.map(({ name, mode }) => [{ interface: name, mode }, 1]),
+    ({ interfaces }) => interfaces.map(({ name, mode }) => [labelled({ interface: name, mode }), 1]),
   ),
   family('generation', 'Rises by one with each reload that changes something.', ({ generation }) =>
     only(generation),
@@ -119,16 +130,16 @@ export const FAMILIES: readonly Family[] = [
   family(
     'handoff_frames_total',
     "Frames handed to the tc relay, to the agent, or to the agent's socket.",
-    ({ handoffs }) => handoffs.map(({ to, handed }) => [{ to }, handed]),
+    ({ handoffs }) => handoffs.map(({ to, handed }) => [labelled({ to }), handed]),
   ),
   family('handoff_taken_total', 'Frames that were taken where they had been handed.', ({ handoffs }) =>
-    handoffs.map(({ to, taken }) => [{ to }, taken]),
+    handoffs.map(({ to, taken }) => [labelled({ to }), taken]),
   ),
 
   family(
     'service_info',
     'A service, and how it forwards.',
-    perService(({ forward }) => [[{ forward }, 1]]),
+    perService(({ forward }) => [[labelled({ forward }), 1]]),
   ),
   family(
     'packets_total',
@@ -149,7 +160,7 @@ export const FAMILIES: readonly Family[] = [
   family(
     'retry_mode',
     'Is 1 for the mode that the Retry service is in.',
-    perRetry((retry) => RETRY_MODES.map((mode) => [{ mode }, mode === retry.mode])),
+    perRetry((retry) => RETRY_MODES.map((mode) => [labelled({ mode }), mode === retry.mode])),
   ),
   family(
     'retry_active',
@@ -172,7 +183,7 @@ export const FAMILIES: readonly Family[] = [
     'New connections that matched a route.',
     perService(({ routing }) =>
       (routing?.routes ?? []).map(({ name, group, connections }) => [
-        { route: name, group: group ?? '' },
+        labelled({ route: name, group: group ?? '' }),
         connections,
       ]),
     ),
@@ -208,7 +219,7 @@ export const FAMILIES: readonly Family[] = [
     'server_info',
     'A server, its address and its state.',
     perService(({ servers }) =>
-      servers.map(({ name, address, state }) => [{ server: name, address, state }, 1]),
+      servers.map(({ name, address, state }) => [labelled({ server: name, address, state }), 1]),
     ),
   ),
   family(
@@ -272,7 +283,7 @@ export const FAMILIES: readonly Family[] = [
     'server_reclaimed_idle_seconds',
     'How long established flows had been idle when a newcomer took their entry or NAT port.',
     perService(({ servers }) =>
-      servers.flatMap(({ name, reclaimed }) => under({ server: name }, idleHistogram(reclaimed))),
+      servers.flatMap(({ name, reclaimed }) => under(labelled({ server: name }), idleHistogram(reclaimed))),
     ),
   ),
 

@@ -1,22 +1,26 @@
 // The files of the status page, as the agent serves them. The scripts in MODULES run in the browser.
 
+import { createHash } from 'node:crypto';
 import { readFileSync } from 'node:fs';
+import { createRequire } from 'node:module';
 import type { Answer } from '../metrics/listener.js';
 import { STYLE } from './style.js';
 
 /** Every module that main.js leads to, by its path in the built program. */
 const MODULES = [
-  ...['main', 'counters', 'dom', 'history', 'meanings', 'view', 'widgets'].map(
+  ...['main', 'counters', 'history', 'meanings', 'tag', 'view', 'widgets'].map(
     (name) => `agent/page/${name}.js`,
   ),
   'balancer/observe/wording.js',
   'config/values/text.js',
 ];
 
+const IMPORT_MAP = JSON.stringify({ imports: { preact: './page/preact.js' } });
+
 // The browser loads nothing from elsewhere, and refuses to turn a string into markup.
 const POLICY = [
   "default-src 'none'",
-  "script-src 'self'",
+  `script-src 'self' 'sha256-${createHash('sha256').update(IMPORT_MAP).digest('base64')}'`,
   "style-src 'self'",
   "connect-src 'self'",
   'img-src data:',
@@ -33,6 +37,7 @@ const HTML = `<!doctype html>
 <title>quiclb-xdp</title>
 <link rel="icon" href="data:,">
 <link rel="stylesheet" href="page/style.css">
+<script type="importmap">${IMPORT_MAP}</script>
 <script type="module" src="page/agent/page/main.js"></script>
 <header>
   <h1>quiclb-xdp</h1>
@@ -55,6 +60,10 @@ export function pageFiles(): ReadonlyMap<string, Answer> {
   return new Map([
     ['/', file('text/html', HTML)],
     ['/page/style.css', file('text/css', STYLE)],
+    [
+      '/page/preact.js',
+      file('text/javascript', readFileSync(createRequire(import.meta.url).resolve('preact'))),
+    ],
     ...MODULES.map((path): [string, Answer] => [
       `/page/${path}`,
       file('text/javascript', readFileSync(new URL(`../../${path}`, import.meta.url))),

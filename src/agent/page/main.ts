@@ -1,22 +1,25 @@
 // The status page's script. It runs in the browser: it asks for a snapshot, draws it, and asks again.
 
+import { render } from 'preact';
 import type { BalancerStatus } from '../../balancer/observe/status.js';
 import { countersOf } from './counters.js';
-import { document, draw, tag } from './dom.js';
 import { History } from './history.js';
+import { tag } from './tag.js';
 import { view } from './view.js';
 
 const REFRESH_MS = 2000;
 const PATIENCE_MS = 10_000;
 
-const [main, filter, notice] = ['status', 'filter', 'notice'].map((id) => document.getElementById(id));
+const main = document.getElementById('status') as HTMLElement;
+const notice = document.getElementById('notice') as HTMLElement;
+const filter = document.getElementById('filter') as HTMLInputElement;
 const history = new History();
 const pages = new Map<string, number>();
 let status: BalancerStatus | undefined;
 let readAt: Date | undefined;
 
 function redraw(): void {
-  if (status) draw(main, view(status, { history, pages, filter: filter.value }));
+  if (status) render(view(status, { history, pages, filter: filter.value }), main);
 }
 
 async function refresh(): Promise<void> {
@@ -29,19 +32,19 @@ async function refresh(): Promise<void> {
   document.title = `${status.name} · quiclb-xdp`;
   redraw();
   main.removeAttribute('class');
-  draw(notice, []);
+  render(null, notice);
 }
 
 function showFailure(error: Error): void {
   const age = readAt ? ` These figures are from ${readAt.toLocaleTimeString()}.` : '';
   const text = `The agent does not answer (${error.message}). Forwarding does not depend on it.${age}`;
   main.setAttribute('class', 'stale');
-  draw(notice, [tag('p.warning', text)]);
+  render(tag('p.warning', text), notice);
 }
 
 filter.addEventListener('input', redraw);
 main.addEventListener('click', ({ target }) => {
-  const key = target.getAttribute('data-more');
+  const key = (target as Element).getAttribute('data-more');
   if (key === null) return;
   pages.set(key, (pages.get(key) ?? 0) + 1);
   redraw();

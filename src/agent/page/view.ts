@@ -5,7 +5,7 @@ import type { TableStatus } from '../../balancer/observe/tables.js';
 import { percent, scaled, serviceWarnings, stateText } from '../../balancer/observe/wording.js';
 import { grouped } from '../../config/values/text.js';
 import { dropsOf, inAll, keyOf } from './counters.js';
-import { tag, type Tag } from './dom.js';
+import { tag, type Tag } from './tag.js';
 import type { History } from './history.js';
 import { DROP_MEANINGS } from './meanings.js';
 import { graph, latest, paged, table } from './widgets.js';

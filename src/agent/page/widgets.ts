@@ -1,7 +1,7 @@
 // The pieces that the page is made of.
 
 import { grouped } from '../../config/values/text.js';
-import { tag, type Tag } from './dom.js';
+import { tag, type Tag } from './tag.js';
 import { SAMPLES } from './history.js';
 
 const GRAPH_HEIGHT = 20;

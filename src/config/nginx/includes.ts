@@ -4,7 +4,7 @@ import picomatch from 'picomatch';
 import { formatSize, readBounded, UnreadableFile, type FileContent } from '../read/files.js';
 import { LIMITS } from '../limits.js';
 import { fail, type Findings, type Place } from '../read/problems.js';
-import { decodeText, Source } from '../read/source.js';
+import { readSource, type Source } from '../read/source.js';
 import { grouped, quote } from '../values/text.js';
 import { parseNginxSyntax, type Directive } from './syntax.js';
 
@@ -74,7 +74,7 @@ export class Includes {
         "Correct the path. A relative one starts at the main file's folder.",
       );
       if (!content) return [];
-      const directives = parseNginxSyntax(new Source(path, decodeText(content.bytes)), this.budget);
+      const directives = parseNginxSyntax(readSource(path, content.bytes), this.budget);
       return this.expand(directives, [...chain, resolve(path)], depth);
     });
   }

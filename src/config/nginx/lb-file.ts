@@ -9,7 +9,7 @@ import { parseJson } from '../read/json.js';
 import { LIMITS } from '../limits.js';
 import { ConfigError, Cursor, type Findings, type Place } from '../read/problems.js';
 import { ROUTE_MODES } from '../schema.js';
-import { decodeText, Source } from '../read/source.js';
+import { readSource } from '../read/source.js';
 import { quote } from '../values/text.js';
 import { BadValue, kindOf } from '../values/readers.js';
 import type { Includes } from './includes.js';
@@ -71,7 +71,7 @@ export function readLbFile(
 
   let document;
   try {
-    document = parseJson(new Source(path, decodeText(content.bytes)), findings);
+    document = parseJson(readSource(path, content.bytes), findings);
   } catch (error) {
     if (!(error instanceof ConfigError)) throw error;
     for (const problem of error.problems) findings.error(problem, problem.cause, problem.remedy);

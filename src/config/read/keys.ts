@@ -38,7 +38,7 @@ export class KeyReader {
       if (!(error instanceof BadValue)) throw error;
       cursor.error(
         `${quote(file, 200)} holds neither ${2 * octets} hex digits nor ${octets} raw octets`,
-        `Put only the ${name} in it; "openssl rand -hex ${octets}" makes a new one.`,
+        `Put only the ${name} in it${text.includes('\0') ? ', and save hex as UTF-8, not as UTF-16' : ''}; "openssl rand -hex ${octets}" makes a new one.`,
       );
       return undefined;
     }

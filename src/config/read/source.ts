@@ -1,4 +1,5 @@
-import type { Place } from './problems.js';
+import { legacyHookDecode } from '@exodus/bytes/encoding-lite.js';
+import { fail, type Place } from './problems.js';
 
 /** The text of one file, able to turn an offset into a line and column. */
 export class Source {
@@ -33,19 +34,24 @@ function findLineStarts(text: string): number[] {
 }
 
 /**
- * Decodes UTF-8 or UTF-16, with or without a byte-order mark. Octets of a legacy code page become
+ * As a browser decodes: UTF-8, or what a byte-order mark says. Octets of a legacy code page become
  * U+FFFD: harmless in a comment, and refused in a value (see `isGarbled`).
  */
 export function decodeText(bytes: Buffer): string {
-  const [first, second] = bytes;
-  if ((first === 0xff && second === 0xfe) || (first !== 0 && second === 0)) return bytes.toString('utf16le');
-  if ((first === 0xfe && second === 0xff) || (first === 0 && second > 0)) {
-    return Buffer.from(bytes.subarray(0, bytes.length & ~1))
-      .swap16()
-      .toString('utf16le');
-  }
-  return bytes.toString('utf8');
+  return legacyHookDecode(bytes, 'utf-8');
 }
+
+/** Throws ConfigError for a file that is no text. */
+export function readSource(file: string, bytes: Buffer): Source {
+  const text = decodeText(bytes);
+  if (text.includes('\0')) fail({ file }, ...NOT_TEXT);
+  return new Source(file, text);
+}
+
+const NOT_TEXT = [
+  'the file has NUL characters: it is UTF-16 without a byte-order mark, or UTF-32, or not text',
+  'Save it as UTF-8, for example with: iconv -f UTF-16LE -t UTF-8',
+] as const;
 
 export function isGarbled(text: string): boolean {
   return text.includes('\uFFFD');

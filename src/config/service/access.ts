@@ -17,7 +17,7 @@ import {
   type PrefixKey,
 } from '../values/prefix-list.js';
 import type { Cursor } from '../read/problems.js';
-import { decodeText, Source } from '../read/source.js';
+import { readSource, type Source } from '../read/source.js';
 import { counted, grouped, quote } from '../values/text.js';
 import { BadValue, kindOf } from '../values/readers.js';
 
@@ -149,7 +149,7 @@ export class AccessReader {
     const path = resolve(this.folder, file);
     let source: Source;
     try {
-      source = new Source(path, decodeText(readBounded(path, LIMITS.fileOctets).bytes));
+      source = readSource(path, readBounded(path, LIMITS.fileOctets).bytes);
     } catch (error) {
       if (!(error instanceof UnreadableFile)) throw error;
       cursor.error(
