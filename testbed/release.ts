@@ -4,8 +4,14 @@ import { existsSync, mkdirSync, mkdtempSync, renameSync, rmSync } from 'node:fs'
 import { join } from 'node:path';
 import { projectRoot } from './project.js';
 
+/** Every release, oldest first, with the version of the state that its balancer keeps in the kernel. */
+export const RELEASES = [
+  { commit: '4383b16', stateVersion: 1 },
+  { commit: '6cc1f33', stateVersion: 2 },
+] as const;
+
 /** The commit of the last release. */
-export const RELEASE = '4383b16';
+export const RELEASE: string = RELEASES[RELEASES.length - 1].commit;
 
 // The tests run as root, in a checkout that may be another user's.
 const GIT = ['-c', 'safe.directory=*', '-C', projectRoot];
@@ -15,7 +21,10 @@ export function isInHistory(commit = RELEASE): boolean {
   return spawnSync('git', [...GIT, 'cat-file', '-e', `${commit}^{commit}`]).status === 0;
 }
 
-/** The folder of a built release. It lies inside the checkout, where Node finds today's node_modules. */
+/**
+ * The folder of a built release. It lies inside the checkout, where Node finds today's node_modules.
+ * So a package that only a release needs stays among the devDependencies, as prom-client does.
+ */
 export function releaseRoot(commit = RELEASE): string {
   const cache = join(projectRoot, '.cache');
   const root = join(cache, `release-${commit}`);

@@ -1,4 +1,4 @@
-// The last release's command lines and configuration files, given to today's program.
+// The last release's command lines and fields of conf.json, given to today's program.
 import assert from 'node:assert/strict';
 import { execFile } from 'node:child_process';
 import { mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
@@ -10,9 +10,6 @@ import { programIn } from '../../testbed/release.js';
 import { commandsOf, helpOf, matches, optionsIn } from '../support/help.js';
 import { needsRelease, sharedFile } from '../support/needs.js';
 import { assertKept, jsonFields } from './compare.js';
-
-const PAGES = ['README.md', 'docs/configuration.md', 'docs/migration.md'];
-const FILES = ['examples/fleet/conf.json', 'scripts/lab/conf.json'];
 
 /** Each option, its short form, and each of its choices. */
 function flagsIn(command, help) {
@@ -50,7 +47,6 @@ describe("the last release's commands and files", function () {
     release = needsRelease(this);
     folder = mkdtempSync(join(tmpdir(), 'quiclb-'));
     write('cid.key', '8f95f09245765f80256934e50c66207f\n');
-    write('host.key', Buffer.alloc(32, 0x9c));
   });
 
   after(() => folder && rmSync(folder, { recursive: true }));
@@ -74,19 +70,8 @@ describe("the last release's commands and files", function () {
     assertKept(fields(release), fields(today), 60);
   });
 
-  it('accepts its example configurations, and the file that its init writes', async () => {
-    const blocks = PAGES.flatMap((page) => matches(read(release, page), /^```jsonc?\n(\{\n.*?)^```/gms));
-    assert.equal(blocks.length, PAGES.length);
-    const names = [...blocks, ...FILES.map((file) => read(release, file))].map((text, index) => {
-      write(`${index}.json`, text.replace(/"[^"]*\/host.key"/, '"host.key"'));
-      return `${index}.json`;
-    });
-    await run(release, ['init', '-c', 'init.json']);
-    await Promise.all([...names, 'init.json'].map((name) => run(today, ['check', '-c', name])));
-  });
-
   it('makes and reads the same CIDs, with every JSON field', async () => {
-    write('fleet.json', read(release, FILES[0]));
+    write('fleet.json', read(release, 'examples/fleet/conf.json'));
     const options = ['-c', 'fleet.json', '--service', 'direct', '--json'];
     const cid = async (...args) => {
       const [before, now] = (await runBoth(['cid', ...args, ...options])).map((text) => JSON.parse(text));

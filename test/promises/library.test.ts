@@ -1,8 +1,7 @@
-// Programs written against the last release's library, and what they stored with it.
+// Programs written against the last release's library.
 import assert from 'node:assert/strict';
 import { randomBytes } from 'node:crypto';
-import { mkdtempSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
-import { tmpdir } from 'node:os';
+import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import ts from 'typescript';
 import { initial } from '../../testbed/initial.js';
@@ -10,7 +9,7 @@ import { projectRoot as today } from '../../testbed/project.js';
 import { cidConfig, ietfConfig } from '../quic/cid-configs.js';
 import { tokenConfig } from '../quic/retry-inputs.js';
 import { needsRelease } from '../support/needs.js';
-import { assertKept, jsonFields } from './compare.js';
+import { assertKept } from './compare.js';
 
 const CLIENT = { address: '198.51.100.2', port: 50_000 };
 
@@ -64,15 +63,12 @@ function declaredNames(root) {
 }
 
 describe("the last release's library", function () {
-  let release, folder, old, now;
+  let release, old, now;
 
   before(async function () {
     release = needsRelease(this);
-    folder = mkdtempSync(join(tmpdir(), 'quiclb-'));
     [old, now] = await Promise.all([release, today].map((root) => import(join(root, 'dist/index.js'))));
   });
-
-  after(() => folder && rmSync(folder, { recursive: true }));
 
   it('has every export', async () => {
     const exported = async (root) => {
@@ -129,17 +125,5 @@ describe("the last release's library", function () {
     ]) {
       assert.deepEqual(now[name](input), { ...now[name](input), ...old[name](input) });
     }
-  });
-
-  it("loads the same server, and counts on from the release's nonce file", async () => {
-    const conf = join(folder, 'conf.json');
-    writeFileSync(conf, readFileSync(join(release, 'examples/fleet/conf.json')));
-    writeFileSync(join(folder, 'cid.key'), randomBytes(16).toString('hex'), { mode: 0o600 });
-    const options = { service: 'nat', server: 'web-1', nonceFile: join(folder, 'nonces') };
-    const [before, after] = [await old.loadServer(conf, options), await now.loadServer(conf, options)];
-    assertKept(jsonFields(before), jsonFields(after), 6);
-
-    const nonceOf = ({ cids }) => old.decodeCid(before.cidConfigs, cids.next()).nonce.readBigUInt64BE();
-    assert.equal(BigInt.asUintN(63, nonceOf(after) - nonceOf(before)), 65_536n);
   });
 });

@@ -1,15 +1,22 @@
-// The last release attaches and serves; today's code takes over under traffic. Only commands, packets and
+// A release attaches and serves; today's code takes over under traffic. Only commands, packets and
 // HTTP are used, so nothing here depends on how either lays out its state. The tests are steps of one story.
 //
 // web-1 is drained before the upgrade, so the hash never gives it: whatever stays there was remembered.
 import assert from 'node:assert/strict';
+import { STATE_VERSION } from '../../src/balancer/manifest.js';
 import { projectRoot as today, until } from '../../testbed/netns.js';
+import { RELEASE, RELEASES } from '../../testbed/release.js';
 import { needs, needsRelease } from '../support/needs.js';
 import { assertKept, jsonFields, metricNames } from './compare.js';
 import { keepBusy } from './peers.js';
 import { output, SERVICES, start, UpgradeLab } from './upgrade-lab.js';
 
-describe('an upgrade from the last release, under traffic', function () {
+for (const { commit, stateVersion } of RELEASES)
+  describe(`an upgrade from ${commit}, under traffic`, function () {
+    upgradeFrom.call(this, commit, stateVersion);
+  });
+
+function upgradeFrom(commit, stateVersion) {
   this.timeout(180_000);
   let release, lab, oldAgent, stopTraffic, released, current;
   let busy, silent, rebinding, changingCid, halfOpen;
@@ -44,7 +51,7 @@ describe('an upgrade from the last release, under traffic', function () {
 
   before(async function () {
     needs(this, 'root', 'ip', 'ethtool', '/dev/net/tun');
-    release = needsRelease(this);
+    release = needsRelease(this, commit);
     lab = new UpgradeLab();
     [oldAgent] = await Promise.all([lab.attach(release), lab.startServers(release)]);
     [busy, silent, rebinding, changingCid] = [
@@ -63,12 +70,25 @@ describe('an upgrade from the last release, under traffic', function () {
 
   after(() => lab?.net.close());
 
-  it('says to run attach, until the state is upgraded', async () => {
-    for (const command of ['status', 'drain web-2', 'retry inactive', 'trace', 'connections', 'doctor']) {
-      const [name, ...args] = command.split(' ');
-      await assert.rejects(run(today, name, 'eth0', ...args), /earlier release.*quiclb-xdp attach eth0 -c /s);
-    }
-  });
+  if (stateVersion < STATE_VERSION) {
+    it('says to run attach, until the state is upgraded', async () => {
+      for (const command of ['status', 'drain web-2', 'retry inactive', 'trace', 'connections', 'doctor']) {
+        const [name, ...args] = command.split(' ');
+        await assert.rejects(
+          run(today, name, 'eth0', ...args),
+          /earlier release.*quiclb-xdp attach eth0 -c /s,
+        );
+      }
+    });
+  } else {
+    it("reads the release's state before it takes over", async () => {
+      const [balancer] = JSON.parse(await run(today, 'status', '--json')).balancers;
+      assert.equal(balancer.id, released.status.balancers[0].id);
+      for (const { servers, retry } of balancer.services) {
+        assert.deepEqual([...servers.map(({ state }) => state), retry.active], ['drained', 'up', true]);
+      }
+    });
+  }
 
   it('rehearses a reload before it takes over, as the .deb does', async () => {
     assert.match(await run(today, 'reload', 'eth0', '--dry-run'), /^eth0 was not reloaded/m);
@@ -136,15 +156,17 @@ describe('an upgrade from the last release, under traffic', function () {
     });
   });
 
-  it('has every JSON field of status, trace and decap', () => {
-    assertKept(jsonFields(released.status), jsonFields(current.status), 500);
-    assertKept(jsonFields(released.traced), jsonFields(current.traced), 6);
-    assertKept(jsonFields(released.decap), jsonFields(current.decap), 10);
-  });
+  if (commit === RELEASE) {
+    it('has every JSON field of status, trace and decap', () => {
+      assertKept(jsonFields(released.status), jsonFields(current.status), 500);
+      assertKept(jsonFields(released.traced), jsonFields(current.traced), 6);
+      assertKept(jsonFields(released.decap), jsonFields(current.decap), 10);
+    });
 
-  it('has every metric, with its type and its labels', () => {
-    assertKept(metricNames(released.metrics), metricNames(current.metrics), 200);
-  });
+    it('has every metric, with its type and its labels', () => {
+      assertKept(metricNames(released.metrics), metricNames(current.metrics), 200);
+    });
+  }
 
   it("replaces the release's decap, and keeps its counts", async () => {
     await lab.decap(today, lab.hosts[0]);
@@ -167,4 +189,15 @@ describe('an upgrade from the last release, under traffic', function () {
     await Promise.all(hosts.map((host) => output(today, host, 'detach', 'eth0')));
     for (const host of hosts) assert.doesNotMatch(host.ip('link show'), /xdp|tap/);
   });
-});
+
+  it('lists, for the removal of the .deb, and detaches a balancer that it has not taken over', async () => {
+    const agent = await lab.attach(release);
+    const listing = await lab.balancer
+      .spawn(process.execPath, [`${today}dist/cli/still-attached.js`])
+      .succeeded();
+    assert.match(listing.stdout, /the balancer on eth0 \(quiclb-xdp detach eth0\)/);
+    await run(today, 'detach', 'eth0');
+    await until("the release's agent to end", () => !agent.running);
+    assert.doesNotMatch(lab.balancer.ip('link show'), /xdp|tap/);
+  });
+}

@@ -1,10 +1,11 @@
-// Sockets that the last release steers among, as today's commands and library find them.
+// Sockets that a release steers among, as today's commands and library find them.
 import assert from 'node:assert/strict';
 import { EventEmitter, once } from 'node:events';
 import * as todaysWorkers from 'quiclb-xdp/workers';
 import { shortHeader } from '../../testbed/frames.js';
 import { initial } from '../../testbed/initial.js';
 import { Network, projectRoot as today } from '../../testbed/netns.js';
+import { RELEASES } from '../../testbed/release.js';
 import { needs, needsRelease } from '../support/needs.js';
 import { udpSocket } from '../support/udp.js';
 import { assertKept, jsonFields } from './compare.js';
@@ -14,7 +15,9 @@ import { output } from './upgrade-lab.js';
 const ENDPOINT = { address: '192.0.2.21', port: 8443 };
 const SIDS = ['0a01', '0a02', '0a03', '0a04'];
 
-describe('workers that the last release attached', function () {
+for (const { commit } of RELEASES) describe(`workers that ${commit} attached`, () => workersOf(commit));
+
+function workersOf(commit) {
   let release, net, host, conf, cids, handshakes;
   const sockets = [];
   const arrivals = new EventEmitter();
@@ -54,7 +57,7 @@ describe('workers that the last release attached', function () {
 
   before(async function () {
     needs(this, 'root', 'ip');
-    release = needsRelease(this);
+    release = needsRelease(this, commit);
     net = new Network();
     host = net.host('server');
     host.ip(`address add ${ENDPOINT.address}/32 dev lo`);
@@ -111,4 +114,4 @@ describe('workers that the last release attached', function () {
     await workers(today, 'detach');
     assert.deepEqual(JSON.parse(await workers(today, 'status', '--json')).groups, []);
   });
-});
+}

@@ -45,10 +45,10 @@ export function sharedFile(context: Mocha.Context, relative: string): string {
   return join(sharedFolder, relative);
 }
 
-/** The folder of the last release, which the first call builds. Skips in a checkout that lacks its commit. */
-export function needsRelease(context: Mocha.Context): string {
+/** The folder of a release, which the first call builds. Skips in a checkout that lacks its commit. */
+export function needsRelease(context: Mocha.Context, commit = RELEASE): string {
   needs(context, 'git', 'clang');
-  if (!isInHistory()) skip(context, `needs commit ${RELEASE} (git fetch --unshallow)`);
+  if (!isInHistory(commit)) skip(context, `needs commit ${commit} (git fetch --unshallow)`);
   context.timeout(Math.max(context.timeout(), 300_000));
-  return releaseRoot();
+  return releaseRoot(commit);
 }
