@@ -2,8 +2,19 @@
 // scripts/demo.sh starts this as root.
 
 import { requireCgroupV2 } from '../src/kernel/cgroup.js';
+import { Lab } from '../testbed/lab.js';
 import { cli, type Host, type Outcome } from '../testbed/netns.js';
-import { MIGRATE, NginxLab, SERVICE, WORKERS } from '../testbed/nginx-lab.js';
+import {
+  downloads,
+  FOR_NGINX,
+  MIGRATE,
+  newPool,
+  SERVICE,
+  stampAll,
+  startNginxes,
+  WORKERS,
+  type Pool,
+} from '../testbed/nginx-pool.js';
 import { download } from '../testbed/peers.js';
 import { fetchTrixie } from '../testbed/trixie.js';
 
@@ -22,38 +33,43 @@ async function show(host: Host, ...args: string[]): Promise<void> {
 }
 
 /** Returns how many were lost. */
-async function migrate(lab: NginxLab): Promise<number> {
-  const intact = await lab.downloads(DOWNLOADS, CLIENT_OPTIONS);
+async function migrate(pool: Pool): Promise<number> {
+  const intact = await downloads(pool, DOWNLOADS, CLIENT_OPTIONS);
   console.log(`${intact} of ${DOWNLOADS} downloads arrived intact, and ${DOWNLOADS - intact} were lost\n`);
   return DOWNLOADS - intact;
 }
 
 /** The CIDs to which one more migrating download sends, from its client's log. */
-async function cidsOfOneDownload({ client, site }: NginxLab): Promise<string[]> {
-  const { stderr } = await download(client, site, { address: SERVICE, args: CLIENT_OPTIONS, verbose: true });
+async function cidsOfOneDownload({ lab, site }: Pool): Promise<string[]> {
+  const { stderr } = await download(lab.client, site, {
+    address: SERVICE,
+    args: CLIENT_OPTIONS,
+    verbose: true,
+  });
   return [...new Set([...stderr.matchAll(/pkt tx .*dcid=0x(\w+) .*type=1RTT/g)].map(([, cid]) => cid))];
 }
 
 async function main(): Promise<void> {
   requireCgroupV2();
   heading(`A client, a balancer and two stock nginx with ${WORKERS} workers each, in network namespaces`);
-  const lab = new NginxLab(await fetchTrixie());
-  const [balancer] = lab.balancers;
-  await lab.startNginxes();
+  const lab = new Lab(FOR_NGINX);
+  const pool = newPool(lab, await fetchTrixie());
+  const { balancer } = lab;
+  await startNginxes(pool);
   await show(balancer, 'attach', 'eth0', '--oneshot', '--mode', 'native', '-c', lab.configFile);
 
   heading("Without stamp. In mid-download, ngtcp2's client moves to a new port and a new connection ID");
-  await migrate(lab);
+  await migrate(pool);
 
   heading('With stamp, on the same running nginx');
-  (await lab.stamp()).forEach((outcome, n) =>
+  (await stampAll(pool)).forEach((outcome, n) =>
     print(lab.servers[n], ['stamp', '-c', lab.configFile], outcome),
   );
-  const lost = await migrate(lab);
+  const lost = await migrate(pool);
   if (lost > 0) throw new Error(`${lost} downloads were lost with stamp.`);
 
   heading("A connection's two IDs look unrelated, but with the key they name one server");
-  for (const cid of await cidsOfOneDownload(lab))
+  for (const cid of await cidsOfOneDownload(pool))
     await show(balancer, 'cid', 'decode', cid, '-c', lab.configFile);
 
   heading('Who got what');

@@ -8,9 +8,10 @@ export const FAMILIES: readonly Family[] = [4, 6];
 /** The service addresses of a lab that names no others. */
 export const VIP: Pair = { 4: '203.0.113.10', 6: '2001:db8:f::10' };
 
-/** Floods take their sources from this range, so a lab that is flooded has its service outside it. */
 export const FORGED_SOURCES = '203.0.113.0/24';
-export const FLOODED_VIP: Pair = { ...VIP, 4: '198.51.100.200' };
+
+/** For a lab that needs all of 203.0.113.0/24 for something else, such as the sources of a flood. */
+export const SECOND_VIP: Pair = { ...VIP, 4: '198.51.100.200' };
 
 /** On the LAN, the router is 1, the balancers start at 2, and the servers start at 21. */
 export const onLan = (last: number): Pair => ({ 4: `192.0.2.${last}`, 6: `2001:db8::${last}` });

@@ -7,7 +7,8 @@ export type Undo = () => void;
 
 let tables = 0;
 
-function addTable(host: Host, family: 'inet' | 'netdev', body: string): Undo {
+/** For rules that need more than one chain, such as a set. */
+export function addTable(host: Host, family: 'inet' | 'netdev', body: string): Undo {
   const table = `${family} lab${tables++}`;
   host.exec('nft', `table ${table} { ${body} }`);
   return () => void host.exec('nft', `delete table ${table}`);

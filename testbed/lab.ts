@@ -3,7 +3,7 @@
 //   client ── router ── lan ── { lb-1, ..., web-1, ... }
 //
 // See "Building a lab" in docs/testing.md.
-import { chmodSync, renameSync } from 'node:fs';
+import { renameSync } from 'node:fs';
 import { join } from 'node:path';
 import type { BalancerStatus } from '../src/balancer/observe/status.js';
 import type { ForwardMode } from '../src/config/model.js';
@@ -55,6 +55,8 @@ export interface Member extends Host {
 export interface Place extends LinkOptions {
   /** Gives it a link and a subnet of its own to this host. */
   behind?: Member;
+  /** Puts it on the LAN, with this number as the last part of its addresses. */
+  onLan?: number;
   /** How many addresses it has in each family, on a subnet of its own. Default 1. */
   addresses?: number;
   /** The share of packets that its link loses in each direction, such as 0.01. */
@@ -68,7 +70,7 @@ export interface LabOptions {
   servers?: number;
   /** The mode for which the servers' hosts are set up. Default `nat`, which asks nothing and works beside any. */
   forward?: ForwardMode;
-  /** The addresses that the router sends to the balancers. Default: both of `VIP`. */
+  /** The addresses that the router sends to the balancers. Default: `VIP`. */
   services?: readonly string[];
   /** Default: both. */
   families?: readonly Family[];
@@ -96,9 +98,9 @@ export class Lab {
   private nextSubnet = 0;
 
   constructor(private readonly options: LabOptions = {}) {
-    const { balancers = 1, servers = 2, families = FAMILIES, links } = options;
+    const { balancers = 1, servers = 2, families = FAMILIES, services = Object.values(VIP), links } = options;
     this.families = families;
-    this.services = options.services ?? families.map((family) => VIP[family]);
+    this.services = services.filter((address) => families.includes(familyOf(address)));
     this.router = this.join('router', true, onLan(1), links?.router);
     this.client = this.addClient('client');
     for (let n = 0; n < balancers; n++) this.addBalancer();
@@ -160,9 +162,7 @@ export class Lab {
 
   /** Replaces `configFile` in one step, readable by its owner alone, and returns its path. */
   configure(conf: object | string): string {
-    const draft = this.net.file('conf.json.new', conf);
-    chmodSync(draft, 0o600);
-    renameSync(draft, this.configFile);
+    renameSync(this.net.secretFile('conf.json.new', conf), this.configFile);
     return this.configFile;
   }
 
@@ -176,9 +176,9 @@ export class Lab {
     return this.start(...args).succeeded();
   }
 
-  /** What `status --json` says of the first balancer. */
-  async status(): Promise<BalancerStatus> {
-    return JSON.parse((await this.run('status', 'eth0', '--json')).stdout).balancers[0];
+  /** What `status --json` says of a balancer. */
+  async status(balancer = this.balancer): Promise<BalancerStatus> {
+    return JSON.parse((await cli(balancer, 'status', 'eth0', '--json').succeeded()).stdout).balancers[0];
   }
 
   /** Attaches `configFile` with an agent, which takes over from any other. */
@@ -202,7 +202,7 @@ export class Lab {
   /** Makes a host. Unless its place says otherwise, it is `usually` behind a member, or at an address of the LAN. */
   private join(name: string, forwards: boolean, usually: Member | Pair, place: Place = {}): Member {
     const host = forwards ? this.net.router(name) : this.net.host(name);
-    const where = place.behind ?? usually;
+    const where = place.behind ?? (place.onLan ? onLan(place.onLan) : usually);
     const families = ('link' in where ? where.families : this.families).filter(
       (family) => family === 4 || (place.mtu ?? MIN_IPV6_MTU) >= MIN_IPV6_MTU,
     );

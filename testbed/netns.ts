@@ -7,7 +7,7 @@
 //   await cli(balancer, 'attach', 'eth0', '-c', net.file('conf.json', text)).line('attached');
 //   await net.close();
 import { randomBytes } from 'node:crypto';
-import { mkdirSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs';
+import { chmodSync, mkdirSync, mkdtempSync, rmSync, writeFileSync } from 'node:fs';
 import { constants, tmpdir } from 'node:os';
 import { dirname, join } from 'node:path';
 import { Host } from './host.js';
@@ -126,6 +126,13 @@ export class Network {
     const isRaw = typeof content === 'string' || content instanceof Uint8Array;
     mkdirSync(dirname(path), { recursive: true });
     writeFileSync(path, isRaw ? content : JSON.stringify(content, null, 2));
+    return path;
+  }
+
+  /** The same, for a file that holds a key: only its owner may read it. */
+  secretFile(name: string, content: string | Uint8Array | object): string {
+    const path = this.file(name, content);
+    chmodSync(path, 0o600);
     return path;
   }
 

@@ -2,16 +2,16 @@
 // run.sh starts this as root.
 
 import { resultsOf, startExampleClient } from '../../testbed/examples.js';
-import { cli, type Interface, type Process } from '../../testbed/netns.js';
-import { Fleet, SERVICES } from './fleet.js';
+import type { Lab, Member } from '../../testbed/lab.js';
+import { cli, type Process } from '../../testbed/netns.js';
+import { announce, cutOff, routesThrough, SERVICES, startFleet } from './fleet.js';
 
 const TRANSFERS = 50;
 const TRANSFER_OPTIONS = ['--size', '200000', '--seconds', '12', '--timeout', '30'];
 
 /** Shows how a balancer found the servers of the flows that it has seen. */
-async function showFlows({ host }: Interface): Promise<void> {
-  const { stdout } = await cli(host, 'status', 'eth0', '--json').succeeded();
-  for (const { name, events, outcomes } of JSON.parse(stdout).balancers[0].services) {
+async function showFlows(lab: Lab, host: Member): Promise<void> {
+  for (const { name, events, outcomes } of (await lab.status(host)).services) {
     const routed = `${outcomes.forward_cid} packets routed by CID and ${outcomes.forward_hash} by hash`;
     console.log(`  ${host.name}, ${name}: ${events.flows_created} flows, ${routed}`);
   }
@@ -26,37 +26,36 @@ async function showResults(service: string, client: Process): Promise<boolean> {
 }
 
 async function main(): Promise<void> {
-  const fleet = new Fleet();
-  const [first, second, third] = fleet.balancers;
-  await fleet.startServers();
-  await Promise.all(fleet.balancers.map((balancer) => fleet.attach(balancer)));
-  fleet.join(first);
-  fleet.join(second);
-  await fleet.routesThrough([first, second]);
+  const lab = await startFleet();
+  const [first, second, third] = lab.balancers;
+  await Promise.all(lab.balancers.map((balancer) => lab.attach([], balancer)));
+  announce(lab, first);
+  announce(lab, second);
+  await routesThrough(lab, [first, second]);
   console.log('The router has learnt the service addresses from lb-1 and lb-2');
 
   const clients = Object.entries(SERVICES).map(([service, address]) => {
     const options = ['--connections', String(TRANSFERS), ...TRANSFER_OPTIONS];
-    return { service, client: startExampleClient(fleet.client, `${address}:443`, ...options) };
+    return { service, client: startExampleClient(lab.client, `${address}:443`, ...options) };
   });
   await Promise.all(clients.map(({ client }) => client.line('connected')));
   console.log(`${TRANSFERS} transfers are under way over direct return, and ${TRANSFERS} over nat`);
 
-  fleet.cutOff(first);
-  fleet.join(third);
+  cutOff(first);
+  announce(lab, third);
   console.log('lb-1 is cut off, and lb-3 joins');
-  await fleet.routesThrough([second, third]);
+  await routesThrough(lab, [second, third]);
   console.log('The router now uses lb-2 and lb-3');
 
   const finished = await Promise.all(clients.map(({ service, client }) => showResults(service, client)));
-  for (const balancer of fleet.balancers) await showFlows(balancer);
+  for (const balancer of lab.balancers) await showFlows(lab, balancer);
 
-  const detach = cli(second.host, 'detach', 'eth0');
-  await fleet.routesThrough([third]);
+  const detach = cli(second, 'detach', 'eth0');
+  await routesThrough(lab, [third]);
   await detach.succeeded();
   console.log('lb-2 has detached, and the router uses lb-3 alone');
 
-  await fleet.net.close();
+  await lab.net.close();
   if (!finished.every(Boolean)) process.exitCode = 1;
 }
 

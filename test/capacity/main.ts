@@ -3,7 +3,7 @@
 //   scripts/long-run.sh capacity [churn|concurrent] [CONNECTIONS] [RATE]
 import { setTimeout as sleep } from 'node:timers/promises';
 import { BATCH } from '../../testbed/batch-socket.js';
-import { CrowdLab, SPARE_SOURCES } from '../support/crowd/lab.js';
+import { attach, countsIn, gather, SPARE_SOURCES, type Gathering } from '../support/crowd/gather.js';
 
 const DOWNLOADS = 100;
 const DOWNLOAD_PERIOD_MS = 250;
@@ -14,7 +14,7 @@ const grouped = (count: number) => Math.round(count).toLocaleString('en');
 
 /** Opens connections at up to `rate` a second, and says how that went. */
 async function openMany(
-  { crowd }: CrowdLab,
+  { crowd }: Gathering,
   count: number,
   rate: number,
   afterBatch: (batch: number[]) => unknown,
@@ -36,9 +36,9 @@ async function openMany(
 }
 
 /** Short connections come and go with default settings, while downloads must keep their ports. */
-async function churn(lab: CrowdLab, count: number, rate: number): Promise<void> {
-  const { crowd } = lab;
-  await lab.attach();
+async function churn(gathering: Gathering, count: number, rate: number): Promise<void> {
+  const { crowd } = gathering;
+  await attach(gathering);
   const downloads = await crowd.open(DOWNLOADS);
   let [lastTurn, turns] = [0, 0];
   const download = async () => {
@@ -46,7 +46,12 @@ async function churn(lab: CrowdLab, count: number, rate: number): Promise<void> 
     await crowd.ping(downloads);
     [lastTurn, turns] = [performance.now(), turns + 1];
   };
-  await openMany(lab, count, rate, () => performance.now() - lastTurn > DOWNLOAD_PERIOD_MS && download());
+  await openMany(
+    gathering,
+    count,
+    rate,
+    () => performance.now() - lastTurn > DOWNLOAD_PERIOD_MS && download(),
+  );
   await download();
   const intact = downloads.filter((connection) => !crowd.harmed.has(connection));
   console.log(
@@ -55,12 +60,12 @@ async function churn(lab: CrowdLab, count: number, rate: number): Promise<void> 
 }
 
 /** All stay open. Then each must still be reachable from the server, and reach it from the same source. */
-async function concurrent(lab: CrowdLab, count: number, rate: number): Promise<void> {
-  const { crowd } = lab;
+async function concurrent(gathering: Gathering, count: number, rate: number): Promise<void> {
+  const { crowd } = gathering;
   const table_size = Math.max(65536, 2 ** Math.ceil(Math.log2(2 * count)));
-  await lab.attach({ nat_source: [SPARE_SOURCES], table_size }, { idle_timeout: '1h' });
+  await attach(gathering, { nat_source: [SPARE_SOURCES], table_size }, { idle_timeout: '1h' });
   const batches: number[][] = [];
-  await openMany(lab, count, rate, (batch) => batches.push(batch));
+  await openMany(gathering, count, rate, (batch) => batches.push(batch));
   for (const batch of batches) if (crowd.harmed.size < ENOUGH_HARM) await crowd.receivePush(batch);
   for (const batch of batches) if (crowd.harmed.size < ENOUGH_HARM) await crowd.pingWithNewCid(batch);
   const sources = batches.flat().map((connection) => crowd.sourceOf(connection));
@@ -88,13 +93,14 @@ if (trials.length === 0 || numbers.length > 2 || !numbers.every(isCount) || proc
 for (const trial of trials) {
   const [count = trial.count, rate = trial.rate] = numbers.map(Number);
   console.log(`\n## ${trial.name}\n`);
-  const lab = new CrowdLab('nat', 1, count + DOWNLOADS);
-  await trial.run(lab, count, rate);
-  if (lab.crowd.harmed.size === 0) {
+  const gathering = gather('nat', 1, count + DOWNLOADS);
+  const { lab, crowd } = gathering;
+  await trial.run(gathering, count, rate);
+  if (crowd.harmed.size === 0) {
     console.log('Passed: none was refused, lost a packet or changed its source.');
   } else {
-    const counted = Object.entries(await lab.counts()).filter(([, value]) => value > 0);
-    console.log('FAILED:', lab.crowd.harmTo(), '\nThe balancer counted:', Object.fromEntries(counted));
+    const counted = Object.entries(await countsIn(lab)).filter(([, value]) => value > 0);
+    console.log('FAILED:', crowd.harmTo(), '\nThe balancer counted:', Object.fromEntries(counted));
     process.exitCode = 1;
   }
   await lab.net.close();

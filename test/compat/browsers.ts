@@ -6,7 +6,7 @@ import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { certificate, createSite } from '../../testbed/peers.js';
 import { PATIENCE_SECONDS, returns, type Client, type Visit } from './clients.js';
-import { SERVICE } from './lab.js';
+import { SERVICE } from './rig.js';
 
 const page = (path: string, pausesMs: number[]): string => `<!doctype html>
 <link rel="icon" href="data:,">
@@ -35,12 +35,12 @@ function browser(name: string, program: string, optionsFor: (visit: Visit) => st
     actions: ['resume', 'send early'],
     keepsConnections: true,
     async visit(visit) {
-      const { lab, size, action, folder, keyLog } = visit;
-      const { path, content } = createSite(lab.net, size);
-      const pausesMs = returns(action) ? [0, 1000 * lab.setup.idleSeconds + 1500] : [0];
-      lab.net.file(`www${path}.html`, page(path, pausesMs));
+      const { rig, size, action, folder, keyLog } = visit;
+      const { path, content } = createSite(rig.net, size);
+      const pausesMs = returns(action) ? [0, 1000 * rig.setup.idleSeconds + 1500] : [0];
+      rig.net.file(`www${path}.html`, page(path, pausesMs));
 
-      const running = lab.client.spawn(program, [...optionsFor(visit), `https://example.com${path}.html`], {
+      const running = rig.client.spawn(program, [...optionsFor(visit), `https://example.com${path}.html`], {
         env: { HOME: folder, TMPDIR: folder, SSLKEYLOGFILE: keyLog },
       });
       try {
@@ -57,8 +57,8 @@ function browser(name: string, program: string, optionsFor: (visit: Visit) => st
   };
 }
 
-export const chromium = browser('Chromium', 'chromium', ({ lab, folder }) => {
-  const { publicKey } = new X509Certificate(readFileSync(certificate(lab.net).certFile));
+export const chromium = browser('Chromium', 'chromium', ({ rig, folder }) => {
+  const { publicKey } = new X509Certificate(readFileSync(certificate(rig.net).certFile));
   return [
     ...['--headless', '--disable-gpu', '--no-first-run', '--no-proxy-server', '--enable-logging=stderr'],
     ...['--disable-background-networking', '--disable-component-update', '--disable-sync'],
@@ -84,12 +84,12 @@ const FIREFOX_PREFERENCES = {
   'datareporting.policy.dataSubmissionEnabled': false,
 };
 
-export const firefox = browser('Firefox', 'firefox-esr', ({ lab, folder }) => {
+export const firefox = browser('Firefox', 'firefox-esr', ({ rig, folder }) => {
   const preferences = Object.entries(FIREFOX_PREFERENCES).map(
     ([name, value]) => `user_pref("${name}", ${JSON.stringify(value)});\n`,
   );
   writeFileSync(join(folder, 'user.js'), preferences.join(''));
   execFileSync('certutil', ['-N', '--empty-password', '-d', folder]);
-  execFileSync('certutil', ['-A', '-n', 'authority', '-t', 'C,,', '-i', lab.authority, '-d', folder]);
+  execFileSync('certutil', ['-A', '-n', 'authority', '-t', 'C,,', '-i', rig.authority, '-d', folder]);
   return ['--headless', '--no-remote', '--profile', folder];
 });

@@ -2,8 +2,8 @@
 import type { Trixie } from '../support/trixie.js';
 import { returns, type Client } from './clients.js';
 import type { Feature } from './features.js';
-import { Lab, type Server, type Setup } from './lab.js';
 import { isPairsFault, type Failures } from './rates.js';
+import { newRig, start, type Rig, type Server, type Setup } from './rig.js';
 import { trial } from './trial.js';
 
 export type Verdict =
@@ -25,7 +25,7 @@ const MODES = ['nat', 'l2'] as const;
 export const MIN_TRIES = 6;
 
 export class Cells {
-  private readonly labs = new Map<string, Lab>();
+  private readonly rigs = new Map<string, Rig>();
 
   /**
    * A cell gets `tries` tries, half in each mode. Without that number it gets one in each, and MIN_TRIES in all if
@@ -82,7 +82,7 @@ export class Cells {
   }
 
   async close(): Promise<void> {
-    await Promise.all([...this.labs.values()].map(({ net }) => net.close()));
+    await Promise.all([...this.rigs.values()].map(({ net }) => net.close()));
   }
 
   private async failures(
@@ -92,10 +92,10 @@ export class Cells {
     index: number,
     count: number,
   ): Promise<string[]> {
-    const lab = await this.labWith(setup, index);
+    const rig = await this.rigWith(setup, index);
     const messages: string[] = [];
     for (let done = 0; done < count; done++) {
-      await trial(lab, client, feature, lab.backends[index % setup.servers]).catch((error: Error) =>
+      await trial(rig, client, feature, rig.backends[index % setup.servers]).catch((error: Error) =>
         messages.push(
           error.message
             .replace(/\d+ milliseconds/, 'a time')
@@ -106,13 +106,13 @@ export class Cells {
     return messages;
   }
 
-  private async labWith(setup: Setup, index: number): Promise<Lab> {
+  private async rigWith(setup: Setup, index: number): Promise<Rig> {
     const key = JSON.stringify([setup, index]);
-    const existing = this.labs.get(key);
+    const existing = this.rigs.get(key);
     if (existing) return existing;
-    const lab = new Lab(this.debian, this.server, setup);
-    this.labs.set(key, lab);
-    await lab.start();
-    return lab;
+    const rig = newRig(this.debian, this.server, setup);
+    this.rigs.set(key, rig);
+    await start(rig);
+    return rig;
   }
 }

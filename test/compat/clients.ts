@@ -6,13 +6,13 @@ import { join } from 'node:path';
 import { resultsOf, startExampleClient } from '../../testbed/examples.js';
 import { projectRoot } from '../../testbed/netns.js';
 import { createSite, type Site } from '../../testbed/peers.js';
-import { SERVICE, type Lab, type Server } from './lab.js';
+import { SERVICE, type Rig, type Server } from './rig.js';
 
 /** What a client does besides downloading. The first two make it download again, on a new connection. */
 export type Action = 'resume' | 'send early' | 'update keys' | 'offer an unknown version' | 'migrate';
 
 export interface Visit {
-  lab: Lab;
+  rig: Rig;
   size: number;
   action?: Action;
   /** An empty folder. */
@@ -35,8 +35,8 @@ export const PATIENCE_SECONDS = 15;
 export const returns = (action?: Action): boolean => action === 'resume' || action === 'send early';
 
 /** Returns the program's output. */
-export async function runFromDebian({ lab, keyLog }: Visit, ...argv: string[]): Promise<string> {
-  const { status, stdout, stderr } = await lab.debian.spawn(lab.client, 'env', [
+export async function runFromDebian({ rig, keyLog }: Visit, ...argv: string[]): Promise<string> {
+  const { status, stdout, stderr } = await rig.debian.spawn(rig.client, 'env', [
     `SSLKEYLOGFILE=${keyLog}`,
     ...argv,
   ]).exited;
@@ -55,14 +55,14 @@ export const curl: Client = {
   // Debian's curl uses OpenSSL's QUIC, with which it offers no session, even given --tls-earlydata.
   actions: [],
   async visit(visit) {
-    const { lab, size, folder } = visit;
-    const site = createSite(lab.net, size);
+    const { rig, size, folder } = visit;
+    const site = createSite(rig.net, size);
     const file = join(folder, 'body');
     await runFromDebian(
       visit,
       ...['curl', '--disable', '--http3-only', '--noproxy', '*', '--fail', '--silent', '--show-error'],
       ...['--max-time', String(2 * PATIENCE_SECONDS), '--resolve', `example.com:443:${SERVICE}`],
-      ...['--cacert', lab.authority, '--output', file, `https://example.com${site.path}`],
+      ...['--cacert', rig.authority, '--output', file, `https://example.com${site.path}`],
     );
     assertIntact(file, site);
   },
@@ -82,8 +82,8 @@ export const ngtcp2Client: Client = {
   protocol: 'h3',
   actions: Object.keys(NGTCP2_OPTIONS) as Action[],
   async visit(visit) {
-    const { lab, size, action, folder } = visit;
-    const site = createSite(lab.net, size);
+    const { rig, size, action, folder } = visit;
+    const site = createSite(rig.net, size);
     const options = [
       ...['--quiet', '--exit-on-all-streams-close', '--sni=example.com'],
       ...[`--timeout=${PATIENCE_SECONDS}s`, `--handshake-timeout=${PATIENCE_SECONDS}s`],
@@ -106,12 +106,12 @@ export const aioquicClient: Client = {
   protocol: 'h3',
   actions: ['migrate'],
   async visit(visit) {
-    const { lab, size, action, folder } = visit;
-    const site = createSite(lab.net, size);
+    const { rig, size, action, folder } = visit;
+    const site = createSite(rig.net, size);
     const file = join(folder, 'body');
     await runFromDebian(
       visit,
-      ...['python3', `${projectRoot}test/compat/peers/aioquic_client.py`, SERVICE, site.path, lab.authority],
+      ...['python3', `${projectRoot}test/compat/peers/aioquic_client.py`, SERVICE, site.path, rig.authority],
       ...[file, String(PATIENCE_SECONDS), ...(action ? [action] : [])],
     );
     assertIntact(file, site);
@@ -122,7 +122,7 @@ export const quicheClient: Client = {
   name: 'quiche',
   protocol: 'hq-interop',
   actions: ['resume', 'send early', 'migrate'],
-  async visit({ lab, size, action, folder, keyLog }) {
+  async visit({ rig, size, action, folder, keyLog }) {
     const options = [
       ...['--size', String(size), '--timeout', String(PATIENCE_SECONDS), '--key-log', `${folder}/keys`],
       ...(returns(action) ? ['--session', `${folder}/session`] : []),
@@ -130,7 +130,7 @@ export const quicheClient: Client = {
       ...(action === 'migrate' ? ['--move', 'migrate'] : []),
     ];
     for (let left = returns(action) ? 2 : 1; left > 0; left--) {
-      const [{ ok, error }] = await resultsOf(startExampleClient(lab.client, `${SERVICE}:443`, ...options));
+      const [{ ok, error }] = await resultsOf(startExampleClient(rig.client, `${SERVICE}:443`, ...options));
       assert.ok(ok, error);
       appendFileSync(keyLog, readFileSync(`${folder}/keys`));
     }

@@ -2,11 +2,11 @@
 import assert from 'node:assert/strict';
 import type { Action } from './clients.js';
 import type { Conditions } from './gateway.js';
-import type { Lab } from './lab.js';
+import type { Rig } from './rig.js';
 import { FRAME, LONG_TYPE, TLS, type Datagram } from './wire.js';
 
 export interface Evidence {
-  lab: Lab;
+  rig: Rig;
   /** As seen between the gateway and the balancer. */
   up: Datagram[];
   down: Datagram[];
@@ -57,8 +57,8 @@ export const FEATURES: Feature[] = [
   {
     name: 'Transfer',
     size: LARGE,
-    verify({ lab, batches }) {
-      assert.ok(!lab.server.segments || batches > 0, 'the server did not use UDP segmentation');
+    verify({ rig, batches }) {
+      assert.ok(!rig.server.segments || batches > 0, 'the server did not use UDP segmentation');
     },
   },
   {
@@ -108,18 +108,18 @@ export const FEATURES: Feature[] = [
     name: 'Retry',
     size: SMALL,
     retry: true,
-    verify({ lab, down, balancerRetries }) {
+    verify({ rig, down, balancerRetries }) {
       const retries = down.filter(({ longTypes }) => longTypes.includes(LONG_TYPE.retry)).length;
       assert.ok(retries > 0, 'there was no Retry');
-      assert.equal(balancerRetries, lab.offloadsRetry ? retries : 0, 'the wrong party sent a Retry');
+      assert.equal(balancerRetries, rig.offloadsRetry ? retries : 0, 'the wrong party sent a Retry');
     },
   },
   {
     name: '5% loss',
     size: MEDIUM,
     lossy: true,
-    verify({ lab }) {
-      const { up, down } = lab.gateway.lost();
+    verify({ rig }) {
+      const { up, down } = rig.gateway.lost();
       assert.ok(up > 0 && down > 0, 'no packets were dropped');
     },
   },

@@ -1,9 +1,8 @@
 // Runs pairs of client and server through the balancer, and writes each result into docs/compatibility.md.
-import { execFileSync } from 'node:child_process';
-import { readFileSync, writeFileSync } from 'node:fs';
 import yargs from 'yargs';
+import { readFileSync, writeFileSync } from 'node:fs';
 import { projectRoot } from '../../testbed/netns.js';
-import { Trixie } from '../support/trixie.js';
+import { fetchTrixie } from '../../testbed/trixie.js';
 import { Cells, MIN_TRIES } from './cells.js';
 import { FEATURES } from './features.js';
 import { PAIRS } from './pairs.js';
@@ -66,12 +65,7 @@ const shape: Shape = {
   features: namesOf(FEATURES),
 };
 
-const debian = new Trixie(
-  execFileSync('bash', [`${projectRoot}scripts/fetch-debian.sh`, 'trixie-compat'], {
-    encoding: 'utf8',
-    stdio: ['ignore', 'pipe', 'inherit'],
-  }).trim(),
-);
+const debian = await fetchTrixie('trixie-compat');
 
 const rewrite = (change: (page: string) => string): void =>
   writeFileSync(PAGE, change(readFileSync(PAGE, 'utf8')));

@@ -1,7 +1,7 @@
 // The rows of the table: each server, and the clients that are run against it.
 import { chromium, firefox } from './browsers.js';
 import { aioquicClient, curl, ngtcp2Client, quicheClient, type Client } from './clients.js';
-import type { Server } from './lab.js';
+import type { Server } from './rig.js';
 import { quicGoServer, quicheServer } from './servers/examples.js';
 import { kdig, knot } from './servers/knot.js';
 import { nginx, tunedNginx, unstampedNginx } from './servers/nginx.js';

@@ -1,7 +1,7 @@
 // Which QUIC health probes a server passes, by the agent's own verdicts.
 import { until } from '../../testbed/netns.js';
 import type { Trixie } from '../support/trixie.js';
-import { Lab, type Server } from './lab.js';
+import { newRig, start, type Server } from './rig.js';
 
 export const PROBES = ['version-negotiation', 'handshake'] as const;
 
@@ -15,12 +15,14 @@ export async function tryProbe(
   const reasons = new Set<string>();
   for (const forward of ['nat', 'l2'] as const) {
     const health = { probe, ...settings };
-    const lab = new Lab(debian, server, { forward, servers: 1, retry: false, idleSeconds: 60, health });
+    const rig = newRig(debian, server, { forward, servers: 1, retry: false, idleSeconds: 60, health });
     try {
-      await lab.start();
-      reasons.add(await until('a verdict', async () => (await lab.status()).servers[0].health?.reason));
+      await start(rig);
+      reasons.add(
+        await until('a verdict', async () => (await rig.lab.status()).services[0].servers[0].health?.reason),
+      );
     } finally {
-      await lab.net.close();
+      await rig.net.close();
     }
   }
   return [...reasons].map((reason) => (reason === 'answered' ? 'yes' : `\`${reason}\``)).join(', ');

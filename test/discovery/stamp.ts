@@ -1,6 +1,17 @@
 // Stock nginx and two balancers that agree on server IDs by address alone. Part of `scripts/long-run.sh discovery`.
 import assert from 'node:assert/strict';
-import { NginxLab, SERVERS } from '../../testbed/nginx-lab.js';
+import { Lab } from '../../testbed/lab.js';
+import {
+  attachAll,
+  changeBalancerOnMigration,
+  configure,
+  downloads,
+  FOR_NGINX,
+  newPool,
+  SERVERS,
+  stampAll,
+  startNginxes,
+} from '../../testbed/nginx-pool.js';
 import { STAMP_TOOLS } from '../stamp/migrations.js';
 import { needs } from '../support/needs.js';
 import { trixie } from '../support/trixie.js';
@@ -8,20 +19,21 @@ import { addresses, NameServer, setResolvConf } from './name-server.js';
 
 describe('stamp with "sid": "address"', function () {
   this.timeout(180_000);
-  let lab: NginxLab;
+  let lab: Lab;
   after(() => lab?.net.close());
 
   it('lets clients migrate to a balancer that has never seen them', async function () {
     needs(this, ...STAMP_TOOLS);
-    lab = new NginxLab(await trixie(this));
-    lab.configure({
+    lab = new Lab({ ...FOR_NGINX, balancers: 2, families: [4] });
+    const pool = newPool(lab, await trixie(this));
+    configure(pool, {
       forward: 'l2',
       learn_cids: false,
       servers: [{ address: 'web.example.com', sid: 'address' }],
     });
     // Before there is any name server: a server needs none.
-    await lab.startNginxes();
-    const [first, second] = await lab.stamp();
+    await startNginxes(pool);
+    const [first, second] = await stampAll(pool);
     assert.match(first.stdout + second.stdout, /as 192.0.2.21: sid 0215[^]*as 192.0.2.22: sid 0216/);
 
     new NameServer(lab.router, '192.0.2.1').records = addresses(
@@ -29,8 +41,8 @@ describe('stamp with "sid": "address"', function () {
       SERVERS.map(({ address }) => address),
     );
     for (const host of lab.balancers) setResolvConf(host, 'nameserver 192.0.2.1\n');
-    await lab.attach(2);
-    lab.changeBalancerOnMigration();
-    assert.equal(await lab.downloads(16), 16);
+    await attachAll(lab);
+    changeBalancerOnMigration(lab);
+    assert.equal(await downloads(pool, 16), 16);
   });
 });

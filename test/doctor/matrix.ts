@@ -1,23 +1,26 @@
 // Runs `doctor` on sites of sites.ts, which share one lab. The callers choose which.
 import assert from 'node:assert/strict';
+import { Lab } from '../../testbed/lab.js';
+import { FOR_NGINX } from '../../testbed/nginx-pool.js';
 import { PEER_TOOLS } from '../../testbed/peers.js';
 import { SLOWNESS } from '../../testbed/process.js';
 import { needs } from '../support/needs.js';
 import { trixie } from '../support/trixie.js';
-import { DoctorLab, type Report } from './lab.js';
 import { BROKEN_SITES, SOUND_SITES, type Site } from './sites.js';
+import { doctor, startSetup, type Report, type Setup } from './sound-site.js';
 import { testWithClients } from './traffic.js';
 
 export function describeSites(chosen: (site: Site) => boolean, withClients = false): void {
   describe('doctor', function () {
     this.timeout(120_000 * SLOWNESS);
-    let lab: DoctorLab;
+    let lab: Lab, setup: Setup;
     const mends: (() => unknown)[] = [];
 
     before(async function () {
       needs(this, ...PEER_TOOLS, 'nft');
-      lab = new DoctorLab(await trixie(this));
-      await Promise.all([0, 1].map((n) => lab.restoreServer(n)));
+      const debian = await trixie(this);
+      lab = new Lab(FOR_NGINX);
+      setup = await startSetup(lab, debian);
     });
     afterEach(async () => {
       for (const mend of mends.splice(0).reverse()) await mend();
@@ -25,13 +28,13 @@ export function describeSites(chosen: (site: Site) => boolean, withClients = fal
     after(() => lab?.net.close());
 
     async function examine({ make, args = [] }: Site): Promise<Report> {
-      await make(lab, (mend) => mends.push(mend));
-      return lab.doctor(...args);
+      await make(setup, (mend) => mends.push(mend));
+      return doctor(lab, ...args);
     }
 
     if (withClients)
       testWithClients(
-        () => lab,
+        () => setup,
         (mend) => mends.push(mend),
       );
 

@@ -1,11 +1,21 @@
-// Sound sites and broken ones. Each is made from the lab's sound site, and puts back what it has changed.
+// Sound sites and broken ones. Each is made from the sound site, and puts back what it has changed.
 import { randomBytes } from 'node:crypto';
 import { FORWARD_MODES, type ForwardMode } from '../../src/config/model.js';
+import { CLIENT } from '../../testbed/addresses.js';
 import { startExampleServer } from '../../testbed/examples.js';
+import { filter } from '../../testbed/filters.js';
 import { cli, type Process } from '../../testbed/netns.js';
-import { CLIENT, newCidConfig, SERVERS, SERVICE } from '../../testbed/nginx-lab.js';
+import { newCidConfig, SERVERS, SERVICE } from '../../testbed/nginx-pool.js';
 import { startServer } from '../../testbed/peers.js';
-import { SERVICE_6, type DoctorLab } from './lab.js';
+import {
+  restartNginx,
+  restoreServer,
+  serve,
+  serverList,
+  SERVICE_6,
+  stampServer,
+  type Setup,
+} from './sound-site.js';
 
 /** Registers what to do once `doctor` has run. */
 type Afterwards = (mend: () => unknown) => void;
@@ -15,7 +25,7 @@ export interface Site {
   /** Whether CI runs it. */
   readonly quick?: boolean;
   readonly args?: string[];
-  make(lab: DoctorLab, afterwards: Afterwards): Promise<unknown>;
+  make(setup: Setup, afterwards: Afterwards): Promise<unknown>;
 }
 
 export interface SoundSite extends Site {
@@ -46,62 +56,65 @@ function everyCheck(forward: ForwardMode): string[] {
   return ['handshake', ...(forward.endsWith('nat') ? ['replies'] : []), 'size', 'cid', 'retry', 'tcp'];
 }
 
-async function serve(
-  lab: DoctorLab,
+/** As `serve`, with `decap` on the servers where the mode needs it. */
+async function serveAnyMode(
+  setup: Setup,
   afterwards: Afterwards,
-  ...args: Parameters<DoctorLab['serve']>
-): Promise<void> {
-  await lab.serve(...args);
-  if (args[0] !== 'ipip' && args[0] !== 'gue') return;
-  await Promise.all(lab.servers.map((host) => lab.decap(host)));
-  afterwards(() => Promise.all(lab.servers.map((host) => cli(host, 'detach', 'eth0').exited)));
+  forward: ForwardMode,
+  fields = {},
+  options = {},
+) {
+  await serve(setup, forward, fields, options);
+  if (forward !== 'ipip' && forward !== 'gue') return;
+  await setup.lab.decap();
+  afterwards(() => Promise.all(setup.lab.servers.map((host) => cli(host, 'detach', 'eth0').exited)));
 }
 
 async function replaceVictim(
-  lab: DoctorLab,
+  setup: Setup,
   afterwards: Afterwards,
   start: () => Promise<Process>,
 ): Promise<void> {
-  await lab.nginxes[1].stop();
-  afterwards(() => lab.restoreServer(1));
+  await setup.nginxes[1].stop();
+  afterwards(() => restoreServer(setup, 1));
   const server = await start();
   afterwards(() => server.stop());
 }
 
 /** The example server, which uses the library, behind a PROXY header. */
-async function serveExample(lab: DoctorLab, afterwards: Afterwards, fields: object = {}): Promise<void> {
-  await lab.serve('nat', {
+async function serveExample(setup: Setup, afterwards: Afterwards, fields: object = {}): Promise<void> {
+  await serve(setup, 'nat', {
     protocols: ['quic'],
     proxy_protocol: true,
     retry: SHARED_STATE,
     servers: [SERVERS[1]],
     ...fields,
   });
-  await replaceVictim(lab, afterwards, () =>
-    startExampleServer(lab.net, lab.victim, lab.configFile, 'web-2'),
+  await replaceVictim(setup, afterwards, () =>
+    startExampleServer(setup.lab.net, setup.victim, setup.lab.configFile, 'web-2'),
   );
 }
 
 function filtered(forward: ForwardMode, rule: string, hook?: string): Site['make'] {
-  return async (lab, afterwards) => {
-    await serve(lab, afterwards, forward);
-    afterwards(lab.filter(lab.victim, rule, hook));
+  return async (setup, afterwards) => {
+    await serveAnyMode(setup, afterwards, forward);
+    afterwards(filter(setup.victim, rule, hook));
   };
 }
 
 function withoutAddress(forward: ForwardMode, address: string): Site['make'] {
-  return async (lab, afterwards) => {
-    await serve(lab, afterwards, forward, BOTH_FAMILIES);
-    lab.victim.ip(`address del ${address} dev lo`);
-    afterwards(() => lab.victim.ip(`address add ${address} dev lo`));
+  return async (setup, afterwards) => {
+    await serveAnyMode(setup, afterwards, forward, BOTH_FAMILIES);
+    setup.victim.ip(`address del ${address} dev lo`);
+    afterwards(() => setup.victim.ip(`address add ${address} dev lo`));
   };
 }
 
-function stampedAs(fields: (lab: DoctorLab) => object, name?: string): Site['make'] {
-  return async (lab, afterwards) => {
-    await lab.serve('nat');
-    await lab.stampServer(1, fields(lab), name);
-    afterwards(() => lab.restoreServer(1));
+function stampedAs(fields: (setup: Setup) => object, name?: string): Site['make'] {
+  return async (setup, afterwards) => {
+    await serve(setup, 'nat');
+    await stampServer(setup, 1, fields(setup), name);
+    afterwards(() => restoreServer(setup, 1));
   };
 }
 
@@ -111,28 +124,29 @@ export const SOUND_SITES: SoundSite[] = [
       name: `${forward}, with an agent`,
       quick: forward === 'nat' || forward === 'l2',
       passes: everyCheck(forward),
-      make: (lab, afterwards) => serve(lab, afterwards, forward, {}, { agent: true }),
+      make: (setup, afterwards) => serveAnyMode(setup, afterwards, forward, {}, { agent: true }),
     },
     {
       name: `${forward}, over IPv6 and with no agent`,
       passes: everyCheck(forward),
-      make: (lab, afterwards) =>
-        serve(lab, afterwards, forward, {
+      make: (setup, afterwards) =>
+        serveAnyMode(setup, afterwards, forward, {
           listen: `[${SERVICE_6}]:443`,
-          servers: lab.serverList().map((server, n) => ({ ...server, address: `2001:db8::2${n + 1}` })),
+          servers: serverList(setup).map((server, n) => ({ ...server, address: `2001:db8::2${n + 1}` })),
         }),
     },
     {
       name: `${forward}, with neither health checks nor Retry`,
       passes: everyCheck(forward).filter((check) => check !== 'retry'),
-      make: (lab, afterwards) => serve(lab, afterwards, forward, { ...NO_RETRY, health: false }),
+      make: (setup, afterwards) => serveAnyMode(setup, afterwards, forward, { ...NO_RETRY, health: false }),
     },
   ]),
   {
     name: 'nat, from both families to IPv4, while Retry is active',
     passes: everyCheck('nat'),
-    make: (lab) =>
-      lab.serve(
+    make: (setup) =>
+      serve(
+        setup,
         'nat',
         { ...BOTH_FAMILIES, retry: { token_format: 'nginx', mode: 'active' } },
         { agent: true },
@@ -140,9 +154,9 @@ export const SOUND_SITES: SoundSite[] = [
   },
   {
     name: 'nat, with a limit for each source and an allowed client',
-    args: ['--client', CLIENT],
+    args: ['--client', CLIENT[4]],
     passes: everyCheck('nat'),
-    make: (lab) => lab.serve('nat', { allow: '198.51.100.0/25', limit: { new_per_source: 1 } }),
+    make: (setup) => serve(setup, 'nat', { allow: '198.51.100.0/25', limit: { new_per_source: 1 } }),
   },
   {
     name: 'nat, to a server with shared-state tokens behind a PROXY header',
@@ -176,25 +190,25 @@ export const BROKEN_SITES: BrokenSite[] = [
     name: 'a server has an ID that the balancer lacks',
     cause: 'unknown_id',
     says: /server ID 0009/,
-    make: stampedAs((lab) => ({ servers: lab.serverList({ sid: '0009' }) })),
+    make: stampedAs((setup) => ({ servers: serverList(setup, { sid: '0009' }) })),
   },
   {
     name: 'nginx was restarted, and not stamped again',
     cause: 'not_stamped',
     says: /nginx without stamp/,
-    async make(lab, afterwards) {
-      await Promise.all([lab.serve('l2'), lab.startNginx(1)]);
-      afterwards(() => lab.stampServer(1));
+    async make(setup, afterwards) {
+      await Promise.all([serve(setup, 'l2'), restartNginx(setup, 1)]);
+      afterwards(() => stampServer(setup, 1));
     },
   },
   {
     name: 'a server with a SID issues random CIDs',
     cause: 'random_cids',
     says: /18 random octets/,
-    async make(lab, afterwards) {
-      await lab.serve('nat', { ...NO_RETRY, protocols: ['quic'] });
-      await replaceVictim(lab, afterwards, () =>
-        startServer(lab.victim, lab.site, { address: SERVERS[1].address }),
+    async make(setup, afterwards) {
+      await serve(setup, 'nat', { ...NO_RETRY, protocols: ['quic'] });
+      await replaceVictim(setup, afterwards, () =>
+        startServer(setup.victim, setup.site, { address: SERVERS[1].address }),
       );
     },
   },
@@ -203,9 +217,9 @@ export const BROKEN_SITES: BrokenSite[] = [
     quick: true,
     cause: 'token_refused',
     says: /quic_host_key/,
-    make: (lab) =>
-      lab.serve('nat', {
-        servers: lab.serverList({ host_key_file: lab.secretFile('stale.key', randomBytes(32)) }),
+    make: (setup) =>
+      serve(setup, 'nat', {
+        servers: serverList(setup, { host_key_file: setup.lab.net.secretFile('stale.key', randomBytes(32)) }),
       }),
   },
   {
@@ -213,21 +227,21 @@ export const BROKEN_SITES: BrokenSite[] = [
     cause: 'token_refused',
     blames: BOTH,
     says: /"token_format": "nginx"/,
-    make: (lab) => lab.serve('l2', { retry: SHARED_STATE, servers: SERVERS }),
+    make: (setup) => serve(setup, 'l2', { retry: SHARED_STATE, servers: SERVERS }),
   },
   {
     name: 'a stock server ignores the token',
     cause: 'token_ignored',
     says: /takes our Retry token for none/,
-    async make(lab, afterwards) {
+    async make(setup, afterwards) {
       const { name, address } = SERVERS[1];
-      await lab.serve('dnat', {
+      await serve(setup, 'dnat', {
         protocols: ['quic'],
         cid_configs: [],
         retry: SHARED_STATE,
         servers: [{ name, address }],
       });
-      await replaceVictim(lab, afterwards, () => startServer(lab.victim, lab.site, { address }));
+      await replaceVictim(setup, afterwards, () => startServer(setup.victim, setup.site, { address }));
     },
   },
   {
@@ -235,9 +249,9 @@ export const BROKEN_SITES: BrokenSite[] = [
     args: ['--alpn', 'hq-interop'],
     cause: 'clock_skew',
     says: /minutes ahead/,
-    async make(lab, afterwards) {
-      const ahead = lab.net.file('ahead.cjs', 'const { now } = Date; Date.now = () => now() + 60_000;');
-      await lab.serve('nat', {
+    async make(setup, afterwards) {
+      const ahead = setup.lab.net.file('ahead.cjs', 'const { now } = Date; Date.now = () => now() + 60_000;');
+      await serve(setup, 'nat', {
         protocols: ['quic'],
         proxy_protocol: true,
         retry: SHARED_STATE,
@@ -245,8 +259,8 @@ export const BROKEN_SITES: BrokenSite[] = [
       });
       process.env.NODE_OPTIONS = `--require ${ahead}`;
       afterwards(() => delete process.env.NODE_OPTIONS);
-      await replaceVictim(lab, afterwards, () =>
-        startExampleServer(lab.net, lab.victim, lab.configFile, 'web-2'),
+      await replaceVictim(setup, afterwards, () =>
+        startExampleServer(setup.lab.net, setup.victim, setup.lab.configFile, 'web-2'),
       );
       delete process.env.NODE_OPTIONS;
     },
@@ -255,10 +269,10 @@ export const BROKEN_SITES: BrokenSite[] = [
     name: 'dnat has no route back',
     quick: true,
     cause: 'no_route_back',
-    says: /ip route replace default via 192\.0\.2\.11/,
-    async make(lab) {
-      await lab.serve('dnat');
-      lab.victim.gateway('192.0.2.1');
+    says: /ip route replace default via 192\.0\.2\.2\b/,
+    async make(setup) {
+      await serve(setup, 'dnat');
+      setup.victim.gateway('192.0.2.1');
     },
   },
   {
@@ -266,25 +280,31 @@ export const BROKEN_SITES: BrokenSite[] = [
     cause: 'address_not_attached',
     blames: [null],
     says: /quiclb-xdp attach eth0 public/,
-    async make(lab, afterwards) {
-      lab.net.link({ host: lab.lb, name: 'public', addresses: ['203.0.113.10/24'] }, { host: lab.router });
-      afterwards(() => lab.lb.ip('link del public'));
-      await lab.serve('nat', { listen: '203.0.113.10:443' });
+    async make(setup, afterwards) {
+      setup.lab.net.link(
+        { host: setup.lab.balancer, name: 'public', addresses: ['203.0.113.10/24'] },
+        { host: setup.lab.router },
+      );
+      afterwards(() => setup.lab.balancer.ip('link del public'));
+      await serve(setup, 'nat', { listen: '203.0.113.10:443' });
     },
   },
   {
     name: 'nat has the wrong port',
     cause: 'port_closed',
     says: /nothing listens on UDP at 192\.0\.2\.22:8443/,
-    make: (lab) =>
-      lab.serve('nat', { protocols: ['quic'], servers: lab.serverList({ address: '192.0.2.22:8443' }) }),
+    make: (setup) =>
+      serve(setup, 'nat', {
+        protocols: ['quic'],
+        servers: serverList(setup, { address: '192.0.2.22:8443' }),
+      }),
   },
   {
     name: 'l2 has the wrong port',
     cause: 'port_closed',
     blames: BOTH,
     says: /nothing listens on UDP at 198\.51\.100\.200:8443/,
-    make: (lab) => lab.serve('l2', { protocols: ['quic'], listen: `${SERVICE}:8443` }),
+    make: (setup) => serve(setup, 'l2', { protocols: ['quic'], listen: `${SERVICE}:8443` }),
   },
   {
     name: 'a firewall drops UDP',
@@ -301,7 +321,7 @@ export const BROKEN_SITES: BrokenSite[] = [
   {
     name: 'a firewall admits only ephemeral ports',
     cause: 'replies_lost',
-    says: /every port of 192\.0\.2\.11/,
+    says: /every port of 192\.0\.2\.2\b/,
     make: filtered('nat', 'udp sport != 32768-60999 drop'),
   },
   {
@@ -331,16 +351,16 @@ export const BROKEN_SITES: BrokenSite[] = [
   {
     name: 'gue lacks the second service address',
     cause: 'no_service_address',
-    says: /ip address add 2001:db8:1::200\/128 dev lo/,
+    says: /ip address add 2001:db8:f::10\/128 dev lo/,
     make: withoutAddress('gue', `${SERVICE_6}/128`),
   },
   ...(['ipip', 'gue'] as const).map((forward): BrokenSite => ({
     name: `nothing unwraps ${forward}`,
     cause: 'no_tunnel',
     says: /quiclb-xdp decap/,
-    async make(lab, afterwards) {
-      await serve(lab, afterwards, forward);
-      await cli(lab.victim, 'detach', 'eth0').succeeded();
+    async make(setup, afterwards) {
+      await serveAnyMode(setup, afterwards, forward);
+      await cli(setup.victim, 'detach', 'eth0').succeeded();
     },
   })),
   {
@@ -360,13 +380,13 @@ export const BROKEN_SITES: BrokenSite[] = [
     name: "the route's MTU leaves no room for the tunnel",
     cause: 'mtu_too_small',
     says: /leaves 1,244 octets/,
-    async make(lab, afterwards) {
-      lab.lb.ip('route add 192.0.2.22/32 dev eth0 mtu 1300');
+    async make(setup, afterwards) {
+      setup.lab.balancer.ip('route add 192.0.2.22/32 dev eth0 mtu 1300');
       // Without an agent, only attaching again reads the routes.
-      lab.attached = undefined;
-      afterwards(() => (lab.attached = undefined));
-      afterwards(() => lab.lb.ip('route del 192.0.2.22/32'));
-      await serve(lab, afterwards, 'gue');
+      setup.attached = undefined;
+      afterwards(() => (setup.attached = undefined));
+      afterwards(() => setup.lab.balancer.ip('route del 192.0.2.22/32'));
+      await serveAnyMode(setup, afterwards, 'gue');
     },
   },
   {
@@ -374,23 +394,23 @@ export const BROKEN_SITES: BrokenSite[] = [
     cause: 'proxy_header_unread',
     blames: BOTH,
     says: /only without the PROXY header/,
-    make: (lab) => lab.serve('nat', { ...NO_RETRY, protocols: ['quic'], proxy_protocol: true }),
+    make: (setup) => serve(setup, 'nat', { ...NO_RETRY, protocols: ['quic'], proxy_protocol: true }),
   },
   {
     name: 'a server has no certificate for the name',
     args: ['--server-name', 'example.com'],
     cause: 'handshake_refused',
     says: /does not know the "server_name"/,
-    async make(lab, afterwards) {
-      await Promise.all([lab.serve('nat'), lab.startNginx(1, { more: 'ssl_reject_handshake on;' })]);
-      afterwards(() => lab.restoreServer(1));
+    async make(setup, afterwards) {
+      await Promise.all([serve(setup, 'nat'), restartNginx(setup, 1, 'ssl_reject_handshake on;')]);
+      afterwards(() => restoreServer(setup, 1));
     },
   },
   {
     name: 'no host has the address of a server',
     cause: 'no_next_hop',
     says: /ARP/,
-    make: (lab) => lab.serve('nat', { servers: lab.serverList({ address: '192.0.2.99' }) }),
+    make: (setup) => serve(setup, 'nat', { servers: serverList(setup, { address: '192.0.2.99' }) }),
   },
   {
     name: 'replies to nat_source go astray',
@@ -399,10 +419,11 @@ export const BROKEN_SITES: BrokenSite[] = [
     says: /203\.0\.113\.16\/28/,
     // With the host's own address among so few, the servers' own checks would be a toss of a coin.
     args: ['--server', 'idle'],
-    make: (lab) =>
-      lab.serve(
+    make: (setup) =>
+      serve(
+        setup,
         'nat',
-        { servers: lab.serverList({ name: 'idle', down: true }) },
+        { servers: serverList(setup, { name: 'idle', down: true }) },
         { top: { nat_source: ['203.0.113.16/28'] } },
       ),
   },
@@ -411,19 +432,19 @@ export const BROKEN_SITES: BrokenSite[] = [
     cause: 'no_agent',
     blames: [null],
     says: /are dropped/,
-    make: (lab) =>
-      lab.serve('nat', { retry: { token_format: 'nginx', mode: 'active', without_agent: 'drop' } }),
+    make: (setup) =>
+      serve(setup, 'nat', { retry: { token_format: 'nginx', mode: 'active', without_agent: 'drop' } }),
   },
   {
     name: 'every server is drained',
     cause: 'no_server',
     blames: [null],
     says: /undrain/,
-    async make(lab, afterwards) {
-      await lab.serve('nat');
+    async make(setup, afterwards) {
+      await serve(setup, 'nat');
       for (const name of BOTH) {
-        await cli(lab.lb, 'drain', 'eth0', name).succeeded();
-        afterwards(() => cli(lab.lb, 'undrain', 'eth0', name).succeeded());
+        await setup.lab.run('drain', 'eth0', name);
+        afterwards(() => setup.lab.run('undrain', 'eth0', name));
       }
     },
   },

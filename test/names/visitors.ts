@@ -1,53 +1,53 @@
-// Real clients. Each fetches the file under each of the lab's names, and returns the SHA-256 of what it got.
+// Real clients. Each fetches the file under each of the sites' names, and returns the SHA-256 of what it got.
 import { execFileSync } from 'node:child_process';
 import { createHash, createPublicKey } from 'node:crypto';
 import { mkdtempSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { SERVICE } from '../../testbed/nginx-lab.js';
-import { DOMAINS, type SitesLab, type Trial } from './sites.js';
+import { SERVICE } from '../../testbed/nginx-pool.js';
+import { DOMAINS, type Sites, type Trial } from './sites.js';
 
-export type Visitor = (lab: SitesLab, trial: Trial) => Promise<string[]>;
+export type Visitor = (served: Sites, trial: Trial) => Promise<string[]>;
 
 const PATIENCE_MS = 200_000;
 
 export const sha256 = (octets: Buffer): string => createHash('sha256').update(octets).digest('base64');
-const newFolder = ({ net }: SitesLab): string => mkdtempSync(join(net.folder, 'visit-'));
+const newFolder = ({ lab }: Sites): string => mkdtempSync(join(lab.net.folder, 'visit-'));
 
 /** `command` has the name in $0, and leaves the file in the folder $1. */
-async function fromShell(lab: SitesLab, command: string): Promise<string[]> {
-  const visits = lab.names.map((name) => [name, newFolder(lab)]);
-  const list = lab.net.file('visits', visits.flat().join('\n'));
+async function fromShell(served: Sites, command: string): Promise<string[]> {
+  const visits = served.names.map((name) => [name, newFolder(served)]);
+  const list = served.lab.net.file('visits', visits.flat().join('\n'));
   // gtlsclient sends a name only if it has looked that name up. The mount is this process's alone.
-  const hosts = lab.net.file('hosts', `${SERVICE} ${lab.names.join(' ')}\n`);
+  const hosts = served.lab.net.file('hosts', `${SERVICE} ${served.names.join(' ')}\n`);
   const script = `mount -t tmpfs tmpfs /etc && cp ${hosts} /etc/hosts && xargs -a ${list} -n 2 -P 4 sh -c "$0"`;
-  const { stderr } = await lab.trixie.spawn(lab.client, 'sh', ['-c', script, command]).exited;
+  const { stderr } = await served.debian.spawn(served.lab.client, 'sh', ['-c', script, command]).exited;
   process.stderr.write(stderr);
   return visits.map(([, folder]) => sha256(readFileSync(join(folder, 'file'), { flag: 'a+' })));
 }
 
-const curl: Visitor = (lab) =>
+const curl: Visitor = (served) =>
   fromShell(
-    lab,
-    `curl --disable --http3-only --noproxy '*' --fail --silent --show-error --max-time 20 --cacert ${lab.authority.certFile} \\
+    served,
+    `curl --disable --http3-only --noproxy '*' --fail --silent --show-error --max-time 20 --cacert ${served.authority.certFile} \\
       --resolve $0:443:${SERVICE} --output $1/file https://$0/file`,
   );
 
 /** It alone can also migrate by its own will, to a new port and a new CID. */
-const ngtcp2: Visitor = (lab, { migrates }) =>
+const ngtcp2: Visitor = (served, { migrates }) =>
   fromShell(
-    lab,
+    served,
     `gtlsclient --quiet --exit-on-all-streams-close --timeout=20s --download=$1 \\
       ${migrates ? '--change-local-addr=100ms --delay-stream=200ms' : ''} $0 443 https://$0/file`,
   );
 
-async function browse(lab: SitesLab, program: string, folder: string, options: string[]): Promise<string[]> {
-  lab.net.file(
+async function browse(served: Sites, program: string, folder: string, options: string[]): Promise<string[]> {
+  served.lab.net.file(
     `${DOMAINS[0]}/index.html`,
     `<!doctype html>
     <link rel="icon" href="data:,">
     <script type="module">
       const digests = [];
-      for (const name of ${JSON.stringify(lab.names)}) {
+      for (const name of ${JSON.stringify(served.names)}) {
         try {
           const body = await (await fetch('https://' + name + '/file', { cache: 'no-store' })).arrayBuffer();
           digests.push(btoa(String.fromCharCode(...new Uint8Array(await crypto.subtle.digest('SHA-256', body)))));
@@ -59,7 +59,11 @@ async function browse(lab: SitesLab, program: string, folder: string, options: s
     </script>`,
   );
   const env = { HOME: folder, TMPDIR: folder };
-  const browser = lab.client.spawn(program, ['--headless', ...options, `https://${lab.names[0]}/`], { env });
+  const browser = served.lab.client.spawn(
+    program,
+    ['--headless', ...options, `https://${served.names[0]}/`],
+    { env },
+  );
   try {
     return /fetched <(.*)>/.exec(await browser.line('fetched <', { timeoutMs: PATIENCE_MS }))![1].split(',');
   } finally {
@@ -68,20 +72,20 @@ async function browse(lab: SitesLab, program: string, folder: string, options: s
   }
 }
 
-const chromium: Visitor = (lab) => {
-  const folder = newFolder(lab);
-  const keys = lab.sites.map(({ keyFile }) => createPublicKey(readFileSync(keyFile)));
-  return browse(lab, 'chromium', folder, [
+const chromium: Visitor = (served) => {
+  const folder = newFolder(served);
+  const keys = served.sites.map(({ keyFile }) => createPublicKey(readFileSync(keyFile)));
+  return browse(served, 'chromium', folder, [
     ...['--no-sandbox', '--disable-gpu', '--no-proxy-server', '--disable-background-networking'],
     ...['--enable-logging=stderr', `--user-data-dir=${folder}`],
-    `--origin-to-force-quic-on=${lab.names.map((name) => `${name}:443`)}`,
+    `--origin-to-force-quic-on=${served.names.map((name) => `${name}:443`)}`,
     `--host-resolver-rules=${DOMAINS.map((domain) => `MAP *.${domain} ${SERVICE}`)}, MAP * ~NOTFOUND`,
     `--ignore-certificate-errors-spki-list=${keys.map((key) => sha256(key.export({ type: 'spki', format: 'der' })))}`,
   ]);
 };
 
-const firefox: Visitor = (lab) => {
-  const folder = newFolder(lab);
+const firefox: Visitor = (served) => {
+  const folder = newFolder(served);
   const preferences = Object.entries({
     'network.proxy.type': 0,
     'network.trr.mode': 5,
@@ -89,13 +93,13 @@ const firefox: Visitor = (lab) => {
     'network.http.http3.disable_when_third_party_roots_found': false,
     'network.http.http3.force-use-alt-svc-mapping-for-testing': true,
     'network.dns.forceResolve': SERVICE,
-    'network.http.http3.alt-svc-mapping-for-testing': lab.names.map((name) => `${name};h3=:443`).join(),
+    'network.http.http3.alt-svc-mapping-for-testing': served.names.map((name) => `${name};h3=:443`).join(),
   });
   const lines = preferences.map((pair) => `user_pref(${JSON.stringify(pair).slice(1, -1)});\n`);
   writeFileSync(join(folder, 'user.js'), lines.join(''));
   execFileSync('certutil', ['-N', '--empty-password', '-d', folder]);
-  execFileSync('certutil', ['-A', '-n', 'sites', '-t', 'C,,', '-i', lab.authority.certFile, '-d', folder]);
-  return browse(lab, 'firefox-esr', folder, ['--no-remote', '--profile', folder]);
+  execFileSync('certutil', ['-A', '-n', 'sites', '-t', 'C,,', '-i', served.authority.certFile, '-d', folder]);
+  return browse(served, 'firefox-esr', folder, ['--no-remote', '--profile', folder]);
 };
 
 export const VISITORS = { curl, ngtcp2, chromium, firefox };

@@ -1,10 +1,11 @@
 // Real clients reach two stock nginx by name. The callers choose which, and how often.
 import assert from 'node:assert/strict';
-import { cli } from '../../testbed/netns.js';
+import { Lab } from '../../testbed/lab.js';
+import { FOR_NGINX } from '../../testbed/nginx-pool.js';
 import { PEER_TOOLS } from '../../testbed/peers.js';
 import { needs } from '../support/needs.js';
 import { trixie } from '../support/trixie.js';
-import { SitesLab, type Trial } from './sites.js';
+import { startSites, type Sites, type Trial } from './sites.js';
 import { sha256, VISITORS } from './visitors.js';
 
 type Client = keyof typeof VISITORS;
@@ -18,14 +19,9 @@ export function describeVisits(count: number, clients: Client[], trial: Trial): 
   const { forward, retry, migrates } = trial;
   describe(`two sites over ${forward}, Retry ${retry ? 'on' : 'off'}, ${migrates ? 'migrating' : 'stock'}`, function () {
     this.timeout(220_000);
-    let lab: SitesLab;
+    let lab: Lab, served: Sites;
 
-    const serviceOn = async (balancer: number) => {
-      const status = JSON.parse(
-        (await cli(lab.balancers[balancer], 'status', 'eth0', '--json').succeeded()).stdout,
-      );
-      return status.balancers[0].services[0];
-    };
+    const serviceOn = async (balancer: number) => (await lab.status(lab.balancers[balancer])).services[0];
     const counts = async () => {
       const [{ routing, retry }, second] = await Promise.all([serviceOn(0), migrates && serviceOn(1)]);
       return {
@@ -40,19 +36,20 @@ export function describeVisits(count: number, clients: Client[], trial: Trial): 
 
     before(async function () {
       needs(this, ...PEER_TOOLS, 'nft');
-      lab = new SitesLab(await trixie(this), count);
-      await lab.start(trial);
+      const debian = await trixie(this);
+      lab = new Lab({ ...FOR_NGINX, balancers: 2 });
+      served = await startSites(lab, debian, count, trial);
     });
     after(() => lab?.net.close());
 
     for (const client of clients) {
       it(`${client} reaches each ${count} times`, async function () {
         needs(this, ...(TOOLS[client] ?? []));
-        const digests = await VISITORS[client](lab, trial);
+        const digests = await VISITORS[client](served, trial);
         const [earlier, now] = [latest, (latest = await counts())];
         const added = Object.fromEntries(Object.keys(now).map((name) => [name, now[name] - earlier[name]]));
         const intact = digests.filter(
-          (digest, index) => digest === sha256(lab.sites[index % 2].content),
+          (digest, index) => digest === sha256(served.sites[index % 2].content),
         ).length;
         console.log(`      ${intact} of ${2 * count} intact; ${JSON.stringify(added)}`);
 

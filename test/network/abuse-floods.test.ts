@@ -3,8 +3,10 @@
 // Every real client gets one try and sends nothing twice, so one that a flood displaces in mid-handshake shows.
 import assert from 'node:assert/strict';
 import { setTimeout as sleep } from 'node:timers/promises';
+import type { Lab } from '../../testbed/lab.js';
 import { createSite, download, PEER_TOOLS, startServer } from '../../testbed/peers.js';
-import { CrowdLab, SERVICE } from '../support/crowd/lab.js';
+import type { Crowd } from '../support/crowd/crowd.js';
+import { attach, countsIn, gather, SERVICE } from '../support/crowd/gather.js';
 import { needs } from '../support/needs.js';
 
 /** The smallest that is allowed, so that a flood soon fills it. */
@@ -26,7 +28,7 @@ const FLOODS = {
 
 describe('floods', function () {
   this.timeout(240_000);
-  let lab: CrowdLab;
+  let lab: Lab, crowd: Crowd;
   beforeEach(function () {
     needs(this, ...PEER_TOOLS);
   });
@@ -35,7 +37,7 @@ describe('floods', function () {
   async function newcomers(duringRoundTrip?: () => Promise<void>): Promise<number[]> {
     const all = [];
     for (let round = 0; round < ROUNDS; round++)
-      all.push(...(await lab.crowd.open(NEWCOMERS_PER_ROUND, duringRoundTrip)));
+      all.push(...(await crowd.open(NEWCOMERS_PER_ROUND, duringRoundTrip)));
     return all;
   }
 
@@ -43,9 +45,9 @@ describe('floods', function () {
     for (const [name, packets] of Object.entries(FLOODS)) {
       const mark = name === 'two packets' ? '' : ' (long)';
       it(`of ${name} from each source neither move, re-port nor shut out connections over ${forward}${mark}`, async () => {
-        lab = new CrowdLab(forward, 2, 10_000);
-        const { crowd } = lab;
-        await lab.attach({ table_size: TABLE_SIZE });
+        const gathering = gather(forward, 2, 10_000);
+        ({ lab, crowd } = gathering);
+        await attach(gathering, { table_size: TABLE_SIZE });
         const silent = await crowd.open(ESTABLISHED);
         const longSilence = sleep(LONG_SILENCE_MS);
         assert.equal(new Set(silent.map((connection) => crowd.serverOf(connection))).size, 2);
@@ -72,12 +74,12 @@ describe('floods', function () {
           [silent, control, underFlood].map((group) => crowd.harmTo(group)),
           [{}, {}, {}],
         );
-        const { evictions, flow_table_full } = await lab.counts();
+        const { evictions, flow_table_full } = await countsIn(lab);
         assert.ok(evictions + flow_table_full > TABLE_SIZE / 4, 'the flood caused no shortage');
 
         // The tables are still full of the flood.
         const site = createSite(lab.net);
-        for (const { host, mock, listensOn } of lab.servers) {
+        for (const { host, mock, listensOn } of gathering.servers) {
           mock.socket.close();
           await startServer(host, site, { address: listensOn });
         }
@@ -87,18 +89,19 @@ describe('floods', function () {
   }
 
   it('that turn the NAT ports over within a second give up their oldest, and not a newcomer', async () => {
-    lab = new CrowdLab('nat', 1, 10_000);
+    const gathering = gather('nat', 1, 10_000);
+    ({ lab, crowd } = gathering);
     // So few ports that the flood is that fast on any machine.
-    await lab.attach({ nat_ports: '20000-22047' });
-    await lab.crowd.flood(3000, ['initial']);
-    const arrivals = await lab.crowd.open(50, () => lab.crowd.flood(200, ['initial']));
-    assert.deepEqual(lab.crowd.harmTo(arrivals), {});
+    await attach(gathering, { nat_ports: '20000-22047' });
+    await crowd.flood(3000, ['initial']);
+    const arrivals = await crowd.open(50, () => crowd.flood(200, ['initial']));
+    assert.deepEqual(crowd.harmTo(arrivals), {});
   });
 
   it('of real clients that use up the NAT ports are counted, and take no port that is in use', async () => {
-    lab = new CrowdLab('nat', 1, 10_000);
-    const { crowd } = lab;
-    await lab.attach({ nat_ports: '20000-20063' });
+    const gathering = gather('nat', 1, 10_000);
+    ({ lab, crowd } = gathering);
+    await attach(gathering, { nat_ports: '20000-20063' });
     const live = await crowd.open(8);
     // One at a time, so that each has proved itself before the next looks for a port, and none is left over.
     const rush = [];
@@ -108,7 +111,7 @@ describe('floods', function () {
     await crowd.ping(live);
     assert.deepEqual(crowd.harmTo(live), {});
     assert.ok(crowd.harmTo([...rush, ...surplus]).refused >= surplus.length);
-    assert.ok((await lab.counts()).nat_exhausted > 0, 'no refusal was counted');
+    assert.ok((await countsIn(lab)).nat_exhausted > 0, 'no refusal was counted');
 
     // The rush has fallen silent, so its ports go to the next clients long before `idle_timeout`.
     for (let waited = 0; waited < LONG_SILENCE_MS; waited += 250)

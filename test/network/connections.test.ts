@@ -3,8 +3,17 @@ import assert from 'node:assert/strict';
 import { VIP } from '../../testbed/addresses.js';
 import { shortHeader } from '../../testbed/frames.js';
 import { Lab, LAB_TOOLS } from '../../testbed/lab.js';
-import { cli, until } from '../../testbed/netns.js';
-import { NginxLab, SERVERS, SERVICE } from '../../testbed/nginx-lab.js';
+import { until } from '../../testbed/netns.js';
+import {
+  attachAll,
+  changeBalancerOnMigration,
+  configure,
+  downloads,
+  FOR_NGINX,
+  newPool,
+  SERVERS,
+  SERVICE,
+} from '../../testbed/nginx-pool.js';
 import { createSite, download, PEER_TOOLS } from '../../testbed/peers.js';
 import { inspectBalancer } from '../support/inspect.js';
 import { needs } from '../support/needs.js';
@@ -26,7 +35,7 @@ const received = (host) => JSON.parse(host.exec('ip', '-s', '-j', 'link', 'show'
 
 describe('downloads from stock nginx', function () {
   this.timeout(180_000);
-  let debian, lab, large;
+  let debian, lab, pool, large;
 
   before(async function () {
     needs(this, ...PEER_TOOLS, 'nft', 'tc', 'nstat');
@@ -35,15 +44,16 @@ describe('downloads from stock nginx', function () {
   afterEach(() => lab?.net.close());
 
   /** With the servers' own random CIDs. */
-  async function start(service, nginx = {}, size = 400_000) {
-    lab = new NginxLab(debian);
+  async function start(service, nginx = {}, { size = 400_000, balancers = 1 } = {}) {
+    lab = new Lab({ ...FOR_NGINX, balancers });
+    pool = newPool(lab, debian);
     large = createSite(lab.net, size);
-    lab.configure({
+    configure(pool, {
       cid_configs: undefined,
       servers: SERVERS.map(({ address }) => ({ address })),
       ...service,
     });
-    lab.nginxes = await Promise.all(
+    await Promise.all(
       lab.servers.map((host) =>
         debian.startNginx(host, large, { address: '0.0.0.0', main: 'quic_bpf on;', ...nginx }),
       ),
@@ -52,7 +62,7 @@ describe('downloads from stock nginx', function () {
 
   /** After `unhindered` octets, keeps the downloads slow until `action` is done. All must then complete. */
   async function during(downloads, action, unhindered = 0) {
-    const link = lab.access.peer.name;
+    const link = lab.client.link.peer.name;
     const tbf = `qdisc replace dev ${link} root tbf rate ${250 * downloads.length}kbit burst 8k latency 100ms`;
     const throttle = () => lab.router.exec('tc', ...tbf.split(' '));
     if (unhindered === 0) throttle();
@@ -77,18 +87,16 @@ describe('downloads from stock nginx', function () {
   const byNgtcp2 = () => download(lab.client, large, { address: SERVICE });
 
   it('complete behind nat while another client visits through a link of 1,280', async () => {
-    await start({ servers: [{ address: SERVERS[0].address }] }, { server: 'limit_rate 300k;' }, 1_200_000);
-    const visitor = lab.net.host('visitor');
-    lab.net.link(
-      { host: visitor, addresses: ['203.0.113.2/24'] },
-      { host: lab.router, addresses: ['203.0.113.1/24'] },
-      { mtu: 1280 },
+    await start(
+      { servers: [{ address: SERVERS[0].address }] },
+      { server: 'limit_rate 300k;' },
+      { size: 1_200_000 },
     );
-    visitor.gateway('203.0.113.1');
-    await lab.attach();
+    const visitor = lab.addClient('visitor', { mtu: 1280 });
+    await attachAll(lab);
 
     // nginx needs about a second to find the size of packet that each path allows.
-    const visit = () => download(visitor, lab.site, { address: SERVICE, args: ['--delay-stream=1s'] });
+    const visit = () => download(visitor, pool.site, { address: SERVICE, args: ['--delay-stream=1s'] });
     await during([byNgtcp2], visit, 650_000);
     assert.match(
       lab.router.exec('nstat', '-as', 'IcmpOutDestUnreachs'),
@@ -98,32 +106,32 @@ describe('downloads from stock nginx', function () {
   });
 
   it('all survive a takeover over l2, by a balancer that migrating clients reached first', async () => {
-    await start({ forward: 'l2' }, { workers: 4 });
-    await lab.attach(2);
-    lab.changeBalancerOnMigration();
+    await start({ forward: 'l2' }, { workers: 4 }, { balancers: 2 });
+    await attachAll(lab);
+    changeBalancerOnMigration(lab);
     lab.router.exec('nft', '-f', lab.net.file('migrants.nft', `${LIST_MIGRANTS}\n`));
     const migrants = () =>
       lab.router.exec('nft', 'list set ip migrants ports').match(/counter packets ([2-9]|\d\d)/g) ?? [];
 
     await during(Array(10).fill(byNgtcp2), async () => {
       // Their new CIDs cannot be placed, so they are not judged.
-      void lab.downloads(10, ['--change-local-addr=100ms', '--delay-stream=5s']);
+      void downloads(pool, 10, ['--change-local-addr=100ms', '--delay-stream=5s']);
       await until('clients to migrate', () => migrants().length >= 7);
-      lab.router.ip(`route replace ${SERVICE} via 192.0.2.12`);
+      lab.routeTo(lab.balancers[1]);
     });
   });
 
   it('by curl survive wider nat_ports', async () => {
     await start({});
     const conf = JSON.parse(lab.client.exec('cat', lab.configFile));
-    lab.net.file('conf.json', { ...conf, nat_ports: '10000-12000' });
-    await lab.attach();
+    lab.configure({ ...conf, nat_ports: '10000-12000' });
+    await attachAll(lab);
 
     await during(
       Array(3).fill(() => debian.curl(lab.client, large, { address: SERVICE })),
       async () => {
-        lab.net.file('conf.json', { ...conf, nat_ports: '5000-30000' });
-        await cli(lab.balancers[0], 'reload', 'eth0').succeeded();
+        lab.configure({ ...conf, nat_ports: '5000-30000' });
+        await lab.run('reload', 'eth0');
       },
     );
   });

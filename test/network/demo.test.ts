@@ -1,10 +1,10 @@
 import assert from 'node:assert/strict';
+import { execFileSync, spawnSync } from 'node:child_process';
 import { randomUUID } from 'node:crypto';
 import { existsSync, readdirSync, readFileSync } from 'node:fs';
-import { execFileSync, spawnSync } from 'node:child_process';
+import { Process, projectRoot, until } from '../../testbed/netns.js';
 import { needs } from '../support/needs.js';
 import { trixie } from '../support/trixie.js';
-import { Process, projectRoot, until } from '../../testbed/netns.js';
 
 /** The processes that inherited `mark` in their environment. */
 function marked(mark: string): string[] {
@@ -46,7 +46,7 @@ describe('scripts/demo.sh', function () {
     const isLoaded = () => spawnSync('bpftool', ['prog', 'show', 'id', String(xdp.prog.id)]).status === 0;
     const [, mount] = /^\S+ (\S+) cgroup2 /m.exec(readFileSync('/proc/self/mounts', 'utf8'));
     const cgroups = readdirSync(mount).filter((name) => namespaces.some((each) => name.startsWith(each)));
-    assert.deepEqual([namespaces.length, folders.length, cgroups.length, isLoaded()], [7, 1, 2, true]);
+    assert.deepEqual([namespaces.length, folders.length, cgroups.length, isLoaded()], [6, 1, 2, true]);
     assert.ok(marked(mark).length >= 5);
 
     return async () => {

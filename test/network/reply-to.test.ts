@@ -1,36 +1,28 @@
 // A gateway as HSRP makes one: it sends from its own MAC, and routes only what is sent to the virtual one.
 import assert from 'node:assert/strict';
 import { randomBytes } from 'node:crypto';
+import { CLIENT, endpoint, FAMILIES, onLan, VIP } from '../../testbed/addresses.js';
 import { initial } from '../../testbed/frames.js';
 import { cli } from '../../testbed/netns.js';
 import { attachOnce, eventually, packetFor, roundTrip } from '../support/datagrams.js';
 import { needs } from '../support/needs.js';
-import {
-  CLIENT,
-  endpoint,
-  FAMILIES,
-  FRONT,
-  NEIGHBOUR,
-  RoutedNetwork,
-  SERVER,
-  VIP,
-} from '../support/routed.js';
+import { FRONT, NEIGHBOUR, routed, SERVER } from '../support/routed.js';
 import { udpSocket } from '../support/udp.js';
 
-const GATEWAY = { 4: '192.0.2.2', 6: '2001:db8:2::2' };
-const OTHER_GATEWAY = { 4: '192.0.2.4', 6: '2001:db8:2::4' };
+const GATEWAY = onLan(3);
+const OTHER_GATEWAY = onLan(4);
 
 describe('reply_to, behind a gateway with a virtual MAC', function () {
-  let net, servers;
+  let lab, neighbour, farServer, servers;
   const addVirtualRouter = (name: string, addresses: typeof GATEWAY): void =>
-    net.edge.ip(
+    lab.router.ip(
       `link add ${name} link eth0 type macvlan mode bridge`,
       `address add ${addresses[4]}/26 dev ${name} metric 2000`,
       `address add ${addresses[6]}/64 dev ${name} metric 2000 nodad`,
       `link set ${name} up`,
     );
   const conf = (settings: object): string =>
-    net.file('conf.json', {
+    lab.net.file('conf.json', {
       table_size: 65536,
       services: FAMILIES.map((family) => ({
         listen: [endpoint(VIP[family], 443), endpoint(FRONT[family], 443)],
@@ -39,27 +31,27 @@ describe('reply_to, behind a gateway with a virtual MAC', function () {
         ...settings,
       })),
     });
-  const exchange = (family: 4 | 6, client = udpSocket(net.client, CLIENT[family]), address = VIP[family]) =>
+  const exchange = (family: 4 | 6, client = udpSocket(lab.client, CLIENT[family]), address = VIP[family]) =>
     roundTrip(client, { address, port: 443 }, servers[family], packetFor(0));
 
   before(function () {
     needs(this, 'root', 'ip', 'ethtool', '/dev/net/tun');
-    net = new RoutedNetwork();
-    net.edge.sysctl({ 'net.ipv4.conf.all.arp_ignore': 1 });
+    ({ lab, neighbour, farServer } = routed());
+    lab.router.sysctl({ 'net.ipv4.conf.all.arp_ignore': 1 });
     addVirtualRouter('hsrp', GATEWAY);
     for (const family of FAMILIES) {
-      net.edge.exec('ip', `-${family}`, 'rule', 'add', 'iif', 'eth0', 'blackhole');
-      net.balancer.ip(`route replace default via ${GATEWAY[family]}`);
+      lab.router.exec('ip', `-${family}`, 'rule', 'add', 'iif', 'eth0', 'blackhole');
+      lab.balancer.ip(`route replace default via ${GATEWAY[family]}`);
     }
     servers = Object.fromEntries(
-      FAMILIES.map((family) => [family, udpSocket(net.server, SERVER[family], 443)]),
+      FAMILIES.map((family) => [family, udpSocket(farServer, SERVER[family], 443)]),
     );
   });
-  after(() => net?.close());
+  after(() => lab?.net.close());
 
   it('loses replies that go to the sender', async () => {
-    await attachOnce(net.balancer, conf({}), 'eth0', 'eth1');
-    const client = udpSocket(net.client, CLIENT[4]);
+    await attachOnce(lab.balancer, conf({}), 'eth0', 'eth1');
+    const client = udpSocket(lab.client, CLIENT[4]);
     await client.send(packetFor(0), VIP[4], 443);
     const { address, port } = await servers[4].receive();
     await servers[4].send(packetFor(0), address, port);
@@ -67,28 +59,28 @@ describe('reply_to, behind a gateway with a virtual MAC', function () {
   });
 
   it('delivers them by the route with no agent, and straight to a client on the link', async () => {
-    await attachOnce(net.balancer, conf({ reply_to: 'route' }), 'eth0', 'eth1');
+    await attachOnce(lab.balancer, conf({ reply_to: 'route' }), 'eth0', 'eth1');
     for (const family of FAMILIES) {
       await exchange(family);
-      await exchange(family, udpSocket(net.neighbour, NEIGHBOUR[family]), FRONT[family]);
+      await exchange(family, udpSocket(neighbour, NEIGHBOUR[family]), FRONT[family]);
     }
   });
 
   it('sends Retry packets that way too, and follows a more specific route while the agent runs', async () => {
     const retry = { mode: 'active', token_format: 'no-shared-state' };
-    const agent = cli(net.balancer, 'attach', 'eth0', 'eth1', '-c', conf({ reply_to: 'route', retry }));
+    const agent = cli(lab.balancer, 'attach', 'eth0', 'eth1', '-c', conf({ reply_to: 'route', retry }));
     await agent.line('attached');
     for (const family of FAMILIES) {
-      const client = udpSocket(net.client, CLIENT[family]);
+      const client = udpSocket(lab.client, CLIENT[family]);
       const hello = () => client.send(initial({ dcid: randomBytes(8) }), VIP[family], 443);
       assert.equal((await eventually('a Retry', hello, client)).data[0] & 0xf0, 0xf0);
     }
 
     addVirtualRouter('other', OTHER_GATEWAY);
-    net.edge.ip('link del hsrp');
+    lab.router.ip('link del hsrp');
     for (const family of FAMILIES) {
-      net.balancer.ip(`route add ${CLIENT[family]} via ${OTHER_GATEWAY[family]}`);
-      const client = udpSocket(net.client, CLIENT[family]);
+      lab.balancer.ip(`route add ${CLIENT[family]} via ${OTHER_GATEWAY[family]}`);
+      const client = udpSocket(lab.client, CLIENT[family]);
       await client.send(packetFor(0), VIP[family], 443);
       const { address, port } = await servers[family].receive();
       await eventually('a reply', () => servers[family].send(packetFor(0), address, port), client);

@@ -5,7 +5,7 @@ import type { Balancer } from '../../src/balancer/balancer.js';
 import { layouts } from '../../src/balancer/layouts.js';
 import { serviceCounts } from '../../src/balancer/observe/counters.js';
 import { decodeCid } from '../../src/quic/cid/index.js';
-import { CLIENT, endpoint, FLOODED_VIP, FORGED_SOURCES, onSubnet } from '../../testbed/addresses.js';
+import { CLIENT, endpoint, FORGED_SOURCES, onSubnet, SECOND_VIP } from '../../testbed/addresses.js';
 import { Lab } from '../../testbed/lab.js';
 import { until, type Process } from '../../testbed/netns.js';
 import { ietfConfig } from '../quic/cid-configs.js';
@@ -15,10 +15,10 @@ import { udpSocket, type UdpSocket } from '../support/udp.js';
 
 export const FAMILIES = ([4, 6] as const).map((family) => ({
   name: `IPv${family}`,
-  service: FLOODED_VIP[family],
+  service: SECOND_VIP[family],
   client: CLIENT[family],
   moved: onSubnet(0, 3)[family],
-  target: endpoint(FLOODED_VIP[family], 443),
+  target: endpoint(SECOND_VIP[family], 443),
 }));
 export const [IPV4, IPV6] = FAMILIES;
 
@@ -63,7 +63,7 @@ export function countsOf(balancer: Balancer, index = 0): Record<string, number> 
 export function retryLab(): Lab {
   const lab = new Lab({
     forward: 'l2',
-    services: Object.values(FLOODED_VIP),
+    services: Object.values(SECOND_VIP),
     links: { client: { addresses: 2 } },
   });
   lab.router.ip(`route add blackhole ${FORGED_SOURCES}`);

@@ -1,21 +1,11 @@
 // Each mode between routers and across two interfaces, for each way that a frame can leave XDP.
 import assert from 'node:assert/strict';
-import { attachOnce, countsOn, packetFor, proxyHeader, roundTrip, segmentAt } from '../support/datagrams.js';
-import { needs } from '../support/needs.js';
+import { CLIENT, endpoint, FAMILIES, VIP } from '../../testbed/addresses.js';
 import { cli, until } from '../../testbed/netns.js';
 import { createSite, download, PEER_TOOLS, startServer } from '../../testbed/peers.js';
-import {
-  BACK,
-  CLIENT,
-  endpoint,
-  FAMILIES,
-  FRONT,
-  NEIGHBOUR,
-  RoutedNetwork,
-  SERVER,
-  setPeerGro,
-  VIP,
-} from '../support/routed.js';
+import { attachOnce, countsOn, packetFor, proxyHeader, roundTrip, segmentAt } from '../support/datagrams.js';
+import { needs } from '../support/needs.js';
+import { BACK, FRONT, NEIGHBOUR, routed, SERVER, setPeerGro } from '../support/routed.js';
 import { udpSocket } from '../support/udp.js';
 
 // Services for stock servers, then services for plain sockets. Each listens on the port of its server.
@@ -24,16 +14,16 @@ const PLAIN = { nat: 5001, dnat: 5002, l2: 5003, proxy: 5004, gue: 6080 };
 const [SEGMENT, SEGMENTS] = [1200, 12];
 
 describe('a balancer between two routers, on veths with their default offloads', function () {
-  let net, site, conf, sockets;
+  let lab, neighbour, inner, farServer, site, conf, sockets;
 
   before(async function () {
     needs(this, ...PEER_TOOLS, 'tc');
-    net = new RoutedNetwork({ softwareChecksums: false, peerGro: false });
-    site = createSite(net);
+    ({ lab, neighbour, inner, farServer } = routed({ softwareChecksums: false, peerGro: false }));
+    site = createSite(lab.net);
     const placeOf = (kind, family) =>
       kind === 'l2'
-        ? { host: net.neighbour, address: VIP[family] }
-        : { host: net.server, address: SERVER[family] };
+        ? { host: neighbour, address: VIP[family] }
+        : { host: farServer, address: SERVER[family] };
     const each = (ports) =>
       Object.entries(ports).flatMap(([kind, port]) =>
         FAMILIES.map((family) => ({ kind, port, family, ...placeOf(kind, family) })),
@@ -54,9 +44,9 @@ describe('a balancer between two routers, on veths with their default offloads',
       health: false,
       servers: [{ address: (kind === 'l2' ? NEIGHBOUR : SERVER)[family] }],
     }));
-    conf = net.file('conf.json', { table_size: 65536, services });
+    conf = lab.net.file('conf.json', { table_size: 65536, services });
   });
-  after(() => net?.close());
+  after(() => lab?.net.close());
 
   const service = (kind, family) => ({ address: VIP[family], port: PLAIN[kind] });
   const batch = () => Array.from({ length: SEGMENTS }, () => packetFor(0, SEGMENT));
@@ -67,8 +57,8 @@ describe('a balancer between two routers, on veths with their default offloads',
   }
 
   async function sendBatch(kind, family) {
-    const [client, sent] = [udpSocket(net.client, CLIENT[family]), batch()];
-    segmentAt(net.client, client, SEGMENT);
+    const [client, sent] = [udpSocket(lab.client, CLIENT[family]), batch()];
+    segmentAt(lab.client, client, SEGMENT);
     await client.send(Buffer.concat(sent), VIP[family], PLAIN[kind]);
     const received = await receiveAll(sockets[kind + family]);
     assert.deepEqual(
@@ -94,13 +84,13 @@ describe('a balancer between two routers, on veths with their default offloads',
       let warnings;
 
       before(async () => {
-        [net.eth0, net.eth1].forEach((link, index) => setPeerGro(link, gro[index] === 'on'));
+        [lab.balancer.link, inner.link.peer].forEach((link, index) => setPeerGro(link, gro[index] === 'on'));
         // Receivers that merge all the UDP that they can.
         for (const name of ['eth0', 'eth1'])
-          net.balancer.exec('ethtool', '-K', name, 'gro', 'on', 'rx-udp-gro-forwarding', 'on');
-        warnings = (await attachOnce(net.balancer, conf, 'eth0', 'eth1', 'lo', '--mode', mode)).stderr;
+          lab.balancer.exec('ethtool', '-K', name, 'gro', 'on', 'rx-udp-gro-forwarding', 'on');
+        warnings = (await attachOnce(lab.balancer, conf, 'eth0', 'eth1', 'lo', '--mode', mode)).stderr;
       });
-      after(() => cli(net.balancer, 'detach', 'eth0').succeeded());
+      after(() => cli(lab.balancer, 'detach', 'eth0').succeeded());
 
       it('says which links send through tc', () => {
         assert.deepEqual(
@@ -114,7 +104,7 @@ describe('a balancer between two routers, on veths with their default offloads',
       for (const [kind, port] of Object.entries(HTTP3)) {
         it(`carries downloads by ${kind} on IPv4 and IPv6`, async () => {
           await Promise.all(
-            FAMILIES.map((family) => download(net.client, site, { address: VIP[family], port })),
+            FAMILIES.map((family) => download(lab.client, site, { address: VIP[family], port })),
           );
         });
       }
@@ -122,7 +112,7 @@ describe('a balancer between two routers, on veths with their default offloads',
       it('shows servers the address that each mode promises', async () => {
         for (const [kind, seen] of Object.entries({ nat: BACK, dnat: CLIENT, l2: CLIENT })) {
           for (const family of FAMILIES) {
-            const client = udpSocket(net.client, CLIENT[family]);
+            const client = udpSocket(lab.client, CLIENT[family]);
             const { address } = await roundTrip(
               client,
               service(kind, family),
@@ -136,10 +126,10 @@ describe('a balancer between two routers, on veths with their default offloads',
 
       it('keeps the PROXY header whole where a later link finishes the checksum', async () => {
         // The balancer's own clients reach an address over loopback only if the host has it.
-        net.balancer.ip(...FAMILIES.map((family) => `address replace ${VIP[family]} dev lo`));
+        lab.balancer.ip(...FAMILIES.map((family) => `address replace ${VIP[family]} dev lo`));
         for (const [host, own] of [
-          [net.client, CLIENT],
-          [net.balancer, FRONT],
+          [lab.client, CLIENT],
+          [lab.balancer, FRONT],
         ]) {
           for (const family of FAMILIES) {
             for (const size of [21, 1201, 1350]) {
@@ -149,7 +139,7 @@ describe('a balancer between two routers, on veths with their default offloads',
             }
           }
         }
-        net.balancer.ip(
+        lab.balancer.ip(
           ...FAMILIES.map((family) => `address delete ${VIP[family]}/${family === 4 ? 32 : 128} dev lo`),
         );
       });
@@ -159,7 +149,7 @@ describe('a balancer between two routers, on veths with their default offloads',
           for (const family of FAMILIES) {
             const { client, sender } = await sendBatch(kind, family);
             const [server, replies] = [sockets[kind + family], batch()];
-            segmentAt(kind === 'l2' ? net.neighbour : net.server, server, SEGMENT);
+            segmentAt(kind === 'l2' ? neighbour : farServer, server, SEGMENT);
             await server.send(Buffer.concat(replies), sender.address, sender.port);
             assert.deepEqual(
               (await receiveAll(client)).map(({ data }) => data),
@@ -173,16 +163,16 @@ describe('a balancer between two routers, on veths with their default offloads',
         it('names UDP GSO as a limit for tunnels and PROXY, and counts what it drops', async () => {
           assert.match(warnings, /UDP GSO: generic XDP on eth0 .* ethtool -K <peer> tx-udp-segmentation off/);
           assert.match(warnings, /UDP GSO: generic XDP on lo .* ethtool -K lo tx-udp-segmentation off/);
-          const client = udpSocket(net.client, CLIENT[4]);
-          segmentAt(net.client, client, SEGMENT);
+          const client = udpSocket(lab.client, CLIENT[4]);
+          segmentAt(lab.client, client, SEGMENT);
           for (const port of [PLAIN.proxy, PLAIN.gue])
             await client.send(Buffer.concat(batch()), VIP[4], port);
-          await until('two batches to be counted', () => countsOn(net.balancer).drop_gso === 2);
+          await until('two batches to be counted', () => countsOn(lab.balancer).drop_gso === 2);
         });
       }
 
       it(`wraps or prefixes each datagram of a batch${mode === 'generic' ? ', after the remedy' : ''}`, async () => {
-        const { host, name } = net.eth0.peer;
+        const { host, name } = lab.balancer.link.peer;
         if (mode === 'generic') host.exec('ethtool', '-K', name, 'tx-udp-segmentation', 'off');
         else assert.doesNotMatch(warnings, /generic XDP on eth/);
         for (const kind of ['proxy', 'gue']) for (const family of FAMILIES) await sendBatch(kind, family);
@@ -190,11 +180,11 @@ describe('a balancer between two routers, on veths with their default offloads',
 
       it("leaves alone the host's own traffic with a server's port", async () => {
         for (const family of FAMILIES) {
-          const [client, server] = [udpSocket(net.client, CLIENT[family]), sockets[`nat${family}`]];
+          const [client, server] = [udpSocket(lab.client, CLIENT[family]), sockets[`nat${family}`]];
           const { port } = await roundTrip(client, service('nat', family), server, packetFor(0));
           // One socket on an ephemeral port, and one right beside the flow, among the ports of nat.
           for (const own of [0, port === 1024 ? port + 1 : port - 1]) {
-            const probe = udpSocket(net.balancer, BACK[family], own);
+            const probe = udpSocket(lab.balancer, BACK[family], own);
             await roundTrip(probe, { address: SERVER[family], port: PLAIN.nat }, server, packetFor(0));
           }
           assert.deepEqual(client.inbox, []);

@@ -4,8 +4,19 @@ import { readFileSync, writeFileSync } from 'node:fs';
 import { currentNamespace } from '../../src/kernel/sockets/owners.js';
 import { Stamper } from '../../src/server/stamp/stamper.js';
 import { Cgroup } from '../../testbed/cgroup.js';
+import { Lab } from '../../testbed/lab.js';
 import { cli } from '../../testbed/netns.js';
-import { newCidConfig, NginxLab } from '../../testbed/nginx-lab.js';
+import {
+  attachAll,
+  configure,
+  downloads,
+  FOR_NGINX,
+  newCidConfig,
+  newPool,
+  stampAll,
+  startNginxes,
+  type Pool,
+} from '../../testbed/nginx-pool.js';
 import { createSite } from '../../testbed/peers.js';
 import { needs } from '../support/needs.js';
 import { trixie } from '../support/trixie.js';
@@ -16,12 +27,13 @@ const COUNT = 12;
 
 describe('stamp on a live nginx', function () {
   this.timeout(120_000);
-  let lab: NginxLab;
+  let lab: Lab, pool: Pool;
 
   before(async function () {
     needs(this, ...STAMP_TOOLS);
-    lab = new NginxLab(await trixie(this));
-    await Promise.all([lab.startNginxes(), lab.attach()]);
+    lab = new Lab(FOR_NGINX);
+    pool = newPool(lab, await trixie(this));
+    await Promise.all([startNginxes(pool), attachAll(lab)]);
   });
   after(() => lab?.net.close());
 
@@ -36,7 +48,7 @@ describe('stamp on a live nginx', function () {
   /** Resolves once the new workers run and the old ones take no more connections. */
   async function reload(workers: number): Promise<void> {
     await Promise.all(
-      lab.nginxes.map(async (nginx) => {
+      pool.nginxes.map(async (nginx) => {
         const text = readFileSync(nginx.configFile, 'utf8');
         const [, old] = /worker_processes (\d+)/.exec(text);
         const count = nginx.stderr.split('gracefully shutting down').length - 1 + Number(old);
@@ -49,20 +61,20 @@ describe('stamp on a live nginx', function () {
 
   async function assertNewConnectionsWork(): Promise<void> {
     const args = ['--change-local-addr=100ms', '--delay-stream=200ms'];
-    assert.equal(await lab.downloads(COUNT, args, createSite(lab.net, 1000)), COUNT);
+    assert.equal(await downloads(pool, COUNT, args, createSite(lab.net, 1000)), COUNT);
   }
 
   it('keeps the connections that were open before it, also those of workers from before a reload', async () => {
-    const intact = await whileOpen(lab, COUNT, [], async () => {
+    const intact = await whileOpen(pool, COUNT, [], async () => {
       await reload(4);
-      await lab.stamp();
+      await stampAll(pool);
       await assertNewConnectionsWork();
     });
     assert.equal(intact, COUNT);
   });
 
   it('holds across two reloads: old connections migrate, and new ones go to the new workers', async () => {
-    const intact = await whileOpen(lab, COUNT, MIGRATE_LATER, async () => {
+    const intact = await whileOpen(pool, COUNT, MIGRATE_LATER, async () => {
       await reload(6);
       await reload(2);
       await assertNewConnectionsWork();
@@ -76,22 +88,22 @@ describe('stamp on a live nginx', function () {
 
   it('changes the key when it is run again, and still steers the CIDs of the old one', async () => {
     const next = newCidConfig(1);
-    const intact = await whileOpen(lab, COUNT, MIGRATE_LATER, async () => {
-      lab.configure({ cid_configs: [next, lab.cidConfig] });
-      await lab.attach();
-      await lab.stamp();
+    const intact = await whileOpen(pool, COUNT, MIGRATE_LATER, async () => {
+      configure(pool, { cid_configs: [next, pool.cidConfig] });
+      await attachAll(lab);
+      await stampAll(pool);
     });
     assert.equal(intact, COUNT);
-    lab.configure({ cid_configs: [next] });
-    await lab.attach();
+    configure(pool, { cid_configs: [next] });
+    await attachAll(lab);
     await assertNewConnectionsWork();
   });
 
   it('is removed without the loss of a connection', async () => {
-    const intact = await whileOpen(lab, COUNT, MIGRATE_LATER, () => onServers('--remove'));
+    const intact = await whileOpen(pool, COUNT, MIGRATE_LATER, () => onServers('--remove'));
     assert.equal(intact, COUNT);
     const before = await statuses();
-    assert.equal(await lab.downloads(COUNT, [], createSite(lab.net, 1000)), COUNT);
+    assert.equal(await downloads(pool, COUNT, [], createSite(lab.net, 1000)), COUNT);
     for (const [index, { status, state, cids }] of (await statuses()).entries()) {
       assert.deepEqual([status, state, cids], [1, 'removed', before[index].cids]);
     }
@@ -111,19 +123,19 @@ describe('stamp on a live nginx', function () {
   });
 
   it('steers without quic_bpf too, and asks for another run once a reload has turned that on', async () => {
-    await lab.startNginxes({ main: '# quic_bpf on;' });
-    for (const { stderr } of await lab.stamp()) assert.match(stderr, /without "quic_bpf on;"/);
+    await startNginxes(pool, { main: '# quic_bpf on;' });
+    for (const { stderr } of await stampAll(pool)) assert.match(stderr, /without "quic_bpf on;"/);
     await reload(4);
     await assertNewConnectionsWork();
 
-    for (const { configFile } of lab.nginxes)
+    for (const { configFile } of pool.nginxes)
       writeFileSync(configFile, readFileSync(configFile, 'utf8').replace('# ', ''));
     await reload(4);
     for (const { status, stderr } of await onServers('--status')) {
       assert.equal(status, 1);
       assert.match(stderr, /run stamp again/);
     }
-    for (const { stderr } of await lab.stamp()) assert.equal(stderr, '');
+    for (const { stderr } of await stampAll(pool)) assert.equal(stderr, '');
     await assertNewConnectionsWork();
   });
 });

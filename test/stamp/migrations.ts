@@ -1,7 +1,19 @@
 // Two stock nginx with four workers each, and ngtcp2 downloads that migrate. The callers choose how many.
 import assert from 'node:assert/strict';
 import { release } from 'node:os';
-import { MIGRATE, NginxLab } from '../../testbed/nginx-lab.js';
+import { Lab } from '../../testbed/lab.js';
+import {
+  attachAll,
+  changeBalancerOnMigration,
+  configure,
+  downloads,
+  FOR_NGINX,
+  MIGRATE,
+  newPool,
+  stampAll,
+  startNginxes,
+  type Pool,
+} from '../../testbed/nginx-pool.js';
 import { PEER_TOOLS } from '../../testbed/peers.js';
 import { SLOWNESS } from '../../testbed/process.js';
 import { countsOn } from '../support/datagrams.js';
@@ -27,7 +39,7 @@ export const TRIALS: Trial[] = [true, false].flatMap((isStamped) =>
 export function describeMigrations(count: number, trials: Trial[]): void {
   describe(`${count} migrating downloads from two stock nginx, on Linux ${release()}`, function () {
     this.timeout(200_000 * SLOWNESS);
-    let debian, lab: NginxLab;
+    let debian, lab: Lab, pool: Pool;
 
     before(async function () {
       needs(this, ...STAMP_TOOLS);
@@ -38,15 +50,16 @@ export function describeMigrations(count: number, trials: Trial[]): void {
     for (const { forward, changesBalancer, isStamped } of trials) {
       const claim = isStamped ? 'all arrive with stamp' : 'about half are lost without stamp';
       it(`${claim}, over ${forward}${changesBalancer ? ', across a change of balancer' : ''}`, async () => {
-        lab = new NginxLab(debian);
-        lab.configure({ forward });
-        await Promise.all([lab.startNginxes(), lab.attach(changesBalancer ? 2 : 1)]);
-        if (isStamped) await lab.stamp();
-        if (changesBalancer) lab.changeBalancerOnMigration();
+        lab = new Lab({ ...FOR_NGINX, balancers: changesBalancer ? 2 : 1 });
+        pool = newPool(lab, debian);
+        configure(pool, { forward });
+        await Promise.all([startNginxes(pool), attachAll(lab)]);
+        if (isStamped) await stampAll(pool);
+        if (changesBalancer) changeBalancerOnMigration(lab);
 
         let intact = 0;
         for (let left = count; left > 0; left -= AT_ONCE)
-          intact += await lab.downloads(Math.min(left, AT_ONCE), MIGRATE);
+          intact += await downloads(pool, Math.min(left, AT_ONCE), MIGRATE);
         console.log(`      ${intact} of ${count} intact`);
 
         // Without stamp each is a toss of a coin, and this allows four standard deviations.

@@ -1,9 +1,21 @@
 // What someone learns who watches a stamped nginx's traffic, and who sends it the CIDs that they have seen.
 import assert from 'node:assert/strict';
 import { randomBytes } from 'node:crypto';
+import { CLIENT } from '../../testbed/addresses.js';
 import { capture } from '../../testbed/capture.js';
-import { type Host, until } from '../../testbed/netns.js';
-import { CLIENT, NginxLab, SERVERS, SERVICE } from '../../testbed/nginx-lab.js';
+import { Lab } from '../../testbed/lab.js';
+import { until, type Host } from '../../testbed/netns.js';
+import {
+  attachAll,
+  configure,
+  FOR_NGINX,
+  newPool,
+  SERVERS,
+  SERVICE,
+  stampAll,
+  startNginxes,
+  type Pool,
+} from '../../testbed/nginx-pool.js';
 import { createSite, download } from '../../testbed/peers.js';
 import { needs } from '../support/needs.js';
 import { trixie } from '../support/trixie.js';
@@ -18,15 +30,16 @@ const UNKNOWN_VERSION = Buffer.concat([Buffer.from('c01a2a3a4a08', 'hex'), Buffe
 
 describe('an observer of stock nginx', function () {
   this.timeout(120_000);
-  let lab: NginxLab;
+  let lab: Lab, pool: Pool;
 
   before(async function () {
     needs(this, ...STAMP_TOOLS, 'tcpdump');
-    lab = new NginxLab(await trixie(this));
-    lab.configure({ forward: 'l2' });
+    lab = new Lab(FOR_NGINX);
+    pool = newPool(lab, await trixie(this));
+    configure(pool, { forward: 'l2' });
     // The worst case: both servers, and two listeners on each, derive their reset tokens from one key.
     const server = `quic_host_key "${lab.net.file('host.key', randomBytes(32))}"; listen [::]:443 quic reuseport;`;
-    await Promise.all([lab.startNginxes({ server }), lab.attach()]);
+    await Promise.all([startNginxes(pool, { server }), attachAll(lab)]);
   });
   after(() => lab?.net.close());
 
@@ -44,8 +57,8 @@ describe('an observer of stock nginx', function () {
   /** Sends the CID from many ports by every way to the servers, and returns the tokens that come back. */
   async function tokensDrawnBy(cid: Buffer): Promise<string[]> {
     const ways: [Host, string, string][] = [
-      [lab.client, CLIENT, SERVICE],
-      ...SERVERS.map(({ address }): [Host, string, string] => [lab.client, CLIENT, address]),
+      [lab.client, CLIENT[4], SERVICE],
+      ...SERVERS.map(({ address }): [Host, string, string] => [lab.client, CLIENT[4], address]),
       ...lab.servers.map((host): [Host, string, string] => [host, '::1', '::1']),
     ];
     const sockets = ways.flatMap(([host, from, to]) =>
@@ -71,7 +84,7 @@ describe('an observer of stock nginx', function () {
   });
 
   it('is given none with it: not by another worker, address, listener or server, nor after a reload', async () => {
-    await lab.stamp();
+    await stampAll(pool);
     const { cid } = await liveConnection();
     assert.deepEqual(await tokensDrawnBy(cid), []);
 
@@ -83,14 +96,14 @@ describe('an observer of stock nginx', function () {
       await client.line('remote transport_parameters initial_source_connection_id='),
     );
     await client.line('[:status: 200]');
-    lab.nginxes.forEach((nginx) => nginx.signal('SIGHUP'));
-    await Promise.all(lab.nginxes.map((nginx) => nginx.line('gracefully shutting down', { count: 4 })));
+    pool.nginxes.forEach((nginx) => nginx.signal('SIGHUP'));
+    await Promise.all(pool.nginxes.map((nginx) => nginx.line('gracefully shutting down', { count: 4 })));
     assert.deepEqual(await tokensDrawnBy(Buffer.from(busy, 'hex')), []);
     await client.stop();
   });
 
   it("finds no more in common among a connection's CIDs than the first octet and chance", async () => {
-    const wire = await capture(lab.access, `udp dst port 443 and udp[8] & 0x80 = 0`);
+    const wire = await capture(lab.client.link, `udp dst port 443 and udp[8] & 0x80 = 0`);
     const site = createSite(lab.net, 1000);
     const args = ['--change-local-addr=100ms', '--delay-stream=200ms'];
     const logs = await Promise.all(

@@ -3,7 +3,7 @@ import { execFileSync } from 'node:child_process';
 import { readdirSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { until } from '../../testbed/netns.js';
-import { FILE_OCTETS, type NginxLab } from '../../testbed/nginx-lab.js';
+import { downloads, FILE_OCTETS, type Pool } from '../../testbed/nginx-pool.js';
 import { createSite, type Site } from '../../testbed/peers.js';
 
 /** Late enough to come after `meanwhile`, and early enough to come before the download's end. */
@@ -18,13 +18,14 @@ function begun({ net, path }: Site): number {
 
 /** Starts downloads, stops their clients for as long as `meanwhile` takes, and returns how many arrive intact. */
 export async function whileOpen(
-  lab: NginxLab,
+  pool: Pool,
   count: number,
   args: string[],
   meanwhile: () => Promise<unknown>,
 ): Promise<number> {
+  const { lab } = pool;
   const site = createSite(lab.net, FILE_OCTETS);
-  const intact = lab.downloads(count, [...args, '--timeout=30s'], site);
+  const intact = downloads(pool, count, [...args, '--timeout=30s'], site);
   await until('the downloads to begin', () => begun(site) === count);
   const clients = execFileSync('ip', ['netns', 'pids', lab.client.namespace], { encoding: 'utf8' })
     .split('\n')

@@ -3,10 +3,9 @@ import assert from 'node:assert/strict';
 import { createHash, X509Certificate } from 'node:crypto';
 import { mkdtempSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { cli } from '../../testbed/netns.js';
+import type { Lab } from '../../testbed/lab.js';
 import { needs } from '../support/needs.js';
-import { pathsNamed, type TcpLab } from './lab.js';
-import { startLab } from './modes.js';
+import { attachIn, configure, pathsNamed, startSetup, type Setup } from './services.js';
 
 // Chromium goes on using an idle TCP connection, so the page asks until nginx names HTTP/3.
 const PAGE = `<!doctype html>
@@ -25,21 +24,22 @@ const PATHS = pathsNamed(/^(nat-4-4|l2-6-6)/);
 
 describe('Chromium, with stock nginx behind one service', function () {
   this.timeout(180_000);
-  let lab: TcpLab;
+  let lab: Lab, setup: Setup;
 
   before(async function () {
     needs(this, 'chromium');
-    lab = await startLab(this, { octets: 1000, paths: PATHS });
+    setup = await startSetup(this, { octets: 1000, paths: PATHS });
+    ({ lab } = setup);
     lab.net.file('www/page.html', PAGE);
-    lab.configure();
-    await lab.attach('native');
+    configure(setup);
+    await attachIn(lab, 'native');
   });
   after(() => lab?.net.close());
 
   for (const { name, address, family } of PATHS) {
     it(`opens a page over TCP, learns Alt-Svc and goes on over HTTP/3: ${name}`, async () => {
       const folder = mkdtempSync(join(lab.net.folder, 'chromium-'));
-      const key = new X509Certificate(readFileSync(lab.site.certFile)).publicKey.export({
+      const key = new X509Certificate(readFileSync(setup.site.certFile)).publicKey.export({
         type: 'spki',
         format: 'der',
       });
@@ -66,7 +66,7 @@ describe('Chromium, with stock nginx behind one service', function () {
         await chromium.exited;
       }
 
-      const { stdout } = await cli(lab.balancers[0], 'status', '--service', name, '--json').succeeded();
+      const { stdout } = await lab.run('status', '--service', name, '--json');
       const [{ outcomes, tcp }] = JSON.parse(stdout).balancers[0].services;
       assert.ok(outcomes.forward_hash > 0 && tcp.outcomes.forward_hash > 0);
     });

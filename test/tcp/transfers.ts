@@ -4,9 +4,7 @@ import { randomBytes } from 'node:crypto';
 import { formatEndpoint } from '../../src/config/values/address.js';
 import type { Host, Process } from '../../testbed/netns.js';
 import { SLOWNESS } from '../../testbed/process.js';
-import type { Path, TcpLab } from './lab.js';
-
-export const TCP_TOOLS = ['curl', 'cmp'];
+import { configure, type Path, type Setup } from './services.js';
 
 const STALL_SECONDS = 20 * SLOWNESS;
 
@@ -31,7 +29,7 @@ export type Target = Pick<Path, 'name' | 'address'> & { readonly port?: number }
 const urlOf = ({ port }: Target, path: string): string =>
   `${port === 80 ? 'http' : 'https'}://example.com${path}`;
 
-function curlOptions({ site }: TcpLab, { address, port = 443 }: Target): string[] {
+function curlOptions({ site }: Setup, { address, port = 443 }: Target): string[] {
   return [
     ...['--disable', '--http1.1', '--noproxy', '*', '--fail', '--silent', '--show-error'],
     ...['--connect-timeout', `${STALL_SECONDS}`, '--cacert', site.certFile],
@@ -44,12 +42,12 @@ function curlOptions({ site }: TcpLab, { address, port = 443 }: Target): string[
  * Each of `changes` is made while all the connections are open and part of the way through.
  */
 export async function transfer(
-  lab: TcpLab,
+  setup: Setup,
   client: Host,
   targets: readonly Target[],
   changes: readonly (() => unknown)[] = [],
 ): Promise<void> {
-  const { root, path, content } = lab.site;
+  const { root, path, content } = setup.site;
   const part = Math.floor(content.length / (changes.length + 1));
   const running = new Map<string, Process>();
   for (const target of targets) {
@@ -58,7 +56,7 @@ export async function transfer(
       const args = [root + path, root + remote, urlOf(target, remote), `${part}`, `${changes.length}`];
       running.set(
         `${target.name} ${direction}`,
-        client.spawn('bash', ['-c', `${PRELUDE}\n${script}`, 'bash', ...args, ...curlOptions(lab, target)]),
+        client.spawn('bash', ['-c', `${PRELUDE}\n${script}`, 'bash', ...args, ...curlOptions(setup, target)]),
       );
     }
   }
@@ -85,7 +83,19 @@ export async function transfer(
 }
 
 /** The name of the server that answers a new connection. */
-export async function whoAnswers(lab: TcpLab, client: Host, target: Target): Promise<string> {
-  const { stdout } = await client.run('curl', [...curlOptions(lab, target), urlOf(target, '/who')]);
+export async function whoAnswers(setup: Setup, client: Host, target: Target): Promise<string> {
+  const { stdout } = await client.run('curl', [...curlOptions(setup, target), urlOf(target, '/who')]);
   return stdout.split(' ')[0];
+}
+
+/** Starts with web-1 as the favourite of conf.json, and ends so. */
+export async function transferAcrossReloads(setup: Setup, client: Host = setup.lab.client): Promise<void> {
+  const moveTo = (server: number) => async () => {
+    configure(setup, server);
+    await setup.lab.run('reload', 'eth0');
+    // Unless new connections have moved, the old ones prove nothing by staying.
+    const answers = await Promise.all([1, 2, 3].map(() => whoAnswers(setup, client, setup.paths[0])));
+    assert.ok(answers.includes(`web-${server + 1}`), `${answers}`);
+  };
+  await transfer(setup, client, setup.paths, [moveTo(1), moveTo(0)]);
 }

@@ -1,11 +1,12 @@
 // Transfers over virtio-net, under an old kernel. See "Tests in QEMU" in docs/testing.md.
+import type { Lab } from '../../testbed/lab.js';
 import { needsVm } from '../support/needs.js';
-import { PATHS, type TcpLab } from './lab.js';
-import { OCTETS, startLab, transferAcrossReloads } from './modes.js';
+import { attachIn, distantClient, OCTETS, PATHS, startSetup, type Setup } from './services.js';
+import { transferAcrossReloads } from './transfers.js';
 
 describe('TCP between curl and nginx, on virtio-net', function () {
   this.timeout(0);
-  let lab: TcpLab;
+  let lab: Lab, setup: Setup;
 
   before(async function () {
     needsVm(this);
@@ -14,16 +15,16 @@ describe('TCP between curl and nginx, on virtio-net', function () {
       ...path,
       port: 80,
     }));
-    lab = await startLab(this, { octets: OCTETS, paths, cards: true });
-    lab.configure(0);
-    await lab.attach('native');
+    setup = await startSetup(this, { paths, cards: true });
+    ({ lab } = setup);
+    await attachIn(lab, 'native');
   });
   after(() => lab?.net.close());
 
   const megabytes = `${OCTETS / 1e6} MB`;
 
   it(`moves ${megabytes} each way in every mode and family, across reloads that change the weights`, () =>
-    transferAcrossReloads(lab));
+    transferAcrossReloads(setup));
 
-  it('does the same on a path of 1,280', () => transferAcrossReloads(lab, lab.distantClient(1, 1280)));
+  it('does the same on a path of 1,280', () => transferAcrossReloads(setup, distantClient(lab, 1280)));
 });

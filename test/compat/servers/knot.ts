@@ -5,7 +5,7 @@ import { mkdtempSync } from 'node:fs';
 import { certificate, listening } from '../../../testbed/peers.js';
 import { PATIENCE_SECONDS, runFromDebian, type Client } from '../clients.js';
 import { FEATURES } from '../features.js';
-import { SERVICE, type Server } from '../lab.js';
+import { SERVICE, type Server } from '../rig.js';
 import { withoutSids } from './settings.js';
 
 const TEXT_LENGTH = 250;
@@ -25,7 +25,7 @@ export const knot: Server = {
   routableCids: false,
   sharesTickets: false,
   lacks: ['a Retry setting'],
-  service: (lab) => ({ servers: withoutSids(lab) }),
+  service: (rig) => ({ servers: withoutSids(rig) }),
   async start({ net, debian, setup }, { host, name, listen }) {
     const { keyFile, certFile } = certificate(net);
     const folder = mkdtempSync(`${net.folder}/knot-`);
@@ -61,7 +61,7 @@ export const kdig: Client = {
   protocol: 'doq',
   actions: [],
   async visit(visit) {
-    const { lab, size } = visit;
+    const { rig, size } = visit;
     const output = await runFromDebian(
       visit,
       ...[
@@ -70,7 +70,7 @@ export const kdig: Client = {
         '-p',
         '443',
         '+quic',
-        `+tls-ca=${lab.authority}`,
+        `+tls-ca=${rig.authority}`,
         '+tls-hostname=example.com',
       ],
       ...[`+timeout=${PATIENCE_SECONDS}`, '+retry=0', zoneOf(size), 'AXFR'],

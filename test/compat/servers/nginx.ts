@@ -2,7 +2,7 @@
 import { randomBytes } from 'node:crypto';
 import { createSite } from '../../../testbed/peers.js';
 import { stamp, type NginxOptions } from '../../../testbed/trixie.js';
-import type { Server } from '../lab.js';
+import { type Server } from '../rig.js';
 import { CID_KEY, TICKET_KEY, withoutSids, withSids } from './settings.js';
 
 interface Variant extends Pick<NginxOptions, 'main' | 'workers'> {
@@ -17,10 +17,10 @@ function nginxWith(name: string, { stamped = true, segments = false, ...options 
     routableCids: stamped,
     sharesTickets: true,
     segments,
-    service(lab) {
-      const { net, setup, backends } = lab;
+    service(rig) {
+      const { net, setup, backends } = rig;
       net.file('ticket.key', TICKET_KEY);
-      const servers = (stamped ? withSids(lab) : withoutSids(lab)).map((server, index) => {
+      const servers = (stamped ? withSids(rig) : withoutSids(rig)).map((server, index) => {
         const host_key_file = net.file(`${backends[index].name}.key`, randomBytes(32));
         return setup.retry ? { ...server, host_key_file } : server;
       });

@@ -1,8 +1,9 @@
 // HTTP/3 servers whose CIDs are random, and which know nothing of the balancer.
-import { mkdtempSync, readFileSync } from 'node:fs';
+import { readFileSync } from 'node:fs';
 import { projectRoot } from '../../../testbed/netns.js';
 import { createSite, listening } from '../../../testbed/peers.js';
-import type { Server } from '../lab.js';
+import { STOCK_SERVERS } from '../../../testbed/stock-servers.js';
+import { type Server } from '../rig.js';
 import { TICKET_KEY, withoutSids } from './settings.js';
 
 export const ngtcp2Server: Server = {
@@ -10,17 +11,12 @@ export const ngtcp2Server: Server = {
   protocol: 'h3',
   routableCids: false,
   sharesTickets: false,
-  service: (lab) => ({ servers: withoutSids(lab) }),
+  service: (rig) => ({ servers: withoutSids(rig) }),
   start({ net, debian, setup }, { host, listen }) {
-    const { root, keyFile, certFile } = createSite(net, 1);
-    const options = ['--quiet', `--htdocs=${root}`, `--timeout=${setup.idleSeconds}s`];
-    options.push(`--mime-types-file=${net.file('mime.types', 'text/html html\n')}`);
-    if (setup.retry) options.push('--validate-addr');
-    return listening(
-      host,
-      debian.spawn(host, 'gtlsserver', [...options, listen, '443', keyFile, certFile]),
-      443,
-    );
+    const types = net.file('mime.types', 'text/html html\n');
+    const settings = [`--timeout=${setup.idleSeconds}s`, `--mime-types-file=${types}`];
+    if (setup.retry) settings.push('--validate-addr');
+    return STOCK_SERVERS.ngtcp2(debian, host, createSite(net, 1), { address: listen, settings });
   },
 };
 
@@ -30,37 +26,9 @@ export const caddy: Server = {
   routableCids: false,
   sharesTickets: false,
   lacks: ['a Retry setting', 'an idle time-out setting'],
-  service: (lab) => ({ servers: withoutSids(lab) }),
-  start({ net, debian }, { host, name, listen }) {
-    const { root, keyFile, certFile } = createSite(net, 1);
-    // By default Caddy opens a management port, and looks for certificates and OCSP answers on the internet.
-    const file = net.file(
-      `${name}/Caddyfile`,
-      `{
-        admin off
-        auto_https off
-        ocsp_stapling off
-      }
-      https://example.com, https://localhost {
-        bind ${listen}
-        tls "${certFile}" "${keyFile}"
-        root * "${root}"
-        file_server
-      }`,
-    );
-    const home = `HOME=${mkdtempSync(`${net.folder}/caddy-`)}`;
-    const server = debian.spawn(host, 'env', [
-      '-i',
-      home,
-      'caddy',
-      'run',
-      '--config',
-      file,
-      '--adapter',
-      'caddyfile',
-    ]);
-    return listening(host, server, 443);
-  },
+  service: (rig) => ({ servers: withoutSids(rig) }),
+  start: ({ net, debian }, { host, listen }) =>
+    STOCK_SERVERS.caddy(debian, host, createSite(net, 1), { address: listen }),
 };
 
 export const haproxy: Server = {
@@ -68,7 +36,7 @@ export const haproxy: Server = {
   protocol: 'h3',
   routableCids: false,
   sharesTickets: true,
-  service: (lab) => ({ servers: withoutSids(lab) }),
+  service: (rig) => ({ servers: withoutSids(rig) }),
   async start({ net, debian, setup }, { host, name, listen }) {
     const site = createSite(net, 1);
     await debian.startNginx(host, site, {
@@ -104,7 +72,7 @@ export const aioquicServer: Server = {
   protocol: 'h3',
   routableCids: false,
   sharesTickets: false,
-  service: (lab) => ({ servers: withoutSids(lab) }),
+  service: (rig) => ({ servers: withoutSids(rig) }),
   start({ net, debian, setup }, { host, listen }) {
     const { root, keyFile, certFile } = createSite(net, 1);
     const server = debian.spawn(host, 'python3', [
