@@ -1,5 +1,6 @@
 // The CPU and latency that NAT adds to a datagram between namespaces, beside nftables and nginx.
 // Sender, balancer and receiver share one core and never idle, so elapsed time is CPU time.
+import { fetchDebian } from '../testbed/debian.js';
 import { shortHeader } from '../testbed/frames.js';
 import { cli, Network, type Host } from '../testbed/netns.js';
 import { listening } from '../testbed/peers.js';
@@ -44,14 +45,16 @@ const nftables: Setup = (net, balancer) => {
   return balancer.run('nft', ['-f', net.file('rules.nft', rules)]);
 };
 
-const nginx: Setup = (net, balancer) => {
-  const conf = `load_module /usr/lib/nginx/modules/ngx_stream_module.so;
+const nginx: Setup = async (net, balancer) => {
+  // Unpacked into the cache, since installing the package would give this host a web server.
+  const root = await fetchDebian('nginx');
+  const conf = `load_module ${root}/usr/lib/nginx/modules/ngx_stream_module.so;
     daemon off; master_process off; pid ${net.folder}/nginx.pid; error_log stderr;
     events { multi_accept on; }
     stream { server { listen ${SERVICE}:${PORT} udp; proxy_pass ${SERVER}:${PORT}; } }`;
   return listening(
     balancer,
-    balancer.spawn('nginx', ['-e', 'stderr', '-c', net.file('nginx.conf', conf)]),
+    balancer.spawn(`${root}/usr/sbin/nginx`, ['-e', 'stderr', '-c', net.file('nginx.conf', conf)]),
     PORT,
   );
 };

@@ -5,6 +5,7 @@
 #   fetch-debian.sh linux-arm64|linux-arm64-16k       the same of Debian 13 for arm64, with pages of 4 or 16 KiB
 #   fetch-debian.sh root-arm64                        Debian 13's programs for arm64, unpacked
 #   fetch-debian.sh qemu|podman-compose               a newer one, unpacked, which uses what the installed one depends on
+#   fetch-debian.sh nginx                             Debian 12's, with its stream module, unpacked
 #   fetch-debian.sh trixie                            a Debian 13 root with HTTP/3 peers (uses sudo)
 #   fetch-debian.sh trixie-compat                     a copy of it with the further servers of test/compat
 #   fetch-debian.sh trixie-systemd                    a copy of it with systemd and libbpf
@@ -61,10 +62,11 @@ fetch_kernel() {
 }
 
 # For where Debian 12's own will not do: its QEMU has no igb, and its podman-compose no host network.
+# And for nginx, whose package would add a service to this machine.
 fetch_package() {
   prepare_apt "$1" amd64 /dev/null
-  (cd "$state" && apt-get "${options[@]}" -qq download "$2")
-  dpkg-deb --extract "$state"/*.deb "$work"
+  (cd "$state" && apt-get "${options[@]}" -qq download "${@:2}")
+  for package in "$state"/*.deb; do dpkg-deb --extract "$package" "$work"; done
   rm -r "$state"
 }
 
@@ -131,6 +133,7 @@ case ${1:-} in
   linux-arm64 | linux-arm64-16k) fetch=(fetch_kernel trixie "${1#linux-}") ;;
   root-arm64) fetch=(fetch_root_arm64) ;;
   qemu) fetch=(fetch_package bookworm-backports qemu-system-x86) ;;
+  nginx) fetch=(fetch_package bookworm nginx libnginx-mod-stream) ;;
   podman-compose) fetch=(fetch_package trixie podman-compose) ;;
   trixie) fetch=(bootstrap trixie 'nginx,curl,ngtcp2-client,ngtcp2-server,iproute2,openssl') ;;
   host-bookworm | host-trixie) fetch=(fetch_host "${1#host-}") ;;
@@ -139,7 +142,7 @@ case ${1:-} in
   bare-12) fetch=(bootstrap bookworm apt) ;;
   bare-13) fetch=(bootstrap trixie apt) ;;
   *)
-    echo "Usage: $0 linux-5.10|linux-6.1|linux-6.12|linux-arm64|linux-arm64-16k|root-arm64|qemu|podman-compose|trixie|trixie-compat|trixie-systemd|bare-12|bare-13|host-bookworm|host-trixie" >&2
+    echo "Usage: $0 linux-5.10|linux-6.1|linux-6.12|linux-arm64|linux-arm64-16k|root-arm64|qemu|podman-compose|nginx|trixie|trixie-compat|trixie-systemd|bare-12|bare-13|host-bookworm|host-trixie" >&2
     exit 2
     ;;
 esac

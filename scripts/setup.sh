@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Installs the Debian packages that the named groups need, where they are missing. Starts no service.
+# Installs the Debian packages that the named groups need, where they are missing. Starts and enables no service.
 set -euo pipefail
 
 declare -A packages=(
@@ -16,7 +16,7 @@ declare -A packages=(
   [vm]='qemu-system-x86 busybox-static cpio kmod xz-utils debian-archive-keyring iproute2 ethtool openssl
     nftables ngtcp2-client ngtcp2-server curl'
   [vm-arm64]='qemu-system-arm'
-  [bench]='iproute2 ethtool procps tcpdump nftables bpftool nginx libnginx-mod-stream'
+  [bench]='iproute2 ethtool procps tcpdump nftables bpftool openssl ngtcp2-client debootstrap debian-archive-keyring'
   [compat]='iproute2 ethtool openssl tcpdump tshark nftables debootstrap debian-archive-keyring chromium
     firefox-esr libnss3-tools'
   [discovery]='dnsmasq-base'
@@ -71,9 +71,11 @@ if [ ! -e $policy ]; then
   printf '#!/bin/sh\nexit 101\n' >$policy
   chmod +x $policy
 fi
+enabled() { find /etc/systemd/system -path '*.target.wants/*.service' -printf '%f\n' 2>/dev/null | sort -u || true; }
+enabled_before=$(enabled)
 "${apt[@]}" install -y --no-install-recommends --no-remove "${missing[@]}" >/dev/null
 
 # Nor should the daemons that only the tests wanted start at the next boot.
-for package in "${missing[@]}"; do
-  case $package in bird2 | prometheus | nginx) systemctl --quiet disable "${package%2}.service" || true ;; esac
+for unit in $(comm -13 <(echo "$enabled_before") <(enabled)); do
+  systemctl --quiet disable "$unit" || true
 done

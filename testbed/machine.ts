@@ -3,9 +3,9 @@ import { randomBytes } from 'node:crypto';
 import { existsSync, mkdtempSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { Cgroup } from './cgroup.js';
+import { fetchDebian } from './debian.js';
 import { Process, until, type Host, type Network } from './netns.js';
 import { SLOWNESS } from './process.js';
-import { projectRoot } from './project.js';
 
 export const MACHINE_TOOLS = ['root', 'ip', 'ethtool', 'debootstrap', 'systemd-nspawn', 'nsenter'];
 
@@ -30,11 +30,6 @@ const BOOT = `
     --link-journal=no --resolv-conf=off --console=pipe --network-namespace-path="/run/netns/$namespace" \\
     --capability=CAP_NET_ADMIN,CAP_IPC_LOCK --system-call-filter='bpf pidfd_getfd @memlock' --bind-ro="$shared:${SHARED}"`;
 
-export async function debianRoot(name: string): Promise<string> {
-  const { stdout } = await new Process(['bash', `${projectRoot}scripts/fetch-debian.sh`, name]).succeeded();
-  return stdout.trim();
-}
-
 export class Machine {
   private constructor(
     private readonly net: Network,
@@ -43,7 +38,7 @@ export class Machine {
   ) {}
 
   static async boot(net: Network, host: Host, suite: 'bookworm' | 'trixie'): Promise<Machine> {
-    const [root, scratch] = [await debianRoot(`host-${suite}`), mkdtempSync(join(net.folder, 'root-'))];
+    const [root, scratch] = [await fetchDebian(`host-${suite}`), mkdtempSync(join(net.folder, 'root-'))];
     const args = [root, scratch, host.name, host.namespace, net.folder];
     const nspawn = new Cgroup(host).spawn('sh', ['-ec', BOOT, 'sh', ...args]);
     const findInit = (): number | undefined => {

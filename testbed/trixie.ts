@@ -5,7 +5,8 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { Cgroup } from './cgroup.js';
 import { curlStalledItself, curlWithQlog, MAX_CURL_RESTARTS } from './curl-stall.js';
-import { cli, Process, projectRoot, type Host, type Outcome } from './netns.js';
+import { fetchDebian } from './debian.js';
+import { cli, projectRoot, type Host, type Outcome, type Process } from './netns.js';
 import { listening, type PeerOptions, type Site } from './peers.js';
 
 // The mounts vanish with the process, because `ip netns exec` gives it a mount namespace of its own.
@@ -118,6 +119,5 @@ export async function stamp(host: Host, nginx: Nginx, ...args: string[]): Promis
 
 /** The first call on a machine builds the root, which takes about a minute. `trixie-compat` has more servers. */
 export async function fetchTrixie(root: 'trixie' | 'trixie-compat' = 'trixie'): Promise<Trixie> {
-  const { stdout } = await new Process(['bash', `${projectRoot}scripts/fetch-debian.sh`, root]).succeeded();
-  return new Trixie(stdout.trim());
+  return new Trixie(await fetchDebian(root));
 }

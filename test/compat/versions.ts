@@ -18,14 +18,14 @@ const DEBIAN_PACKAGES = {
   Firefox: 'firefox-esr',
 };
 
-export function versionsTable(debianRoot: string): string {
+export function versionsTable(fetchDebian: string): string {
   const installedIn = (root: string, ...names: string[]): string =>
     execFileSync('dpkg-query', [`--admindir=${root}/var/lib/dpkg`, '-Wf${Package}\t${Version}\n', ...names], {
       encoding: 'utf8',
     });
   const listing =
-    readFileSync(`${debianRoot}/unpacked-packages`, 'utf8') +
-    installedIn(debianRoot) +
+    readFileSync(`${fetchDebian}/unpacked-packages`, 'utf8') +
+    installedIn(fetchDebian) +
     installedIn('', 'chromium', 'firefox-esr');
   const versionOf = (name: string): string =>
     new RegExp(`^${name}\t(?:\\d+:)?([\\d.]+)`, 'm').exec(listing)![1];

@@ -4,7 +4,7 @@ import { randomBytes } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { Cgroup } from '../../testbed/cgroup.js';
-import { debianRoot } from '../../testbed/machine.js';
+import { fetchDebian } from '../../testbed/debian.js';
 import { cli, Network, Process, projectRoot } from '../../testbed/netns.js';
 import { createSite, PEER_TOOLS } from '../../testbed/peers.js';
 import { needs } from '../support/needs.js';
@@ -71,7 +71,7 @@ describe('the container image', function () {
       env: {
         ...env,
         CONFIG: dirname(key),
-        COMPOSE: await debianRoot('podman-compose'),
+        COMPOSE: await fetchDebian('podman-compose'),
         PARENT: new Cgroup(balancer).name,
       },
     });

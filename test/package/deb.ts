@@ -3,7 +3,7 @@ import assert from 'node:assert/strict';
 import { mkdtempSync, readFileSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { basename, join } from 'node:path';
-import { debianRoot } from '../../testbed/machine.js';
+import { fetchDebian } from '../../testbed/debian.js';
 import { Process } from '../../testbed/netns.js';
 import { needs } from '../support/needs.js';
 import { buildDeb } from './build-deb.js';
@@ -69,7 +69,7 @@ describe('the .deb', function () {
         apt-get -qq purge quiclb-xdp >/dev/null
         test ! -e /usr/lib/quiclb-xdp
         ls conf.json`;
-      const root = await debianRoot(`bare-${release}`);
+      const root = await fetchDebian(`bare-${release}`);
       const output = await run(
         'unshare',
         '--mount',
