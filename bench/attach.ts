@@ -1,5 +1,7 @@
 // The time and memory that `attach` takes, from a small configuration up to a very large one.
-import { cli, Network, projectRoot, type Host } from '../testbed/netns.js';
+import { balancerAddress } from '../testbed/addresses.js';
+import { Lab } from '../testbed/lab.js';
+import { cli, projectRoot, type Host } from '../testbed/netns.js';
 import { median, printTable, withSpread } from './report.js';
 
 const SIZES = [
@@ -15,7 +17,7 @@ function configuration(services: number, servers: number): object {
   const key = '8f95f09245765f80256934e50c66207f';
   return {
     services: Array.from({ length: services }, (_, service) => ({
-      listen: `[2001:db8::10]:${1000 + service}`,
+      listen: `[${balancerAddress(0)[6]}]:${1000 + service}`,
       cid_configs: [{ conf_id: 0, sid_len: 2, nonce_len: 6, key }],
       servers: Array.from({ length: servers }, (_, n) => ({
         address: `[2001:db8:1::${service.toString(16)}:${n + 1}]:443`,
@@ -36,24 +38,12 @@ function mapMemory(host: Host): number {
 }
 
 export async function benchAttach(rounds: number): Promise<void> {
-  const net = new Network();
+  const lab = new Lab({ servers: 0, families: [6] });
+  const host = lab.balancer;
   try {
-    const host = net.host('balancer');
-    net.link(
-      { host, addresses: ['2001:db8::10/64'] },
-      { host: net.host('router'), addresses: ['2001:db8::1/64'] },
-    );
-    host.gateway('2001:db8::1');
-
     const rows = [];
     for (const [services, servers] of SIZES) {
-      const attach = [
-        'attach',
-        'eth0',
-        '--oneshot',
-        '-c',
-        net.file('conf.json', configuration(services, servers)),
-      ];
+      const attach = ['attach', 'eth0', '--oneshot', '-c', lab.configure(configuration(services, servers))];
       const [seconds, processMemory, maps]: number[][] = [[], [], []];
       for (let round = 0; round < rounds; round++) {
         const start = performance.now();
@@ -81,6 +71,6 @@ export async function benchAttach(rounds: number): Promise<void> {
       rows,
     );
   } finally {
-    await net.close();
+    await lab.net.close();
   }
 }

@@ -1,50 +1,43 @@
 // Real quiche connections that pass the Retry service and then migrate.
 import assert from 'node:assert/strict';
+import { endpoint, VIP } from '../../testbed/addresses.js';
 import { runExampleClient, startExampleServer } from '../../testbed/examples.js';
+import { Lab } from '../../testbed/lab.js';
 import { needs } from '../support/needs.js';
-import { cli, Network } from '../../testbed/netns.js';
 
 const KEY = '8f95f09245765f80256934e50c66207f';
-const FAMILIES = {
-  IPv4: { at: (host) => `192.0.2.${host}`, prefix: 24, service: '192.0.2.10:443' },
-  IPv6: { at: (host) => `2001:db8::${host}`, prefix: 64, service: '[2001:db8::10]:443' },
-};
 const CASES = [
-  { family: 'IPv4', token_format: 'shared-state', forward: 'nat', proxy_protocol: true },
+  { family: 4, token_format: 'shared-state', forward: 'nat', proxy_protocol: true },
   {
-    family: 'IPv6',
+    family: 6,
     token_format: 'nginx-quic-lb',
     forward: 'nat',
     proxy_protocol: true,
     cid_format: 'nginx-quic-lb',
   },
-  { family: 'IPv6', token_format: 'no-shared-state', forward: 'nat' },
-  { family: 'IPv4', token_format: 'shared-state', forward: 'l2' },
+  { family: 6, token_format: 'no-shared-state', forward: 'nat' },
+  { family: 4, token_format: 'shared-state', forward: 'l2' },
 ];
 
 describe('the example servers behind the Retry service', () => {
-  let net;
+  let lab;
   beforeEach(function () {
     needs(this, 'root', 'ip', 'ethtool', 'openssl');
-    net = new Network();
   });
-  afterEach(() => net?.close());
+  afterEach(() => lab?.net.close());
 
   for (const { family, token_format, ...settings } of CASES) {
     const how = `${settings.forward}${settings.proxy_protocol ? ' with the PROXY header' : ''}`;
-    it(`serve migrating clients: ${token_format}, ${how}, ${family}`, async () => {
-      const { at, prefix, service } = FAMILIES[family];
-      const lan = net.bridge('lan');
-      const plug = (name, ...hosts) =>
-        lan.connect(
-          net.host(name),
-          hosts.map((host) => `${at(host)}/${prefix}`),
-        ).host;
-      const client = plug('client', 101, 102);
-      // Servers that hold the service address ignore ARP requests that come from it.
-      const balancer = settings.forward === 'l2' ? plug('balancer', 2, 10) : plug('balancer', 10);
-      const servers = [21, 22].map((n) => ({ name: `web-${n}`, address: at(n), sid: `00${n}` }));
-      const file = net.file('conf.json', {
+    it(`serve migrating clients: ${token_format}, ${how}, IPv${family}`, async () => {
+      lab = new Lab({ forward: settings.forward, links: { client: { addresses: 2 } } });
+      const [from, moveTo] = lab.client.addresses.map((pair) => pair[family]);
+      const service = endpoint(VIP[family], 443);
+      const servers = lab.servers.map(({ name, address }, n) => ({
+        name,
+        address: address[family],
+        sid: `002${n + 1}`,
+      }));
+      const file = lab.configure({
         services: [
           {
             listen: service,
@@ -57,19 +50,12 @@ describe('the example servers behind the Retry service', () => {
       });
 
       const logs = await Promise.all(
-        [21, 22].map((n) => {
-          const host = plug(`web-${n}`, n);
-          if (settings.forward === 'l2') {
-            host.sysctl({ 'net.ipv4.conf.all.arp_ignore': 1, 'net.ipv4.conf.all.arp_announce': 2 });
-            host.ip(`address add ${at(10)} dev lo`);
-          }
-          return startExampleServer(net, host, file, host.name);
-        }),
+        lab.servers.map((host) => startExampleServer(lab.net, host, file, host.name)),
       );
-      await cli(balancer, 'attach', 'eth0', '-c', file).line('attached');
+      await lab.attach();
 
-      const options = `--size 100000 --connections 8 --from ${at(101)} --move migrate --move-to ${at(102)}`;
-      const results = await runExampleClient(client, service, ...options.split(' '));
+      const options = `--size 100000 --connections 8 --from ${from} --move migrate --move-to ${moveTo}`;
+      const results = await runExampleClient(lab.client, service, ...options.split(' '));
       assert.deepEqual(
         results.map(({ error, retried, migrated }) => ({ error, retried, migrated })),
         Array(8).fill({ error: undefined, retried: true, migrated: true }),
@@ -80,7 +66,10 @@ describe('the example servers behind the Retry service', () => {
         await logs[servers.findIndex(({ name }) => name === server)].line(paths[0].cid),
       );
       const hidden = settings.forward === 'nat' && !settings.proxy_protocol;
-      assert.deepEqual([accepted.retried, accepted.client.address], [true, at(hidden ? 10 : 101)]);
+      assert.deepEqual(
+        [accepted.retried, accepted.client.address],
+        [true, hidden ? lab.balancer.address[family] : from],
+      );
     });
   }
 });

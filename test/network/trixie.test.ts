@@ -1,25 +1,22 @@
-import { Network } from '../../testbed/netns.js';
+import { CLIENT } from '../../testbed/addresses.js';
+import { Lab } from '../../testbed/lab.js';
 import { createSite } from '../../testbed/peers.js';
-import { trixie, type Trixie } from '../support/trixie.js';
 import { until } from '../../testbed/process.js';
+import { trixie, type Trixie } from '../support/trixie.js';
 
 describe("Debian 13's peers", () => {
-  let debian: Trixie, net: Network;
+  let debian: Trixie, lab: Lab;
 
   before(async function () {
     debian = await trixie(this);
-    net = new Network();
+    lab = new Lab({ balancers: 0, servers: 1 });
   });
-  after(() => net?.close());
+  after(() => lab?.net.close());
 
   it('download over HTTP/3 with no balancer between them', async () => {
-    const [client, server, site] = [net.host('client'), net.host('server'), createSite(net)];
-    net.link(
-      { host: client, addresses: ['2001:db8::2/64'] },
-      { host: server, addresses: ['2001:db8::21/64'] },
-    );
-    const nginx = await debian.startNginx(server, site, { address: '2001:db8::21' });
-    await debian.curl(client, site, { address: '2001:db8::21' });
-    await until('the log entry', () => nginx.accessLog().includes(`request 2001:db8::2 ${site.path} 200`));
+    const [[server], site] = [lab.servers, createSite(lab.net)];
+    const nginx = await debian.startNginx(server, site, { address: server.address[6] });
+    await debian.curl(lab.client, site, { address: server.address[6] });
+    await until('the log entry', () => nginx.accessLog().includes(`request ${CLIENT[6]} ${site.path} 200`));
   });
 });
