@@ -1,14 +1,15 @@
 // What routing by name costs: new connections a second on one core, and the delay that it adds to a handshake.
 
 import assert from 'node:assert/strict';
-import { PollSet, pause } from '../src/kernel/poll.js';
+import { pause, PollSet } from '../src/kernel/poll.js';
 import { BatchSocket } from '../testbed/batch-socket.js';
 import { helloFor, initialsOf, newConnection, POST_QUANTUM_SHARE } from '../testbed/client-hello.js';
-import { cli } from '../testbed/netns.js';
+import type { Lab } from '../testbed/lab.js';
+import type { Process } from '../testbed/netns.js';
 import { buildFrame } from '../testbed/retry-frames.js';
 import { pin, twoCpus } from './affinity.js';
 import { median, printTable, quantile, withSpread } from './report.js';
-import { RetryLab, SERVER, SERVICE } from './retry-lab.js';
+import { cpuSpent, giveCore, senderAndBalancer, SERVER, SERVICE, type Pinned } from './retry-rig.js';
 
 const NAME = 'www.example.com';
 const HELLOS = { 'one Initial': helloFor(NAME), 'two Initials': helloFor(NAME, POST_QUANTUM_SHARE) };
@@ -20,33 +21,30 @@ const [SOURCE_PORT, UDP_CHECKSUM] = [34, 40];
 /** The service on the next port has no routes, and is the control. */
 const PLAIN_PORT = SERVICE.port + 1;
 
+function startRouting(lab: Lab): Promise<Process> {
+  const service = (port: number, routed: boolean): object => ({
+    listen: `${SERVICE.address}:${port}`,
+    forward: 'l2',
+    health: false,
+    servers: [{ address: SERVER.address, ...(routed && { group: 'web' }) }],
+    // With no other server, a datagram comes back only if its name was read.
+    ...(routed && { routes: [{ server_name: '*.example.com', group: 'web' }] }),
+  });
+  lab.configure({ services: [service(SERVICE.port, true), service(PLAIN_PORT, false)] });
+  return lab.attach(['--mode', 'native']);
+}
+
 class NamesBench {
-  readonly lab = new RetryLab();
-  private readonly socket = BatchSocket.frames(this.lab.near);
+  private readonly socket: BatchSocket;
   private round = 0;
 
-  async start(): Promise<void> {
-    const service = (port: number, routed: boolean): object => ({
-      listen: `${SERVICE.address}:${port}`,
-      forward: 'l2',
-      health: false,
-      servers: [{ address: SERVER.address, ...(routed && { group: 'web' }) }],
-      // With no other server, a datagram comes back only if its name was read.
-      ...(routed && { routes: [{ server_name: '*.example.com', group: 'web' }] }),
-    });
-    const { net, far } = this.lab;
-    const file = net.file('conf.json', {
-      services: [service(SERVICE.port, true), service(PLAIN_PORT, false)],
-    });
-    const agent = cli(far.host, 'attach', far.name, '--mode', 'native', '-c', file);
-    await agent.line('attached');
-    await this.lab.adopt(agent);
-    pin(process.pid, this.lab.senderCpu);
+  constructor(private readonly pinned: Pinned) {
+    this.socket = BatchSocket.frames(pinned.near);
   }
 
   /** The frames of each connection. Every one has its own DCID, and so its own keys. */
   prepare(hello: Buffer, count: number, port: number): Buffer[][] {
-    const { near, far } = this.lab;
+    const { near, far } = this.pinned;
     return Array.from({ length: count }, (_, index) =>
       initialsOf(hello, newConnection()).map((payload) => {
         const from = { mac: near.mac, address: `203.0.113.${1 + (index % 250)}`, port: 1 };
@@ -59,7 +57,7 @@ class NamesBench {
   /** Returns the balancer's processor time and the elapsed time for each connection, in ns, and the datagrams lost. */
   flood(connections: readonly Buffer[][]): { cpuNs: number; wallNs: number; lost: number } {
     const frames = this.fromNewPorts(connections).flat();
-    const spent = (): number => Object.values(this.lab.cpuNs()).reduce((sum, ns) => sum + ns);
+    const spent = (): number => Object.values(cpuSpent(this.pinned)).reduce((sum, ns) => sum + ns);
     const [before, start] = [spent(), performance.now()];
     let [sent, received, heardAt] = [0, 0, start];
     while (received < frames.length && performance.now() - heardAt < PATIENCE_MS) {
@@ -104,10 +102,11 @@ class NamesBench {
 }
 
 export async function benchNames(rounds: number): Promise<void> {
-  const bench = new NamesBench();
+  const lab = senderAndBalancer();
   const rows: string[][] = [];
   try {
-    await bench.start();
+    const bench = new NamesBench(await giveCore(lab, await startRouting(lab)));
+    pin(process.pid, twoCpus()[0]);
     for (const [title, hello] of Object.entries(HELLOS)) {
       const connections = bench.prepare(hello, CONNECTIONS, SERVICE.port);
       // The first round warms the JIT up.
@@ -135,7 +134,7 @@ export async function benchNames(rounds: number): Promise<void> {
     }
   } finally {
     pin(process.pid, twoCpus().join('-'));
-    await bench.lab.net.close();
+    await lab.net.close();
   }
   printTable(
     'Routing by name, over l2',

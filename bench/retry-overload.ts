@@ -7,13 +7,23 @@ import assert from 'node:assert/strict';
 import { execFileSync } from 'node:child_process';
 import { readdirSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { FORGED_SOURCES } from '../testbed/addresses.js';
 import { floodResult } from '../testbed/initial-flood.js';
 import type { Host } from '../testbed/netns.js';
 import { createSite, download, type Site } from '../testbed/peers.js';
 import { fetchTrixie } from '../testbed/trixie.js';
-import { pin } from './affinity.js';
+import { pin, twoCpus } from './affinity.js';
 import { printTable } from './report.js';
-import { KEY, RetryLab, runFirst, SERVER, SERVICE } from './retry-lab.js';
+import {
+  KEY,
+  prepareFlood,
+  runFirst,
+  senderAndBalancer,
+  SERVER,
+  SERVICE,
+  startRetrying,
+  type Pinned,
+} from './retry-rig.js';
 
 const CLIENTS = 200;
 const CONTROLS = 20;
@@ -26,25 +36,26 @@ const LEAST_OVERLOAD = 2;
 const AIMED_OVERLOAD = 2.3;
 const MOST_FLOODS = 3;
 
-function slowDown(lab: RetryLab): void {
-  const spinner = lab.far.host.spawn('timeout', [
+function slowDown(pinned: Pinned): void {
+  const [, balancerCpu] = twoCpus();
+  const spinner = pinned.far.host.spawn('timeout', [
     '120',
     'taskset',
     '-c',
-    String(lab.balancerCpu),
+    String(balancerCpu),
     'sh',
     '-c',
     'while :; do :; done',
   ]);
-  pin(spinner.pid, lab.balancerCpu);
-  const threads = readdirSync(`/proc/${lab.balancer.pid}/task`);
+  pin(spinner.pid, balancerCpu);
+  const threads = readdirSync(`/proc/${pinned.balancer.pid}/task`);
   execFileSync('renice', ['--priority', String(AGENT_NICENESS), '--pid', ...threads]);
-  runFirst(lab.receiver);
+  runFirst(pinned.receiver);
 }
 
 /** Retries a second, when the agent is offered far more than it can answer. */
-async function measureCapacity(lab: RetryLab, rate: number): Promise<number> {
-  const flood = await lab.prepareFlood({ count: 2 * rate, rate, seconds: 2 });
+async function measureCapacity(pinned: Pinned, rate: number): Promise<number> {
+  const flood = await prepareFlood(pinned, { count: 2 * rate, rate, seconds: 2 });
   flood.child.stdin.end();
   const { received, seconds } = await floodResult(flood);
   return received / seconds;
@@ -65,27 +76,30 @@ async function connectClients(host: Host, site: Site, count: number): Promise<nu
 }
 
 export async function benchOverload(): Promise<void> {
-  const lab = new RetryLab();
+  const lab = senderAndBalancer();
   try {
-    const sender = lab.near.host;
+    const sender = lab.client;
     const site = createSite(lab.net, 1024);
-    sender.ip(`address add ${SERVER.address}/24 dev ${lab.near.name}`, 'route add blackhole 203.0.113.0/24');
+    sender.ip(
+      `address add ${SERVER.address}/27 dev ${lab.balancer.link.peer.name}`,
+      `route add blackhole ${FORGED_SOURCES}`,
+    );
     const server = `quic_host_key "${lab.net.file('quic.key', KEY)}";`;
     await (await fetchTrixie()).startNginx(sender, site, { ...SERVER, server });
-    await lab.start({ format: 'nginx' });
+    const pinned = await startRetrying(lab, { format: 'nginx' });
     assert.equal(
       await connectClients(sender, site, CONTROLS),
       CONTROLS,
       'clients that connect with no flood',
     );
-    await measureCapacity(lab, 50_000);
-    slowDown(lab);
-    let capacity = await measureCapacity(lab, 2 * (await measureCapacity(lab, 100_000)));
+    await measureCapacity(pinned, 50_000);
+    slowDown(pinned);
+    let capacity = await measureCapacity(pinned, 2 * (await measureCapacity(pinned, 100_000)));
 
     const rows: string[][] = [];
     for (let overload = 0; overload < LEAST_OVERLOAD && rows.length < MOST_FLOODS;) {
       const rate = Math.round(AIMED_OVERLOAD * capacity);
-      const flood = await lab.prepareFlood({ count: rate * FLOOD_SECONDS, rate, seconds: FLOOD_SECONDS });
+      const flood = await prepareFlood(pinned, { count: rate * FLOOD_SECONDS, rate, seconds: FLOOD_SECONDS });
       flood.child.stdin.end();
       const connected = await connectClients(sender, site, CLIENTS);
       const { sent, received, seconds } = await floodResult(flood);

@@ -9,8 +9,10 @@ import { execFileSync } from 'node:child_process';
 import { readdirSync, readFileSync } from 'node:fs';
 import { resolve } from 'node:path';
 import type { TokenFormat } from '../src/quic/token/index.js';
+import { onSubnet } from '../testbed/addresses.js';
 import { startFlood, type Flood } from '../testbed/initial-flood.js';
-import { cli, Network, type Host, type Interface, type Process } from '../testbed/netns.js';
+import { Lab } from '../testbed/lab.js';
+import type { Host, Interface, Network, Process } from '../testbed/netns.js';
 import { listening } from '../testbed/peers.js';
 import { pin, twoCpus } from './affinity.js';
 
@@ -23,8 +25,8 @@ export interface RetrySetup {
   encryptedCids?: boolean;
 }
 
-export const SERVICE = { address: '192.0.2.10', port: 443 };
-export const SERVER = { address: '192.0.2.21', port: 8443 };
+export const SERVICE = { address: onSubnet(1, 2)[4], port: 443 };
+export const SERVER = { address: onSubnet(1, 21)[4], port: 8443 };
 export const KEY = '0123456789abcdef';
 const IV = '0123456789ab';
 /** Tokens are fetched ahead of the round that uses them. */
@@ -32,62 +34,62 @@ const TOKEN_SECONDS = 60;
 /** Ports for every round, as nginx-quic-lb has by its short timeout. paths.ts times what their running out costs. */
 const NAT_SOURCE = '192.0.2.128/28';
 
-/** Needs root and two cores. */
-export class RetryLab {
-  readonly net = new Network();
-  readonly senderCpu = twoCpus()[0];
-  readonly balancerCpu = twoCpus()[1];
+/** Its client is the sender, and its balancer is at the other end of one veth pair. */
+export function senderAndBalancer(): Lab {
+  // Without IPv6, nothing but answers adds to the sender's count of frames received.
+  const lab = new Lab({ balancers: 0, servers: 0, families: [4] });
+  const { link, upstream } = lab.addBalancer({ behind: lab.client });
+  for (const address of [upstream!.address[4], SERVER.address])
+    lab.balancer.ip(`neighbour replace ${address} lladdr ${link.peer.mac} dev ${link.name}`);
+  lab.client.ip(`route add ${NAT_SOURCE} via ${SERVICE.address}`);
+  return lab;
+}
+
+/** A running balancer that has a core to itself. */
+export interface Pinned {
+  /** The sender's end of the link, and the balancer's. */
   readonly near: Interface;
   readonly far: Interface;
-  balancer!: Process;
+  readonly balancer: Process;
   /** The kernel thread that runs the XDP program. */
-  receiver = 0;
+  readonly receiver: number;
+}
 
-  constructor() {
-    const [sender, host] = [this.net.host('sender'), this.net.host('balancer')];
-    // Nothing but answers may add to the sender's count of frames received.
-    for (const end of [sender, host]) end.sysctl({ 'net.ipv6.conf.default.disable_ipv6': 1 });
-    [this.near, this.far] = this.net.link(
-      { host: sender, addresses: ['192.0.2.1/24'] },
-      { host, addresses: [`${SERVICE.address}/24`] },
-    );
-    for (const address of ['192.0.2.1', SERVER.address])
-      host.ip(`neighbour replace ${address} lladdr ${this.near.mac} dev ${this.far.name}`);
-    host.gateway('192.0.2.1');
-    sender.ip(`route add ${NAT_SOURCE} via ${SERVICE.address}`);
-  }
+/** Needs root and two cores. */
+export async function giveCore(lab: Lab, balancer: Process): Promise<Pinned> {
+  const [senderCpu, balancerCpu] = twoCpus();
+  const [far, near] = [lab.balancer.link, lab.balancer.link.peer];
+  pin(balancer.pid, balancerCpu);
+  const collector = await receivingThread(near);
+  pin(collector, senderCpu);
+  runFirst(collector);
+  const receiver = await receivingThread(far);
+  pin(receiver, balancerCpu);
+  return { near, far, balancer, receiver };
+}
 
-  async start(setup: RetrySetup): Promise<void> {
-    const { net, far } = this;
-    await this.adopt(
-      await (setup.nginxQuicLb ? startNginx(net, far.host, setup.nginxQuicLb) : startOurs(net, far, setup)),
-    );
-  }
+export async function startRetrying(lab: Lab, setup: RetrySetup): Promise<Pinned> {
+  const { nginxQuicLb } = setup;
+  return giveCore(
+    lab,
+    await (nginxQuicLb ? startNginx(lab.net, lab.balancer, nginxQuicLb) : startOurs(lab, setup)),
+  );
+}
 
-  /** Gives a balancer that is running on `far` its core. */
-  async adopt(balancer: Process): Promise<void> {
-    const { near, far } = this;
-    this.balancer = balancer;
-    pin(this.balancer.pid, this.balancerCpu);
-    const collector = await receivingThread(near);
-    pin(collector, this.senderCpu);
-    runFirst(collector);
-    this.receiver = await receivingThread(far);
-    pin(this.receiver, this.balancerCpu);
-  }
+/** Returns it ready and held: it starts when its standard input ends. */
+export async function prepareFlood(
+  { near, far }: Pinned,
+  flood: Omit<Flood, 'to' | 'held'>,
+): Promise<Process> {
+  const running = startFlood(near, { ...flood, to: { ...SERVICE, mac: far.mac }, held: true });
+  await running.line('ready');
+  pin(running.pid, twoCpus()[0]);
+  return running;
+}
 
-  /** Returns it ready and held: it starts when its standard input ends. */
-  async prepareFlood(flood: Omit<Flood, 'to' | 'held'>): Promise<Process> {
-    const running = startFlood(this.near, { ...flood, to: { ...SERVICE, mac: this.far.mac }, held: true });
-    await running.line('ready');
-    pin(running.pid, this.senderCpu);
-    return running;
-  }
-
-  /** The balancer's process and its receiving thread, so far. */
-  cpuNs(): { process: number; receiver: number } {
-    return { process: cpuNs(this.balancer.pid), receiver: cpuNs(this.receiver) };
-  }
+/** The balancer's process and its receiving thread, so far. */
+export function cpuSpent({ balancer, receiver }: Pinned): { process: number; receiver: number } {
+  return { process: cpuNs(balancer.pid), receiver: cpuNs(receiver) };
 }
 
 /** A veth queues only 256 frames, so the thread that takes them must not wait its turn. */
@@ -95,7 +97,7 @@ export function runFirst(thread: number): void {
   execFileSync('chrt', ['--fifo', '--pid', '1', String(thread)]);
 }
 
-async function startOurs(net: Network, link: Interface, options: RetrySetup): Promise<Process> {
+function startOurs(lab: Lab, options: RetrySetup): Promise<Process> {
   const { format = 'nginx-quic-lb', encryptedCids } = options;
   const [key, iv] = [KEY, IV].map((text) => Buffer.from(text).toString('hex'));
   const service = {
@@ -112,17 +114,8 @@ async function startOurs(net: Network, link: Interface, options: RetrySetup): Pr
       ...(format === 'nginx' ? { host_key: key } : { keys: [{ seq: 0, key, iv }] }),
     },
   };
-  const agent = cli(
-    link.host,
-    'attach',
-    link.name,
-    '--mode',
-    'native',
-    '-c',
-    net.file('conf.json', { nat_source: NAT_SOURCE, services: [service] }),
-  );
-  await agent.line('attached');
-  return agent;
+  lab.configure({ nat_source: NAT_SOURCE, services: [service] });
+  return lab.attach(['--mode', 'native']);
 }
 
 async function startNginx(net: Network, host: Host, binary: string): Promise<Process> {

@@ -5,7 +5,15 @@ import { parseHeader } from '../src/quic/header.js';
 import { capture } from '../testbed/capture.js';
 import { floodResult } from '../testbed/initial-flood.js';
 import { printTable, ratios, withSpread } from './report.js';
-import { RetryLab, SERVER, type RetrySetup } from './retry-lab.js';
+import {
+  cpuSpent,
+  prepareFlood,
+  senderAndBalancer,
+  SERVER,
+  startRetrying,
+  type Pinned,
+  type RetrySetup,
+} from './retry-rig.js';
 
 /** Unanswered Initials, for both programs: what nginx-quic-lb's socket is sure to hold. */
 const IN_FLIGHT = 128;
@@ -33,22 +41,22 @@ interface Round {
 }
 
 /** Every round counts, whatever it loses. */
-async function timeRound(lab: RetryLab, work: Work): Promise<Round> {
+async function timeRound(pinned: Pinned, work: Work): Promise<Round> {
   const { count, withTokens } = WORK[work];
-  const flood = await lab.prepareFlood({ count, withTokens, seconds: 10, window: IN_FLIGHT });
-  const before = lab.cpuNs();
+  const flood = await prepareFlood(pinned, { count, withTokens, seconds: 10, window: IN_FLIGHT });
+  const before = cpuSpent(pinned);
   flood.child.stdin.end();
   await flood.line('sent');
-  const after = lab.cpuNs();
+  const after = cpuSpent(pinned);
   const { sent, received } = await floodResult(flood);
   const receiveNs = (after.receiver - before.receiver) / received;
   return { cpuNs: receiveNs + (after.process - before.process) / received, receiveNs, lost: sent - received };
 }
 
 /** Checks that the answers are what they should be, and warms the JIT up. */
-async function rehearse(lab: RetryLab, work: Work): Promise<void> {
-  const sample = await capture(lab.near, `${WORK[work].filter} and udp[6:2] & 0xff = 0`);
-  await timeRound(lab, work);
+async function rehearse(pinned: Pinned, work: Work): Promise<void> {
+  const sample = await capture(pinned.near, `${WORK[work].filter} and udp[6:2] & 0xff = 0`);
+  await timeRound(pinned, work);
   const types = (await sample.stop()).map((frame) => {
     const header = parseHeader(frame.subarray(UDP_PAYLOAD_START));
     return header?.form === 'long' && header.type;
@@ -60,14 +68,16 @@ type Results = Record<Work, Round[]>;
 
 /** The services take turns, so that a slow spell of the machine falls on all of them. */
 async function measure(setups: readonly RetrySetup[], rounds: number): Promise<Results[]> {
-  const labs = setups.map(() => new RetryLab());
+  const labs = setups.map(() => senderAndBalancer());
   const results = setups.map((): Results => ({ retry: [], admission: [] }));
   try {
-    for (const [index, lab] of labs.entries()) await lab.start(setups[index]);
+    const running: Pinned[] = [];
+    for (const [index, lab] of labs.entries()) running.push(await startRetrying(lab, setups[index]));
     for (const work of Object.keys(WORK) as Work[]) {
-      for (const lab of labs) await rehearse(lab, work);
+      for (const pinned of running) await rehearse(pinned, work);
       for (let round = 0; round < rounds; round++)
-        for (const [index, lab] of labs.entries()) results[index][work].push(await timeRound(lab, work));
+        for (const [index, pinned] of running.entries())
+          results[index][work].push(await timeRound(pinned, work));
     }
     return results;
   } finally {
