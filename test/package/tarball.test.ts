@@ -77,6 +77,7 @@ describe('the tarball', function () {
           .map((name) => `${top}/${name}`)
           .filter((path) => fs.statSync(join(projectRoot, path)).isFile()),
       ),
+      'CHANGELOG.md',
       'LICENSE',
       'package.json',
     ];
