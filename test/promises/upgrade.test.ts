@@ -4,12 +4,24 @@
 // web-1 is drained before the upgrade, so the hash never gives it: whatever stays there was remembered.
 import assert from 'node:assert/strict';
 import { STATE_VERSION } from '../../src/balancer/manifest.js';
+import { Lab } from '../../testbed/lab.js';
 import { projectRoot as today, until } from '../../testbed/netns.js';
 import { RELEASE, RELEASES } from '../../testbed/release.js';
 import { needs, needsRelease } from '../support/needs.js';
 import { assertKept, jsonFields, metricNames } from './compare.js';
+import {
+  attach,
+  decap,
+  metricsOf,
+  newConnection,
+  openEveryKind,
+  output,
+  SERVICES,
+  setUp,
+  start,
+  startServers,
+} from './every-mode.js';
 import { keepBusy } from './peers.js';
-import { output, SERVICES, start, UpgradeLab } from './upgrade-lab.js';
 
 for (const { commit, stateVersion } of RELEASES)
   describe(`an upgrade from ${commit}, under traffic`, function () {
@@ -18,7 +30,7 @@ for (const { commit, stateVersion } of RELEASES)
 
 function upgradeFrom(commit, stateVersion) {
   this.timeout(180_000);
-  let release, lab, oldAgent, stopTraffic, released, current;
+  let release, lab, servers, oldAgent, stopTraffic, released, current;
   let busy, silent, rebinding, changingCid, halfOpen;
 
   const run = (root, ...args) => output(root, lab.balancer, ...args);
@@ -31,7 +43,7 @@ function upgradeFrom(commit, stateVersion) {
   const openNew = (count) =>
     Promise.all(
       SERVICES.flatMap((service) =>
-        Array.from({ length: count }, () => lab.connection(service, false).open()),
+        Array.from({ length: count }, () => newConnection(lab, service, false).open()),
       ),
     );
 
@@ -40,30 +52,31 @@ function upgradeFrom(commit, stateVersion) {
     const filter = ['--service', 'nat-4', '--outcome', 'forward_cid', '--count', '1'];
     const trace = start(root, lab.balancer, 'trace', 'eth0', ...filter, '--json');
     const [metrics, ...texts] = await Promise.all([
-      lab.metrics(),
+      metricsOf(lab),
       run(root, 'status', '--json'),
       trace.line(/^\{/),
-      output(root, lab.hosts[0], 'decap', 'eth0', '--status', '--json'),
+      output(root, lab.servers[0], 'decap', 'eth0', '--status', '--json'),
     ]);
-    const [status, traced, decap] = texts.map((text) => JSON.parse(text));
-    return { metrics, status, traced, decap };
+    const [status, traced, unwrapped] = texts.map((text) => JSON.parse(text));
+    return { metrics, status, traced, decap: unwrapped };
   }
 
   before(async function () {
     needs(this, 'root', 'ip', 'ethtool', '/dev/net/tun');
     release = needsRelease(this, commit);
-    lab = new UpgradeLab();
-    [oldAgent] = await Promise.all([lab.attach(release), lab.startServers(release)]);
+    lab = new Lab({ services: SERVICES.map(({ address }) => address) });
+    setUp(lab);
+    [oldAgent, servers] = await Promise.all([attach(lab, release), startServers(lab, release)]);
     [busy, silent, rebinding, changingCid] = [
-      await lab.openEveryKind(),
-      await lab.openEveryKind(),
-      await lab.openEveryKind(),
-      await lab.openEveryKind(),
+      await openEveryKind(lab),
+      await openEveryKind(lab),
+      await openEveryKind(lab),
+      await openEveryKind(lab),
     ];
     stopTraffic = keepBusy(busy);
     await run(release, 'drain', 'eth0', 'web-1');
     await run(release, 'retry', 'eth0', 'active');
-    halfOpen = SERVICES.map((service) => lab.connection(service, true));
+    halfOpen = SERVICES.map((service) => newConnection(lab, service, true));
     for (const connection of halfOpen) assert.equal(await connection.dial(), false, 'no Retry came');
     released = await observe(release);
   });
@@ -95,7 +108,7 @@ function upgradeFrom(commit, stateVersion) {
   });
 
   it("takes over, and the release's agent ends", async () => {
-    await lab.attach(today);
+    await attach(lab, today);
     await until("the release's agent to end", () => !oldAgent.running);
   });
 
@@ -106,7 +119,7 @@ function upgradeFrom(commit, stateVersion) {
   });
 
   it('keeps silent flows, whichever side speaks first', async () => {
-    for (const server of lab.servers) server.push();
+    for (const server of servers) server.push();
     const unreached = () => silent.filter(({ pushed }) => !pushed);
     await until(
       () => `a server's packet at:\n${unreached().join('\n')}`,
@@ -169,8 +182,8 @@ function upgradeFrom(commit, stateVersion) {
   }
 
   it("replaces the release's decap, and keeps its counts", async () => {
-    await lab.decap(today, lab.hosts[0]);
-    const { frames } = JSON.parse(await output(today, lab.hosts[0], 'decap', 'eth0', '--status', '--json'));
+    await decap(lab, today, lab.servers[0]);
+    const { frames } = JSON.parse(await output(today, lab.servers[0], 'decap', 'eth0', '--status', '--json'));
     assert.ok(frames.unwrapped_datagram > current.decap.frames.unwrapped_datagram);
   });
 
@@ -178,20 +191,20 @@ function upgradeFrom(commit, stateVersion) {
     await run(today, 'reload', 'eth0');
     await run(today, 'undrain', 'eth0', 'web-1');
     await run(today, 'retry', 'eth0', 'configured');
-    assert.ok((await lab.openEveryKind()).every(({ retried }) => !retried));
+    assert.ok((await openEveryKind(lab)).every(({ retried }) => !retried));
     await exchange([...silent, ...rebinding, ...changingCid]);
     await stopTraffic();
     assertUnharmed([...busy, ...silent, ...rebinding, ...changingCid]);
   });
 
   it('detaches what the release attached', async () => {
-    const hosts = [lab.balancer, lab.hosts[1]];
+    const hosts = [lab.balancer, lab.servers[1]];
     await Promise.all(hosts.map((host) => output(today, host, 'detach', 'eth0')));
     for (const host of hosts) assert.doesNotMatch(host.ip('link show'), /xdp|tap/);
   });
 
   it('lists, for the removal of the .deb, and detaches a balancer that it has not taken over', async () => {
-    const agent = await lab.attach(release);
+    const agent = await attach(lab, release);
     const listing = await lab.balancer
       .spawn(process.execPath, [`${today}dist/cli/still-attached.js`])
       .succeeded();

@@ -1,7 +1,6 @@
 // Sockets that a release steers among, as today's commands and library find them.
 import assert from 'node:assert/strict';
 import { EventEmitter, once } from 'node:events';
-import * as todaysWorkers from 'quiclb-xdp/workers';
 import { shortHeader } from '../../testbed/frames.js';
 import { initial } from '../../testbed/initial.js';
 import { Network, projectRoot as today } from '../../testbed/netns.js';
@@ -9,8 +8,9 @@ import { RELEASES } from '../../testbed/release.js';
 import { needs, needsRelease } from '../support/needs.js';
 import { udpSocket } from '../support/udp.js';
 import { assertKept, jsonFields } from './compare.js';
+import { output } from './every-mode.js';
 import { randomCid } from './peers.js';
-import { output } from './upgrade-lab.js';
+import * as todaysWorkers from 'quiclb-xdp/workers';
 
 const ENDPOINT = { address: '192.0.2.21', port: 8443 };
 const SIDS = ['0a01', '0a02', '0a03', '0a04'];
