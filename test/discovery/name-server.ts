@@ -1,4 +1,5 @@
 // A name server inside a test host, whose records and faults a test sets as it goes.
+// It never answers for a name that starts with "mute".
 import { mkdirSync, rmSync, writeFileSync } from 'node:fs';
 import { createServer } from 'node:net';
 import dns, { type Answer, type Packet } from 'dns-packet';
@@ -16,15 +17,22 @@ export function setResolvConf(host: Host, text: string): void {
 export const addresses = (name: string, list: string[], ttl = 1): Answer[] =>
   list.map((data) => ({ name, type: data.includes(':') ? 'AAAA' : 'A', ttl, data }));
 
-const [SERVFAIL, NXDOMAIN] = [2, 3];
+const [FORMERR, SERVFAIL, NXDOMAIN] = [1, 2, 3];
 /** As Consul does, and with no sign of it. */
 const RECORDS_OVER_UDP = 3;
 
 export class NameServer {
   records: Answer[] = [];
   fault?: 'servfail' | 'silent' | 'truncated' | 'broken';
+  /** What it does with a TCP connection, in place of answering. */
+  tcpFault?: 'closes' | 'resets' | 'ignores';
+  /** Answers a question with EDNS by a bare header. */
+  predatesEdns = false;
   private readonly tcp = createServer((socket) => {
     socket.on('error', () => {});
+    if (this.tcpFault === 'closes') socket.end();
+    if (this.tcpFault === 'resets') socket.resetAndDestroy();
+    if (this.tcpFault) return void socket.resume();
     socket.once('data', (query) => {
       const reply = this.replyTo(dns.streamDecode(query), Infinity);
       if (!reply) return;
@@ -52,8 +60,9 @@ export class NameServer {
     else this.tcp.close();
   }
 
-  private replyTo({ id = 0, questions = [] }: Packet, most: number): Packet | undefined {
-    if (this.fault === 'silent') return undefined;
+  private replyTo({ id = 0, questions = [], additionals = [] }: Packet, most: number): Packet | undefined {
+    if (this.fault === 'silent' || questions[0].name.startsWith('mute')) return undefined;
+    if (this.predatesEdns && additionals.length > 0) return { type: 'response', id, flags: FORMERR };
     const own = this.records.filter(({ name }) => name === questions[0].name);
     const rcode = this.fault === 'servfail' ? SERVFAIL : own.length === 0 ? NXDOMAIN : 0;
     return {

@@ -2,7 +2,7 @@
 
 import type { Balancer } from '../../balancer/balancer.js';
 import { changeBalancer } from '../../balancer/commands/change.js';
-import { applyNews } from '../../balancer/discovery/discover.js';
+import { applyNews, TURN_MS } from '../../balancer/discovery/discover.js';
 import { lookupWarnings } from '../../balancer/discovery/warnings.js';
 import { inspectHost } from '../../balancer/host/inspect.js';
 import { install } from '../../balancer/install/install.js';
@@ -18,7 +18,6 @@ import { IdleWatch } from './idle.js';
 import { Poller, pollKey } from './poller.js';
 
 const LOOK_UP = 'look the servers up';
-const TICK_MS = 100;
 const IDLE_CHECK_MS = 1000;
 const PAUSE_AFTER_FAILURE_MS = 5000;
 const NEIGHBOUR_PATIENCE_MS = 300;
@@ -64,7 +63,7 @@ export class Discoverer implements AgentPart {
     this.warnings = new Set(warnings);
     const hasLookups = discoveredIn(config) !== undefined;
     for (const task of [this.asking, this.applying]) {
-      if (hasLookups) task.start(TICK_MS);
+      if (hasLookups) task.start(TURN_MS);
       else void task.stop();
     }
   }

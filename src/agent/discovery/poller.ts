@@ -1,6 +1,6 @@
 // Asks for each lookup again when its records expire, and holds the outcomes until they have been applied.
 
-import { LOOKUPS_AT_ONCE } from '../../balancer/discovery/discover.js';
+import { LOOKUPS_A_TURN } from '../../balancer/discovery/discover.js';
 import type { Outcome } from '../../balancer/discovery/membership.js';
 import { familiesOf, lookupKey } from '../../config/service/lookups.js';
 import type { Config, Lookup, Service } from '../../config/model.js';
@@ -11,6 +11,8 @@ export type LookUp = (service: Service, lookup: Lookup) => Promise<{ outcome: Ou
 const LEAST_TTL_SECONDS = 1;
 const MOST_TTL_SECONDS = 3600;
 const RETRY_SECONDS = [1, 2, 5];
+/** Bounds the sockets that names which failed last time can hold. The others do not wait for them. */
+const MOST_RETRIES_AT_ONCE = 64;
 
 interface Entry {
   readonly service: Service;
@@ -24,7 +26,7 @@ export function pollKey(service: Service, lookup: Lookup): string {
 
 export class Poller {
   private entries = new Map<string, Entry>();
-  private underWay = 0;
+  private retrying = 0;
 
   constructor(
     private readonly lookUp: LookUp,
@@ -46,12 +48,18 @@ export class Poller {
     }
   }
 
-  /** Starts the lookups that have waited longest, and resolves when those have ended. */
+  /** Call it once a turn. Starts the lookups that have waited longest, and resolves when those have ended. */
   async askDue(): Promise<void> {
     const now = this.clock();
     const due = [...this.entries.values()].filter(({ state }) => state.dueAt <= now);
     due.sort((a, b) => a.state.dueAt - b.state.dueAt);
-    await Promise.all(due.slice(0, LOOKUPS_AT_ONCE - this.underWay).map((entry) => this.ask(entry)));
+    const good = due.filter(({ state }) => state.failures === 0);
+    const failed = due
+      .filter(({ state }) => state.failures > 0)
+      .slice(0, MOST_RETRIES_AT_ONCE - this.retrying);
+    await Promise.all(
+      [good, failed].flatMap((lane) => lane.slice(0, LOOKUPS_A_TURN)).map((entry) => this.ask(entry)),
+    );
   }
 
   /** The outcomes that differ from those before, by `pollKey`. They come again until `done` is called. */
@@ -66,9 +74,10 @@ export class Poller {
   }
 
   private async ask({ service, lookup, state }: Entry): Promise<void> {
+    const retries = Number(state.failures > 0);
     let seconds = RETRY_SECONDS[Math.min(state.failures++, RETRY_SECONDS.length - 1)];
     state.dueAt = Infinity;
-    this.underWay++;
+    this.retrying += retries;
     try {
       const { outcome, ttlSeconds } = await this.lookUp(service, lookup);
       if (JSON.stringify(outcome) !== JSON.stringify(state.latest))
@@ -77,7 +86,7 @@ export class Poller {
       state.failures = 0;
       seconds = Math.max(LEAST_TTL_SECONDS, Math.min(MOST_TTL_SECONDS, ttlSeconds));
     } finally {
-      this.underWay--;
+      this.retrying -= retries;
       state.dueAt = this.clock() + 1000 * seconds;
     }
   }

@@ -1,6 +1,6 @@
 // Gives a configuration that has just been read its servers from DNS, for `attach` and `reload`.
 
-import { setMaxListeners } from 'node:events';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { formatEndpoint } from '../../config/values/address.js';
 import { lookupKey, withDiscovered } from '../../config/service/lookups.js';
 import type { Config, Lookup, Service } from '../../config/model.js';
@@ -12,7 +12,14 @@ import { withNews, type News, type Outcome } from './membership.js';
 import { usabilityCheck } from './usable.js';
 import { lookupWarnings } from './warnings.js';
 
-export const LOOKUPS_AT_ONCE = 8;
+/**
+ * A turn starts this many lookups. It ends when they do, or after TURN_MS, so that a name which gets no answer
+ * holds up no other.
+ */
+export const LOOKUPS_A_TURN = 8;
+export const TURN_MS = 100;
+/** How long a command waits for a name that it can leave to the agent. */
+const BRIEF_PATIENCE_MS = 1000;
 
 /** With all that `News` needs from the host. */
 export function applyNews(config: Config, outcomeOf: News['outcomeOf'], isIdle: News['isIdle']): Config {
@@ -40,7 +47,15 @@ export async function discover(
       return (service.lookups ?? []).map((lookup) => before.get(lookupKey(lookup)));
     }),
   );
-  const outcomes = await askFor(carried, ({ found }) => unattended || !found?.members.length);
+  const mustServe = (service: Service): boolean =>
+    unattended || !!predecessorOf(service, running)?.servers.length;
+  const questions = carried.services.flatMap((service) =>
+    (service.lookups ?? [])
+      .filter(({ found }) => unattended || !found?.members.length)
+      // A new name in a working service may stand for the servers that are in use, so its answer is awaited.
+      .map((lookup) => ({ service, lookup, isAwaited: unattended || (!lookup.found && mustServe(service)) })),
+  );
+  const outcomes = await askFor(questions);
   const config = applyNews(
     carried,
     (_, lookup) => outcomes.get(lookup),
@@ -49,7 +64,7 @@ export async function discover(
 
   for (const service of config.services.filter(({ servers }) => servers.length === 0)) {
     // At a first start the agent waits for the records. But a misspelt name must not end a working service.
-    if (!unattended && !predecessorOf(service, running)?.servers.length) continue;
+    if (!mustServe(service)) continue;
     throw new OperatorError(
       [`service ${printable(service.name)} would have no server`, ...lookupWarnings(service)].join('\n  '),
       'Check the name with dig or host, and the name servers in /etc/resolv.conf. Nothing has changed.',
@@ -67,22 +82,25 @@ function predecessorOf({ name, listen }: Service, running?: Config): Service | u
   );
 }
 
-async function askFor(
-  { services }: Config,
-  isWanted: (lookup: Lookup) => boolean,
-): Promise<Map<Lookup, Outcome>> {
-  const [{ lookUp, PATIENCE_MS }, { eachAtOnce }] = await Promise.all([
-    import('./look-up.js'),
-    import('./resolve.js'),
-  ]);
-  const wanted = services.flatMap((service) =>
-    (service.lookups ?? []).filter(isWanted).map((lookup) => ({ service, lookup })),
-  );
+interface Question {
+  readonly service: Service;
+  readonly lookup: Lookup;
+  readonly isAwaited: boolean;
+}
+
+async function askFor(questions: readonly Question[]): Promise<Map<Lookup, Outcome>> {
+  const { lookUp, PATIENCE_MS } = await import('./look-up.js');
   const outcomes = new Map<Lookup, Outcome>();
   const deadline = AbortSignal.timeout(PATIENCE_MS);
-  setMaxListeners(0, deadline);
-  await eachAtOnce(wanted, LOOKUPS_AT_ONCE, async ({ service, lookup }) => {
-    outcomes.set(lookup, (await lookUp(service, lookup, deadline)).outcome);
-  });
+  const ask = async ({ service, lookup, isAwaited }: Question): Promise<void> => {
+    const signal = isAwaited || deadline.aborted ? deadline : AbortSignal.timeout(BRIEF_PATIENCE_MS);
+    outcomes.set(lookup, (await lookUp(service, lookup, signal)).outcome);
+  };
+  const turns: Promise<unknown>[] = [];
+  for (let at = 0; at < questions.length; at += LOOKUPS_A_TURN) {
+    turns.push(Promise.all(questions.slice(at, at + LOOKUPS_A_TURN).map(ask)));
+    await Promise.race([turns.at(-1), sleep(TURN_MS)]);
+  }
+  await Promise.all(turns);
   return outcomes;
 }

@@ -23,8 +23,8 @@ export async function lookUp(
     );
     return { outcome: { targets: inOrder(targets) }, ttlSeconds };
   } catch (error) {
+    if (signal.aborted) return { outcome: { failure: 'no answer has come yet' } };
     if (error instanceof LookupFailure) return { outcome: { failure: error.message } };
-    if (signal.aborted) return { outcome: { failure: 'there was no time left to ask for it' } };
     throw error;
   }
 }

@@ -1,12 +1,13 @@
 // Puts one question to the host's name servers.
 //
 // It asks over TCP, since some servers, Consul among them, cut an answer over UDP short without saying so.
-// The servers that were left off would be drained. UDP serves where no TCP connection can be made.
+// The servers that were left off would be drained. UDP serves where TCP is refused, closed or left unanswered.
 
 import { randomInt } from 'node:crypto';
 import { createSocket } from 'node:dgram';
 import { once, setMaxListeners } from 'node:events';
 import { connect, isIPv6 } from 'node:net';
+import { setTimeout as sleep } from 'node:timers/promises';
 import dns, { type Answer, type DecodedPacket, type Packet } from 'dns-packet';
 import type { ResolverSettings } from './resolver-settings.js';
 
@@ -28,6 +29,11 @@ const PORT = 53;
 const CONNECT_MS = 500;
 /** Fits any path without fragments. */
 const UDP_PAYLOAD_OCTETS = 1232;
+const EDNS = { type: 'OPT', name: '.', udpPayloadSize: UDP_PAYLOAD_OCTETS } as Answer;
+/** What a server answers that does not know EDNS (RFC 6891, section 7). Some leave the question out. */
+const NO_EDNS = ['FORMERR', 'NOTIMP'];
+
+type Response = DecodedPacket & { rcode: string };
 
 /** `signal` ends the questions that are open, and fails all later ones. */
 export function asker({ nameservers, attempts, timeoutMs }: ResolverSettings, signal: AbortSignal): Ask {
@@ -54,7 +60,6 @@ function queryFor(name: string, type: RecordType): Packet {
     id: randomInt(65536),
     flags: dns.RECURSION_DESIRED,
     questions: [{ name, type }],
-    additionals: [{ type: 'OPT', name: '.', udpPayloadSize: UDP_PAYLOAD_OCTETS } as Answer],
   };
 }
 
@@ -65,9 +70,14 @@ async function exchange(
   signal: AbortSignal,
 ): Promise<Reply> {
   const reply = await within(timeoutMs, signal, async (patience) => {
-    return (await overTcp(server, query, patience)) ?? overUdp(server, query, patience);
+    const tcp = overTcp(server, query, patience);
+    const early = await Promise.race([tcp, sleep(timeoutMs / 2, undefined, { signal: patience })]);
+    // A slow server's answer over TCP still comes first, since it was asked first.
+    return (
+      early ?? Promise.any([tcp.then((late) => late ?? Promise.reject()), overUdp(server, query, patience)])
+    );
   });
-  const { rcode } = reply as DecodedPacket & { rcode: string };
+  const { rcode } = reply;
   if (rcode !== 'NOERROR' && rcode !== 'NXDOMAIN') throw new LookupFailure(`answers ${rcode}`);
   if (reply.flag_tc) throw new LookupFailure('gives a truncated answer');
   // A server that does not recurse may answer with nothing but a referral.
@@ -84,7 +94,7 @@ export async function within<T>(
 ): Promise<T> {
   outer.throwIfAborted();
   const inner = new AbortController();
-  setMaxListeners(0, inner.signal);
+  setMaxListeners(0, outer);
   const abort = (): void => inner.abort();
   const timer = setTimeout(abort, ms);
   outer.addEventListener('abort', abort);
@@ -97,31 +107,32 @@ export async function within<T>(
   }
 }
 
-/** Undefined if no connection can be made. */
-async function overTcp(
-  server: string,
-  query: Packet,
-  signal: AbortSignal,
-): Promise<DecodedPacket | undefined> {
+/** Undefined if the connection cannot be made, or ends before the first octet of an answer. */
+async function overTcp(server: string, query: Packet, signal: AbortSignal): Promise<Response | undefined> {
   const socket = connect({ host: server, port: PORT, signal }).on('error', () => {});
+  let received = Buffer.alloc(0);
   try {
     await within(CONNECT_MS, signal, (patience) => once(socket, 'connect', { signal: patience }));
+    socket.write(dns.streamEncode(query));
+    for await (const chunk of socket) {
+      received = Buffer.concat([received, chunk]);
+      if (received.length >= 2 && received.length >= 2 + received.readUInt16BE()) break;
+    }
   } catch {
-    return void socket.destroy();
+    socket.destroy();
   }
-  socket.write(dns.streamEncode(query));
-  let received = Buffer.alloc(0);
-  for await (const chunk of socket) {
-    received = Buffer.concat([received, chunk]);
-    if (received.length < 2 || received.length < 2 + received.readUInt16BE()) continue;
-    const reply = replyTo(query, received.subarray(2, 2 + received.readUInt16BE()));
-    if (reply) return reply;
-    break;
-  }
+  if (received.length === 0) return undefined;
+  const reply = received.length > 2 && replyTo(query, received.subarray(2));
+  if (reply && received.length >= 2 + received.readUInt16BE()) return reply;
   throw new LookupFailure('gives a broken answer');
 }
 
-function overUdp(server: string, query: Packet, signal: AbortSignal): Promise<DecodedPacket> {
+async function overUdp(server: string, query: Packet, signal: AbortSignal): Promise<Response> {
+  const reply = await sendDatagram(server, { ...query, additionals: [EDNS] }, signal);
+  return NO_EDNS.includes(reply.rcode) ? sendDatagram(server, query, signal) : reply;
+}
+
+function sendDatagram(server: string, query: Packet, signal: AbortSignal): Promise<Response> {
   signal.throwIfAborted();
   const socket = createSocket({ type: isIPv6(server) ? 'udp6' : 'udp4', signal });
   return new Promise((resolve, reject) => {
@@ -136,12 +147,14 @@ function overUdp(server: string, query: Packet, signal: AbortSignal): Promise<De
 }
 
 /** Undefined for anything but the reply to this very question. */
-function replyTo({ id, questions: [asked] = [] }: Packet, message: Buffer): DecodedPacket | undefined {
+function replyTo({ id, questions: [asked] = [] }: Packet, message: Buffer): Response | undefined {
   try {
-    const reply = dns.decode(message);
+    const reply = dns.decode(message) as Response;
     const [echoed] = reply.questions ?? [];
-    const matches = reply.id === id && echoed.type === asked.type && echoed.name.toLowerCase() === asked.name;
-    return reply.flag_qr && matches ? reply : undefined;
+    const matches = echoed
+      ? echoed.type === asked.type && echoed.name.toLowerCase() === asked.name
+      : NO_EDNS.includes(reply.rcode);
+    return reply.flag_qr && reply.id === id && matches ? reply : undefined;
   } catch {
     return undefined;
   }

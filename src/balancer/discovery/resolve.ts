@@ -154,7 +154,7 @@ class Search {
 }
 
 /** Runs `work` on every item, `width` at a time. */
-export async function eachAtOnce<T>(
+async function eachAtOnce<T>(
   items: readonly T[],
   width: number,
   work: (item: T) => Promise<void>,

@@ -2,6 +2,7 @@
 
 import { readFileSync } from 'node:fs';
 import { isIP } from 'node:net';
+import { hostname } from 'node:os';
 import { canonicalAddress } from '../../config/values/address.js';
 
 export interface ResolverSettings {
@@ -20,12 +21,30 @@ const MAX_NAMESERVERS = 3;
 
 /** Read afresh for each lookup, as DHCP clients and container runtimes rewrite them. */
 export function hostResolverSettings(): ResolverSettings {
-  return parseResolverSettings(readIfPresent('/etc/resolv.conf'), readIfPresent('/etc/hosts'));
+  return parseResolverSettings(
+    readIfPresent('/etc/resolv.conf'),
+    readIfPresent('/etc/hosts'),
+    hostname(),
+    process.env,
+  );
 }
 
 /** The defaults and bounds are glibc's. */
-export function parseResolverSettings(resolvConf: string, hostsFile: string): ResolverSettings {
-  const lines = wordsByLine(resolvConf);
+export function parseResolverSettings(
+  resolvConf: string,
+  hostsFile: string,
+  hostName = '',
+  { LOCALDOMAIN, RES_OPTIONS }: NodeJS.ProcessEnv = {},
+): ResolverSettings {
+  // The last `search` and the last of each option hold, so the host's own domain is only a default.
+  const lines = wordsByLine(
+    [
+      `search ${hostName.split('.').slice(1).join('.')}`,
+      resolvConf,
+      LOCALDOMAIN === undefined ? '' : `search ${LOCALDOMAIN}`,
+      `options ${RES_OPTIONS ?? ''}`,
+    ].join('\n'),
+  );
   const after = (...keywords: string[]): string[][] =>
     lines.filter(([keyword]) => keywords.includes(keyword)).map((words) => words.slice(1));
   const options = after('options').flat();
