@@ -6,6 +6,8 @@
 set -euo pipefail
 umask 022
 output=$(realpath -m "${OUTPUT:-$(dirname "$0")/../..}")
+# scripts/build-bpf.sh reads it too, and would put its objects there in place of dist/bpf.
+unset OUTPUT
 cd "$(dirname "$0")/../.."
 . scripts/checkout.sh
 

@@ -1,7 +1,7 @@
 // `doctor`: the host's checks, and then each server's.
 
 import { formatEndpoint } from '../../config/values/address.js';
-import type { Server } from '../../config/model.js';
+import type { Server, Service } from '../../config/model.js';
 import { OperatorError } from '../../errors.js';
 import type { Balancer } from '../balancer.js';
 import type { Check } from './checks.js';
@@ -13,6 +13,7 @@ import type { Hello } from './target.js';
 const SERVERS_AT_ONCE = 32;
 
 export interface Request {
+  readonly services: ReadonlySet<Service>;
   readonly servers: ReadonlySet<Server>;
   readonly hello: Partial<Hello>;
   /** The address of the pretended client behind `nat` and `dnat`. */
@@ -30,12 +31,14 @@ export interface Section {
 /** Yields each section as soon as it and those before it are done. */
 export async function* examine(balancer: Balancer, request: Request): AsyncGenerator<Section> {
   balancer.requireUpgraded();
-  yield { service: null, server: null, address: null, checks: await checkHost(balancer) };
+  const services = balancer.services.filter(({ service }) => request.services.has(service));
+  if (services.length === 0) return;
+  yield { service: null, server: null, address: null, checks: await checkHost(balancer, services) };
 
   const prober = new Prober(balancer, request.client);
   const running: Promise<Section>[] = [];
   try {
-    for (const slotted of balancer.services) {
+    for (const slotted of services) {
       for (const each of slotted.servers.filter(({ server }) => request.servers.has(server))) {
         const about = {
           service: slotted.service.name,

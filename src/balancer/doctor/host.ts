@@ -2,6 +2,8 @@
 
 import { availableParallelism } from 'node:os';
 import { acceptingIn, poolName, poolsOf } from '../../compile/pools.js';
+import type { SlottedService } from '../../compile/slots.js';
+import type { Config } from '../../config/model.js';
 import { counted, grouped, listed } from '../../config/values/text.js';
 import { isClockSynchronised } from '../../kernel/clock.js';
 import { listLinks } from '../../kernel/netlink/links.js';
@@ -22,30 +24,33 @@ import { fail, named, ok, skip, warn, type Check, type Outcome } from './checks.
 
 const CROWDED_SHARE = 0.9;
 
-export async function checkHost(balancer: Balancer): Promise<Check[]> {
+/** Says nothing of other services than these. */
+export async function checkHost(balancer: Balancer, services: readonly SlottedService[]): Promise<Check[]> {
+  const config = { ...balancer.config, services: services.map(({ service }) => service) };
   return [
-    ...named('network', ...(await checkNetwork(balancer))),
+    ...named('network', ...(await checkNetwork(balancer, config))),
     ...named('config', await checkFile(balancer)),
     ...named('mode', checkMode(balancer)),
     ...named('queues', checkQueues(balancer)),
-    ...named('clock', ...checkClock(balancer)),
-    ...named('tables', checkTables(balancer)),
-    ...named('agent', checkAgent(balancer)),
-    ...named('discovery', ...checkLookups(balancer)),
-    ...named('servers', ...checkPools(balancer)),
+    ...named('clock', ...checkClock(config)),
+    ...named('tables', checkTables(balancer, services)),
+    ...named('agent', checkAgent(balancer, services)),
+    ...named('discovery', ...checkLookups(balancer, config)),
+    ...named('servers', ...checkPools(balancer, services)),
   ];
 }
 
 /** All that `attach` looks at, as it is now. */
-async function checkNetwork(balancer: Balancer): Promise<Outcome[]> {
-  const { config } = balancer;
+async function checkNetwork(balancer: Balancer, config: Config): Promise<Outcome[]> {
   const { problems, notes } = await inspectHost({
     config,
     modes: modesOf(balancer),
     patienceMs: 0,
     previous: balancer,
   });
-  const unattached = [...unattachedAddresses(balancer).values()];
+  const unattached = [...unattachedAddresses(balancer)].flatMap(([service, finding]) =>
+    config.services.includes(service) ? finding : [],
+  );
   const devices = listLinks();
   const dead = balancer.links.filter(({ ifindex }) =>
     devices.some(
@@ -122,7 +127,7 @@ function checkQueues({ links }: Balancer): Outcome {
 }
 
 /** Only tokens that servers check have a date that another host reads. */
-function checkClock({ config }: Balancer): Outcome[] {
+function checkClock(config: Config): Outcome[] {
   if (!config.services.some(({ retry }) => retry && retry.token.format !== 'no-shared-state')) return [];
   if (isClockSynchronised()) return [ok('the clock is synchronised')];
   return [
@@ -134,10 +139,10 @@ function checkClock({ config }: Balancer): Outcome[] {
   ];
 }
 
-function checkTables(balancer: Balancer): Outcome {
+function checkTables(balancer: Balancer, services: readonly SlottedService[]): Outcome {
   const remedy =
     'Raise "table_size", or add "nat_source". To see which sets the limit, run: quiclb-xdp check';
-  const refused = balancer.services.reduce(
+  const refused = services.reduce(
     (sum, { slot }) => sum + serviceCounts(balancer, slot).outcomes.drop_nat_exhausted,
     0,
   );
@@ -159,10 +164,10 @@ function checkTables(balancer: Balancer): Outcome {
   );
 }
 
-function checkAgent(balancer: Balancer): Outcome {
+function checkAgent(balancer: Balancer, services: readonly SlottedService[]): Outcome {
   if (balancer.agentRuns) return ok('the agent runs');
   const remedy = `Start its unit, or run: ${balancer.attachCommand}`;
-  const stopped = balancer.services.find((slotted) => {
+  const stopped = services.find((slotted) => {
     const { retry, routing, servers } = slotted.service;
     if (retry?.withoutAgent === 'drop' && retryModeOf(balancer, slotted) !== 'inactive') return true;
     return routing && (routing.withoutAgent === 'drop' || servers.every(({ group }) => group !== undefined));
@@ -173,13 +178,13 @@ function checkAgent(balancer: Balancer): Outcome {
       `no agent runs, so new connections to ${stopped.service.name} are dropped`,
       remedy,
     );
-  const routed = balancer.config.services.find(({ routing }) => routing);
+  const routed = services.find(({ service }) => service.routing)?.service;
   if (routed)
     return fail('no_agent', `no agent runs, so the routes of ${routed.name} are not followed`, remedy);
   return warn('no_agent', 'no agent runs: no Retry, health checks or metrics', remedy);
 }
 
-function checkLookups({ config, agentRuns }: Balancer): Outcome[] {
+function checkLookups({ agentRuns }: Balancer, config: Config): Outcome[] {
   return config.services.flatMap((service) => {
     if (!service.lookups) return [];
     const troubles = lookupWarnings(service);
@@ -192,8 +197,8 @@ function checkLookups({ config, agentRuns }: Balancer): Outcome[] {
   });
 }
 
-function checkPools(balancer: Balancer): Outcome[] {
-  return balancer.services.flatMap((slotted) =>
+function checkPools(balancer: Balancer, services: readonly SlottedService[]): Outcome[] {
+  return services.flatMap((slotted) =>
     poolsOf(slotted)
       .filter(
         (pool) =>

@@ -54,6 +54,9 @@ export const attachCommand: CommandModule<object, AttachArguments> = {
     const address = oneshot ? undefined : (flag ?? loaded.config.metrics);
     const reserve = async (): Promise<AgentPart[]> =>
       address === undefined ? [] : [await reserveMetrics(address, iface)];
+    // Before the port, which the agent of the interface that was meant would be found to hold.
+    const { linkNamed } = await import('../../loader/interfaces.js');
+    for (const name of iface) linkNamed(name);
     const metrics = await reserve();
     const { attach } = await import('../../balancer/commands/attach.js');
     const { sourceOf } = await import('../../balancer/commands/reload.js');

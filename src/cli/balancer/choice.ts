@@ -2,7 +2,7 @@
 
 import type { Balancer } from '../../balancer/balancer.js';
 import { balancerOn, findBalancers } from '../../balancer/find.js';
-import type { Server } from '../../config/model.js';
+import type { Server, Service } from '../../config/model.js';
 import { listed, quote } from '../../config/values/text.js';
 import { OperatorError, UsageError } from '../../errors.js';
 import { selectServices, serversCalledOrAt } from '../../library/select.js';
@@ -52,13 +52,18 @@ export function requireBalancerOn(iface: string): void {
   );
 }
 
+/** All of them, unless one is named. */
+export function selectServicesOf(balancers: readonly Balancer[], name?: string): readonly Service[] {
+  const services = balancers.flatMap(({ config }) => config.services);
+  return selectServices({ ...balancers[0].config, services }, name);
+}
+
 /** All of them, unless a service or a server is named. */
 export function selectServers(
   balancers: readonly Balancer[],
   { service, server }: { service?: string; server?: string },
 ): Set<Server> {
-  const services = balancers.flatMap(({ config }) => config.services);
-  const chosen = selectServices({ ...balancers[0].config, services }, service).flatMap((each) =>
+  const chosen = selectServicesOf(balancers, service).flatMap((each) =>
     server === undefined ? each.servers : serversCalledOrAt(each, server),
   );
   if (chosen.length > 0 || server === undefined) return new Set(chosen);

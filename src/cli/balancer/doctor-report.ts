@@ -6,7 +6,7 @@ import { canonicalAddress, isGroupAddress } from '../../config/values/address.js
 import { counted, printable, quote } from '../../config/values/text.js';
 import { readProtocol, readServerName } from '../../config/values/tls-names.js';
 import { UsageError } from '../../errors.js';
-import { withBalancers, selectServers } from './choice.js';
+import { withBalancers, selectServers, selectServicesOf } from './choice.js';
 import { readEach, readOne } from '../option-values.js';
 import { widthOf, wrap } from '../terminal/wrap.js';
 
@@ -34,8 +34,13 @@ export async function report(args: DoctorArguments): Promise<boolean> {
 
   await withBalancers(args.iface, async (balancers) => {
     const servers = selectServers(balancers, args);
+    const services = new Set(
+      selectServicesOf(balancers, args.service).filter(
+        (service) => args.server === undefined || service.servers.some((server) => servers.has(server)),
+      ),
+    );
     for (const balancer of balancers) {
-      for await (const section of examine(balancer, { servers, hello, client })) {
+      for await (const section of examine(balancer, { services, servers, hello, client })) {
         const { checks: found, ...about } = section;
         checks.push(...found.map((check) => ({ balancer: balancer.name, ...about, ...check })));
         if (!args.json) console.log(sectionText(balancer.name, section));
