@@ -2,6 +2,7 @@
 
 import { parseConfig, toConfJson, type Config, type PrefixList } from '../config/index.js';
 import { discoveredIn, withDiscovered, type Discovered } from '../config/service/lookups.js';
+import { withoutAccess } from '../config/write/to-conf-json.js';
 
 export interface StoredAccess {
   readonly lists: readonly PrefixList[];
@@ -28,10 +29,9 @@ export function storeConfig(config: Config): StoredConfig {
     allow: indexOf(access?.allow),
     deny: indexOf(access?.deny),
   }));
-  const bare = { ...config, services: config.services.map((service) => ({ ...service, access: undefined })) };
   return {
     // Defaults are spelt out, so that a release with other defaults still reads what is running.
-    config: toConfJson(bare, { explicit: true }),
+    config: toConfJson(withoutAccess(config), { explicit: true }),
     ...(lists.length > 0 && { access: { lists, services } }),
     discovered: discoveredIn(config),
   };

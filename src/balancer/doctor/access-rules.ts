@@ -5,7 +5,7 @@ import { translates, type Access, type PrefixList, type Service } from '../../co
 import {
   digitsOfKey,
   keyOf,
-  lengthOfKey,
+  oncePerList,
   readPrefixKey,
   unpackPrefixes,
 } from '../../config/values/prefix-list.js';
@@ -38,13 +38,14 @@ export class AccessRules {
   }
 }
 
+const keysOf = oncePerList((list) => new Set(unpackPrefixes(list)));
+
 /** The longest match decides, and "deny" wins a tie. */
 function allows({ allow, deny }: Access, address: string): boolean {
   const digits = digitsOfKey(readPrefixKey(address).key);
+  const lengths = Array.from({ length: 4 * digits.length + 1 }, (_, length) => length);
   const longest = (list?: PrefixList): number =>
-    unpackPrefixes(list)
-      .filter((key) => key === keyOf(digits, lengthOfKey(key)))
-      .reduce((most, key) => Math.max(most, lengthOfKey(key)), -1);
+    list ? lengths.findLastIndex((length) => keysOf(list).has(keyOf(digits, length))) : -1;
   const [allowed, denied] = [longest(allow), longest(deny)];
   return allowed > denied || (!allow && denied < 0);
 }

@@ -10,12 +10,15 @@ import {
   EVERY_ADDRESS,
   familyOfKey,
   formatKey,
+  hostBitsWarning,
   looksLikePrefix,
+  oncePerList,
   packPrefixes,
   readPrefixKey,
   unpackPrefixes,
   type PrefixKey,
 } from '../values/prefix-list.js';
+import { readPrefixFile } from '../read/prefix-file.js';
 import type { Cursor } from '../read/problems.js';
 import { readSource, type Source } from '../read/source.js';
 import { counted, grouped, quote } from '../values/text.js';
@@ -24,8 +27,6 @@ import { BadValue, kindOf } from '../values/readers.js';
 type Entry =
   { readonly keys: readonly PrefixKey[]; readonly hasHostBits?: boolean } | { readonly file: string };
 
-/** A comment, which # or ; starts, or else a word. */
-const FILE_TOKEN = /[#;].*|[^\s,#;]+/g;
 const SHOWN_PREFIXES = 4;
 
 function readEntry(value: unknown): Entry {
@@ -57,10 +58,6 @@ export const accessFields = {
       .describe('New connections a second from one IPv4 address or IPv6 /64. Default: any number.'),
   }).optional(),
 };
-
-function hostBitsWarning(key: PrefixKey): string {
-  return `the address has bits beyond the prefix's length; it stands for all of ${formatKey(key)}.`;
-}
 
 /** Reads the lists of one configuration. Services that name the same entries share one list. */
 export class AccessReader {
@@ -158,50 +155,36 @@ export class AccessReader {
       );
       return false;
     }
-    let faults = 0;
-    let hasWarned = false;
-    for (const { 0: word, index } of source.text.matchAll(FILE_TOKEN)) {
-      if (word[0] === '#' || word[0] === ';') continue;
-      if (keys.size > LIMITS.prefixes || faults > LIMITS.problemsShown) break;
-      try {
-        const { key, hasHostBits } = readPrefixKey(word);
-        keys.add(key);
-        if (hasHostBits && !hasWarned) cursor.warn(hostBitsWarning(key), source.placeAt(index));
-        hasWarned ||= hasHostBits;
-      } catch (error) {
-        if (!(error instanceof BadValue)) throw error;
-        cursor.error(error.cause, error.remedy, source.placeAt(index));
-        faults++;
-      }
-    }
-    return faults === 0;
+    return readPrefixFile(source, keys, cursor);
   }
 }
 
 /** Keeps a file's name apart from the keys and commas around it. */
 const quoteWhole = (file: string): string => JSON.stringify(file);
 
+const textsOf = oncePerList((list) => unpackPrefixes(list).map(formatKey));
+
 /** The fields of conf.json. What came from a file is written out. */
 export function accessJson({ access, limit }: Service): Record<string, unknown> {
-  const texts = (list?: PrefixList): string[] | undefined => list && unpackPrefixes(list).map(formatKey);
   return {
-    allow: texts(access?.allow),
-    deny: texts(access?.deny),
+    allow: access?.allow && textsOf(access.allow),
+    deny: access?.deny && textsOf(access.deny),
     limit: limit && { new_per_source: limit.newPerSource },
   };
 }
 
+const summaryOf = oncePerList((list) => {
+  const keys = unpackPrefixes(list);
+  if (list.count <= SHOWN_PREFIXES) return keys.map(formatKey).join(', ');
+  const ipv4 = keys.filter((key) => familyOfKey(key) === 4).length;
+  return `${grouped(list.count)} prefixes (${grouped(ipv4)} IPv4, ${grouped(list.count - ipv4)} IPv6)`;
+});
+
 /** Rows for `check`. */
 export function describeAccess({ access, limit }: Service): [string, string][] {
-  const text = (list: PrefixList): string => {
-    const keys = unpackPrefixes(list);
-    if (list.count <= SHOWN_PREFIXES) return keys.map(formatKey).join(', ');
-    const ipv4 = keys.filter((key) => familyOfKey(key) === 4).length;
-    return `${grouped(list.count)} prefixes (${grouped(ipv4)} IPv4, ${grouped(list.count - ipv4)} IPv6)`;
-  };
   const rows: [string, string][] = [];
-  if (access?.allow) rows.push(['allow', `${text(access.allow)}; nobody else`]);
-  if (access?.deny) rows.push(['deny', text(access.deny)]);
+  if (access?.allow) rows.push(['allow', `${summaryOf(access.allow)}; nobody else`]);
+  if (access?.deny) rows.push(['deny', summaryOf(access.deny)]);
   if (limit) {
     const rate = counted(limit.newPerSource, 'new connection');
     rows.push(['limit', `${rate} a second from each IPv4 address or IPv6 /64`]);

@@ -88,9 +88,34 @@ export function formatKey(key: PrefixKey): string {
   return length === 4 * digits.length ? address : `${address}/${length}`;
 }
 
+export function hostBitsWarning(key: PrefixKey): string {
+  return `the address has bits beyond the prefix's length; it stands for all of ${formatKey(key)}.`;
+}
+
+/** The fewest prefixes that hold the addresses from `first` to `last`, which are digits of one family. */
+export function prefixesBetween(first: string, last: string): PrefixKey[] {
+  const keys: PrefixKey[] = [];
+  for (let [start, end] = [BigInt(`0x${first}`), BigInt(`0x${last}`) + 1n]; start < end;) {
+    let [size, length] = [1n, 4 * first.length];
+    while (start % (2n * size) === 0n && start + 2n * size <= end) [size, length] = [2n * size, length - 1];
+    keys.push(keyOf(start.toString(16).padStart(first.length, '0'), length));
+    start += size;
+  }
+  return keys;
+}
+
 export function packPrefixes(keys: readonly PrefixKey[]): PrefixList {
   const distinct = [...keys].sort().filter((key, index, sorted) => key !== sorted[index - 1]);
   return { count: distinct.length, packed: Buffer.from(distinct.join(''), 'hex').toString('base64') };
+}
+
+/** Services share their lists, so `work` is done once for each list, however many services name it. */
+export function oncePerList<T>(work: (list: PrefixList) => T): (list: PrefixList) => T {
+  const results = new WeakMap<PrefixList, T>();
+  return (list) => {
+    if (!results.has(list)) results.set(list, work(list));
+    return results.get(list) as T;
+  };
 }
 
 /** In sorted order. */

@@ -2,9 +2,10 @@
 
 import { isDeepStrictEqual } from 'node:util';
 import { isObject } from '../read/fields.js';
-import type { Config } from '../model.js';
+import type { Config, PrefixList } from '../model.js';
+import { formatKey, oncePerList, unpackPrefixes, type PrefixKey } from '../values/prefix-list.js';
 import { counted, printable } from '../values/text.js';
-import { toConfJson } from './to-conf-json.js';
+import { toConfJson, withoutAccess } from './to-conf-json.js';
 
 const HIDDEN = '<hidden>';
 const SECRET_FIELD = /^(\w+_)?(key|iv)$/;
@@ -24,11 +25,21 @@ export function withoutKeys(json: unknown, indent?: number): string {
 
 /** One line for each thing that is added (+), removed (-) or changed (~). */
 export function describeChanges(before: Config, after: Config): string[] {
-  const [old, next] = [before, after].map((config) => toConfJson(config, { explicit: true }));
+  const [old, next] = [before, after].map(comparable);
   return [...compareFields([], old, next)].map(printable);
 }
 
 type Fields = Record<string, unknown>;
+
+/** Access rules stay packed: written out for each service, they can take gigabytes. */
+function comparable(config: Config): Fields {
+  const json = toConfJson(withoutAccess(config), { explicit: true });
+  const services = (json.services as Fields[]).map((each, at) => ({
+    ...each,
+    ...config.services[at].access,
+  }));
+  return { ...json, services };
+}
 
 function* compareFields(path: readonly string[], before: Fields, after: Fields): Generator<string> {
   for (const name of new Set([...Object.keys(before), ...Object.keys(after)])) {
@@ -37,6 +48,12 @@ function* compareFields(path: readonly string[], before: Fields, after: Fields):
     if (isDeepStrictEqual(old, next)) continue;
     if (SECRET_FIELD.test(name))
       yield `${old === undefined ? '+' : next === undefined ? '-' : '~'} ${subject} ${HIDDEN}`;
+    else if (name === 'allow' || name === 'deny')
+      yield* comparePrefixes(
+        subject,
+        (old ?? NO_PREFIXES) as PrefixList,
+        (next ?? NO_PREFIXES) as PrefixList,
+      );
     else if (MEMBERS[name])
       yield* compareMembers(path, name, (old ?? []) as Fields[], (next ?? []) as Fields[]);
     else if (old === undefined) yield `+ ${subject} ${show(next)}`;
@@ -87,8 +104,25 @@ function* compareLists(subject: string, before: unknown[], after: unknown[]): Ge
   if (removed.length + added.length === 0) yield `~ ${subject} in another order`;
 }
 
-function brief(values: readonly string[]): string {
-  const more = values.length - MAX_LISTED_VALUES;
+const NO_PREFIXES: PrefixList = { count: 0, packed: '' };
+
+/** Names the prefixes of one list that another lacks. Empty if there are none. */
+const lackedBy = oncePerList((list) =>
+  oncePerList((other) => {
+    const present = new Set<PrefixKey>(unpackPrefixes(other));
+    const keys = unpackPrefixes(list).filter((key) => !present.has(key));
+    return brief(keys.slice(0, MAX_LISTED_VALUES).map(formatKey), keys.length);
+  }),
+);
+
+function* comparePrefixes(subject: string, before: PrefixList, after: PrefixList): Generator<string> {
+  const [removed, added] = [lackedBy(before)(after), lackedBy(after)(before)];
+  if (removed) yield `- ${subject} ${removed}`;
+  if (added) yield `+ ${subject} ${added}`;
+}
+
+function brief(values: readonly string[], count = values.length): string {
+  const more = count - MAX_LISTED_VALUES;
   return values.slice(0, MAX_LISTED_VALUES).join(', ') + (more > 0 ? ` and ${counted(more, 'other')}` : '');
 }
 

@@ -35,6 +35,11 @@ export function toConfJson(config: Config, { explicit = false }: { explicit?: bo
   });
 }
 
+/** For a caller that keeps the lists of `allow` and `deny` packed. */
+export function withoutAccess(config: Config): Config {
+  return { ...config, services: config.services.map((service) => ({ ...service, access: undefined })) };
+}
+
 /** Listen addresses as conf.json writes them, with the two wildcards of one port as ":port". */
 export function listenTexts(listen: readonly Listener[]): string[] {
   const isPair = (index: number): boolean =>
