@@ -11,6 +11,8 @@ describe('drain and undrain', function () {
     needs(this, ...LAB_TOOLS);
     lab = new Lab({ forward: 'l2' });
     startEchoes(lab);
+    // Replies need no route: they go back the way that the client's packets came.
+    lab.balancer.ip('route delete default');
     const web = serviceOf(lab, { cid_configs: [{ conf_id: 0, sid_len: 1, nonce_len: 6 }] });
     web.servers.forEach((server, index) => (server.sid = `0${index + 1}`));
     const servers = [
