@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Runs the checks, from a fresh clone on Debian 12. Needs root or sudo.
-# Installs the missing Debian packages, and caches a Debian 13 root and kernels in ~/.cache/quiclb-xdp.
+# Installs the missing Debian packages, and caches Debian roots and kernels in ~/.cache/quiclb-xdp.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 . scripts/checkout.sh
@@ -48,13 +48,17 @@ repeat_failure() {
 }
 
 announce 'Debian packages'
-bash scripts/setup.sh build test vm
+bash scripts/setup.sh build test vm guide page
 start 'Debian 13 root' bash scripts/fetch-debian.sh trixie
 
 announce 'Install and build'
 build_checkout
 
 finish 'Debian 13 root'
+# Fetching mostly waits, and these are needed late.
+# shellcheck disable=SC2016 # the inner shell expands it
+start 'Roots for the .deb and the guide' "${as_root[@]}" bash -ec \
+  'for root in bare-12 bare-13 host-bookworm host-trixie; do nice bash scripts/fetch-debian.sh $root; done'
 
 # The network tests spend much of their time waiting, so the other checks run beside them.
 mocha=("${as_root[@]}" mocha --forbid-only --exit --fgrep '(long)' --invert)
@@ -68,6 +72,10 @@ finish 'Linux 5.10 in QEMU'
 check 'The verifier and a native bond, on Linux 6.1 in QEMU' \
   tsx scripts/vm/main.ts --kernel 6.1 test/packet/every-feature.test.ts test/vm/retry-bond.test.ts
 check 'The verifier of Linux 6.12 in QEMU' tsx scripts/vm/main.ts --kernel 6.12 test/packet/every-feature.test.ts
+finish 'Roots for the .deb and the guide'
+check 'The .deb' "${mocha[@]}" test/package/deb.ts
+check 'The status page in Chromium' "${mocha[@]}" test/page/browser.ts
+check 'The guide' "${mocha[@]}" test/guide/guide.ts
 finish 'Network tests'
 # Last, since its clients and servers need both cores.
 check 'A busy site' "${as_root[@]}" tsx test/site/main.ts 1

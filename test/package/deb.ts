@@ -1,4 +1,4 @@
-// The .deb on the least that is a Debian. `scripts/long-run.sh packages` runs it; test/guide has it under systemd.
+// The .deb on the least that is a Debian. test/guide has it under systemd.
 import assert from 'node:assert/strict';
 import { mkdtempSync, readFileSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
@@ -30,19 +30,21 @@ describe('the .deb', function () {
   this.timeout(900_000);
   const debs: Record<string, string> = {};
   let folder: string;
+  const debFor = async (architecture: string) =>
+    (debs[architecture] ??= await buildDeb(folder, architecture));
 
-  before(async function () {
-    needs(this, 'root', 'dpkg-deb', 'lintian', 'debootstrap');
+  before(function () {
+    needs(this, 'root', 'dpkg-deb', 'debootstrap');
     folder = mkdtempSync(join(tmpdir(), 'quiclb-deb-'));
-    for (const architecture of Object.keys(ELF_MACHINES))
-      debs[architecture] = await buildDeb(folder, architecture);
   });
   after(() => folder && rmSync(folder, { recursive: true, force: true }));
 
   for (const [architecture, machine] of Object.entries(ELF_MACHINES)) {
-    it(`for ${architecture} has that processor's programs, and a manual without dead links`, async () => {
+    const length = architecture === 'amd64' ? '' : ' (long)';
+
+    it(`for ${architecture} has that processor's programs, and a manual without dead links${length}`, async () => {
       const root = join(folder, architecture);
-      await run('dpkg-deb', '--extract', debs[architecture], root);
+      await run('dpkg-deb', '--extract', await debFor(architecture), root);
       const programs = (await run('find', root, '-type', 'f', '-name', '*node')).trim().split('\n');
       assert.deepEqual(
         programs.map((file) => [basename(file), readFileSync(file).readUInt16LE(ELF_MACHINE_OFFSET)]).sort(),
@@ -51,8 +53,10 @@ describe('the .deb', function () {
       assert.deepEqual(deadLinks(join(root, 'usr/share/doc/quiclb-xdp')), []);
     });
 
-    it(`for ${architecture} gives lintian no error but those that it explains`, () =>
-      run('lintian', '--allow-root', '--fail-on', 'error', debs[architecture]));
+    it(`for ${architecture} gives lintian no error but those that it explains (long)`, async function () {
+      needs(this, 'lintian');
+      await run('lintian', '--allow-root', '--fail-on', 'error', await debFor(architecture));
+    });
   }
 
   for (const release of [12, 13]) {
@@ -78,7 +82,7 @@ describe('the .deb', function () {
         IN_NEW_ROOT,
         'sh',
         root,
-        debs.amd64,
+        await debFor('amd64'),
         script,
       );
       assert.match(output, /^No balancer is attached.*\nconf\.json\n$/s);
