@@ -20,6 +20,9 @@ define() {
   define 'site [MINUTES] [SEED] [nat|l2]' test \
     "A busy site's clients, while servers die, the file is reloaded and another balancer takes over" \
     'tsx test/site/main.ts "$@"'
+  define 'sabotage [SEED] [nat|l2]' test \
+    "The busy site fails when one connection in a thousand is broken during a server's death or a takeover" \
+    'tsx test/site/sabotage.ts "$@"'
   define 'soak [MINUTES] [SEED]' test \
     'Transfers survive migrations, reloads, Retry switches, agent kills and link flaps, and nothing leaks' \
     'tsx test/soak/main.ts "$@"'

@@ -33,6 +33,9 @@ const NO_LINGER = Buffer.from(Int32Array.of(1, 0).buffer);
 const connect = libcFunction<(fd: number, address: Buffer, length: number) => number>(
   'int connect(int, const void *, uint32_t)',
 );
+const getsockname = libcFunction<(fd: number, address: Buffer, length: Uint32Array) => number>(
+  'int getsockname(int, void *, void *)',
+);
 const poll = libcFunction<(fds: Int32Array, count: number, milliseconds: number) => number>(
   'int poll(void *, unsigned long, int)',
 );
@@ -50,6 +53,8 @@ export interface Request {
   readonly path: string;
   readonly ending: (typeof ENDINGS)[number];
   readonly timeoutMs: number;
+  /** Is told the client's port. */
+  readonly onDial?: (port: number) => void;
 }
 
 export interface Response {
@@ -77,6 +82,7 @@ export function httpGet(host: Host, request: Request): Promise<Response> {
   return new Promise((resolve, reject) => {
     const { path, ending, timeoutMs } = request;
     const fd = dial(host, request);
+    request.onDial?.(localPort(fd));
     const began = performance.now();
     const text = Buffer.from(
       `GET ${path} HTTP/1.${ending === 'server' ? 0 : 1}\r\nHost: example.com\r\n\r\n`,
@@ -128,7 +134,11 @@ function pollAll(): void {
   if (connections.size === 0) timer = void clearInterval(timer);
 }
 
-function dial(host: Host, { from, address, port }: Request): number {
+/** Returns a descriptor that has sent its SYN, and does not block. */
+export function dial(
+  host: Host,
+  { from, address, port }: Pick<Request, 'from' | 'address' | 'port'>,
+): number {
   const [local, remote] = [socketAddress(from, 0), socketAddress(address, port)];
   const fd = takeSocket(host, local.readUInt16LE(0));
   closeOnError(fd, () => {
@@ -138,6 +148,11 @@ function dial(host: Host, { from, address, port }: Request): number {
     unlessWaiting(connect(fd, remote, remote.length), 'connect');
   });
   return fd;
+}
+
+export function localPort(fd: number): number {
+  check(getsockname(fd, scratch, Uint32Array.of(scratch.length)), "read a socket's port");
+  return scratch.readUInt16BE(2);
 }
 
 function takeSocket(host: Host, family: number): number {

@@ -1,5 +1,5 @@
 // The busy site with its servers in dnsmasq: they grow from 2 to 20, the resolver dies for a minute, and they shrink
-// to 3. Nothing is excused.
+// to 3. No change excuses a failure.
 //
 //   scripts/long-run.sh discovery [nat|l2]
 import assert from 'node:assert/strict';
@@ -9,11 +9,10 @@ import { listening } from '../../testbed/peers.js';
 import { fetchTrixie } from '../../testbed/trixie.js';
 import { now } from '../site/ledger.js';
 import { runSite } from '../site/run.js';
-import { Site, type Mode } from '../site/site.js';
+import { attach, buildSite, MODES, type Site } from '../site/site.js';
 import { setResolvConf } from './name-server.js';
 
 const NAME = 'web.example.com';
-const RESOLVER = { 4: '192.0.2.53', 6: '2001:db8::53' };
 /** Longer than any silence of the clients. */
 const IDLE_SECONDS = 65;
 const SECONDS = 200;
@@ -23,12 +22,12 @@ class Dnsmasq {
   private readonly host;
 
   constructor(private readonly site: Site) {
-    this.host = site.addHost('resolver', RESOLVER);
-    for (const { host } of site.balancers) setResolvConf(host, `nameserver ${RESOLVER[4]}\n`);
+    this.host = site.lab.client;
+    for (const host of site.lab.balancers) setResolvConf(host, `nameserver ${this.host.address[4]}\n`);
   }
 
   publish(servers: readonly { address: string }[]): void {
-    this.site.net.file('zone', servers.map(({ address }) => `${address} ${NAME}\n`).join(''));
+    this.site.lab.net.file('zone', servers.map(({ address }) => `${address} ${NAME}\n`).join(''));
     this.process?.signal('SIGHUP');
   }
 
@@ -36,7 +35,7 @@ class Dnsmasq {
     this.process = this.host.spawn('dnsmasq', [
       ...['--keep-in-foreground', '--conf-file=/dev/null', '--pid-file', '--user=root', '--log-facility=-'],
       ...['--no-resolv', '--no-hosts', '--local=/example.com/', '--local-ttl=2'],
-      `--addn-hosts=${this.site.net.folder}/zone`,
+      `--addn-hosts=${this.site.lab.net.folder}/zone`,
     ]);
     await listening(this.host, this.process, 53);
   }
@@ -54,12 +53,11 @@ async function operate(site: Site, dnsmasq: Dnsmasq): Promise<void> {
     site.ledger.note(text);
     console.log(`${(now() - start).toFixed(0).padStart(4)} s  ${text}`);
   };
-  const read = async () =>
-    JSON.parse((await site.run('status', 'eth0', '--json')).stdout).balancers[0].services[0];
+  const allServices = async (holds: (service) => boolean) => (await site.lab.status()).services.every(holds);
   const waitFor = (what: string, holds: (service) => boolean, seconds = 60) =>
-    until(what, () => sleep(2000).then(read).then(holds), 1000 * seconds).then(() => note(what));
+    until(what, () => sleep(2000).then(() => allServices(holds)), 1000 * seconds).then(() => note(what));
   const accepting = ({ servers }) => servers.filter((server) => server.accepting).length;
-  const program = () => /prog\/xdp id (\d+)/.exec(site.balancers[0].host.ip('link show eth0'))![1];
+  const program = () => /prog\/xdp id (\d+)/.exec(site.lab.balancer.ip('link show eth0'))![1];
   const firstProgram = program();
 
   await sleep(5000);
@@ -67,7 +65,7 @@ async function operate(site: Site, dnsmasq: Dnsmasq): Promise<void> {
     dnsmasq.publish(site.servers.slice(0, count));
     await waitFor(
       `${count} servers have had clients`,
-      ({ servers }) => servers.filter(({ packets }) => packets > 0).length === count,
+      ({ servers }) => servers.filter(({ packets, tcp }) => packets + tcp.packets > 0).length === count,
     );
   }
 
@@ -75,11 +73,11 @@ async function operate(site: Site, dnsmasq: Dnsmasq): Promise<void> {
   const minute = sleep(60_000);
   await waitFor('the resolver is reported dead', ({ discovery }) => !discovery[0].ok);
   await sleep(20_000);
-  await site.balancers[0].agent!.stop('SIGKILL');
-  await site.attach(site.balancers[0]);
+  await site.lab.agent!.stop('SIGKILL');
+  await attach(site);
   note('a new agent runs');
   await minute;
-  assert.equal(accepting(await read()), 20);
+  assert.ok(await allServices((service) => accepting(service) === 20), 'all 20 servers are still in use');
   await dnsmasq.start();
   await waitFor('the resolver is back after a minute', ({ discovery }) => discovery[0].ok);
 
@@ -99,7 +97,7 @@ async function operate(site: Site, dnsmasq: Dnsmasq): Promise<void> {
   note('the program is still the first');
 }
 
-const modes = (['nat', 'l2'] satisfies Mode[]).filter((mode) => mode === (process.argv[2] ?? mode));
+const modes = MODES.filter((mode) => mode === (process.argv[2] ?? mode));
 if (modes.length === 0 || process.getuid?.() !== 0) {
   console.error('Usage: scripts/long-run.sh discovery [nat|l2]');
   process.exit(2);
@@ -108,16 +106,15 @@ if (modes.length === 0 || process.getuid?.() !== 0) {
 let passed = true;
 for (const mode of modes) {
   console.log(`\n## ${mode}\n`);
-  const site = new Site(mode, await fetchTrixie());
+  const site = buildSite(mode, await fetchTrixie(), 20);
   const [service] = site.conf.services;
   service.servers = [{ address: service.servers[0].address.replace(/^[^:]+/, NAME) }];
   service.idle_timeout = IDLE_SECONDS;
   const dnsmasq = new Dnsmasq(site);
-  dnsmasq.publish(site.servers);
-  for (let number = 3; number <= 20; number++) site.servers.push(site.addServer(number));
+  dnsmasq.publish(site.servers.slice(0, 2));
   await dnsmasq.start();
-  passed = (await runSite(site, '1', SECONDS, () => operate(site, dnsmasq))) && passed;
-  await site.net.close();
+  const { problems } = await runSite(site, '1', SECONDS, () => operate(site, dnsmasq));
+  passed &&= problems.length === 0;
 }
 console.log(passed ? '\nThe site passed.' : '\nThe site failed.');
 process.exit(passed ? 0 : 1);

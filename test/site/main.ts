@@ -1,5 +1,5 @@
 // Stock nginx behind the README's configuration, then behind direct return, with a busy site's clients and an
-// operator's changes. It judges only by what the clients see. See "A busy site" in docs/testing.md.
+// operator's changes. It judges by what the clients and the wire show. See "A busy site" in docs/testing.md.
 //
 //   scripts/long-run.sh site [MINUTES] [SEED] [nat|l2]
 import { setTimeout as sleep } from 'node:timers/promises';
@@ -7,9 +7,7 @@ import { fetchTrixie } from '../../testbed/trixie.js';
 import { now } from './ledger.js';
 import { partsIn, type Change, type Run } from './parts.js';
 import { runSite } from './run.js';
-import { Site, type Mode } from './site.js';
-
-const MODES: Mode[] = ['nat', 'l2'];
+import { buildSite, MODES, type Mode } from './site.js';
 
 /** Every change happens once in a round. A long one lets the crowd use up a balancer's ports several times. */
 const ROUND_SECONDS = 100;
@@ -17,12 +15,14 @@ const ROUND_SECONDS = 100;
 const BUSY_SECONDS = 28;
 const LEAST_PAUSE_SECONDS = 0.2;
 const CALM_SECONDS = 2;
+/** The tap's recording grows by some 300 MB a minute. */
+const MAX_MINUTES = 60;
 
 const [minutesText = '10', seed = '1', onlyMode, ...surplus] = process.argv.slice(2);
 const minutes = Number(minutesText);
 const modes = MODES.filter((mode) => mode === (onlyMode ?? mode));
 if (
-  !(minutes > 0 && minutes <= 24 * 60) ||
+  !(minutes > 0 && minutes <= MAX_MINUTES) ||
   modes.length === 0 ||
   surplus.length > 0 ||
   process.getuid?.() !== 0
@@ -54,11 +54,9 @@ const debian = await fetchTrixie();
 const failed: Mode[] = [];
 for (const mode of modes) {
   console.log(`\n## ${mode}, seed ${seed}\n`);
-  const site = new Site(mode, debian);
   const seconds = (60 * minutes) / modes.length;
-  for (const change of changes) await change.prepare?.(site);
-  if (!(await runSite(site, seed, seconds, (run) => operate(run, seconds)))) failed.push(mode);
-  await site.net.close();
+  const { problems } = await runSite(buildSite(mode, debian), seed, seconds, (run) => operate(run, seconds));
+  if (problems.length > 0) failed.push(mode);
 }
 console.log(failed.length > 0 ? `\nThe site failed behind ${failed.join(' and ')}.` : '\nThe site passed.');
 process.exit(failed.length > 0 ? 1 : 0);

@@ -1,31 +1,38 @@
 // One of the site's servers: stock nginx from Debian 13, with one worker.
 import { randomBytes } from 'node:crypto';
 import { dirname } from 'node:path';
-import type { Host, Network, Process } from '../../testbed/netns.js';
+import type { Member } from '../../testbed/lab.js';
+import type { Network, Process } from '../../testbed/netns.js';
 import { certificate, listening } from '../../testbed/peers.js';
 import type { Trixie } from '../support/trixie.js';
 
 export const FILE_SIZE = 1 << 20;
 
-/** `/name` gives the server's name. `/at/RATE/file` gives its `file`, at so many octets a second. */
+/**
+ * `/name` gives the server's name, and so does `/brief/name`, which then keeps the connection for only a second.
+ * `/at/RATE/file` gives its `file`, at so many octets a second.
+ */
 export class Nginx {
   /** It starts with a line that names the server, so that even a broken download shows who served it. */
   readonly file: Buffer;
-  /** The arguments of its `listen` directives. */
-  readonly listen: string[] = [];
   private process?: Process;
 
   constructor(
     private readonly net: Network,
     private readonly debian: Trixie,
-    readonly host: Host,
-    readonly address: string,
+    readonly host: Member,
+    /** The arguments of its `listen` directives. */
+    private readonly listen: string[],
   ) {
     this.file = Buffer.concat([Buffer.from(`${host.name}\n`), randomBytes(FILE_SIZE)], FILE_SIZE);
   }
 
   get name(): string {
     return this.host.name;
+  }
+
+  get address(): string {
+    return this.host.address[4];
   }
 
   get log(): string {
@@ -52,6 +59,7 @@ export class Nginx {
           ssl_certificate "${certFile}";
           ssl_certificate_key "${keyFile}";
           location = /name { return 200 "${name}"; }
+          location = /brief/name { keepalive_timeout 1s; return 200 "${name}"; }
           location ~ ^/at/(?<rate>\\d+)/file$ { limit_rate $rate; alias "${root}/file"; }
         }
       }`,

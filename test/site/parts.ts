@@ -5,14 +5,22 @@ import type { Random } from '../support/random.js';
 import { now, type Visit } from './ledger.js';
 import type { Site } from './site.js';
 
-interface Part {
+/** How many connections a workload makes. The caps of excuses follow from this. */
+export interface Load {
   readonly name: string;
-  /** Edits `site.conf` or the servers before anything has started. */
-  prepare?(site: Site): void | Promise<void>;
+  /** QUIC by default. */
+  readonly protocol?: Visit['protocol'];
+  /** So many begin each second. */
+  readonly rate?: number;
+  /** So many last, and each is replaced when it ends. */
+  readonly atOnce?: number;
+  /** The run fails unless so many are served in each second, on average. */
+  readonly least: number;
 }
 
 export interface Run {
   readonly site: Site;
+  readonly loads: readonly Load[];
   /** The part's own, so that its choices do not depend on the timing of the others. */
   readonly random: Random;
   /** When the run is due to end, by `now()`. Slow changes can make it last longer. */
@@ -22,23 +30,22 @@ export interface Run {
 
 export type Seen = Omit<Visit, 'workload' | 'protocol' | 'began' | 'ended'>;
 
-export interface Workload extends Part {
+export interface Workload extends Load {
   /** What its connections really do, for the report. */
   readonly description: string;
-  /** QUIC by default. */
-  readonly protocol?: Visit['protocol'];
   /** Makes connections until the run is over, each inside `visit`, and resolves when the last has ended. */
   run(run: Run, visit: (connect: () => Promise<Seen>) => Promise<void>): Promise<unknown>;
 }
 
-export interface Change extends Part {
+export interface Change {
+  readonly name: string;
   /** It comes after the others in each round, since it resets state that they should find well filled. */
   readonly last?: boolean;
   /** Leaves the site with its usual servers. It tells `site.ledger` what it excuses, and what it forbids. */
   run(run: Run): Promise<void>;
 }
 
-export function partsIn<T extends Part>(folder: string): Promise<T[]> {
+export function partsIn<T>(folder: string): Promise<T[]> {
   const url = new URL(`${folder}/`, import.meta.url);
   const load = async (file: string) => (await import(new URL(file, url).href)).default;
   return Promise.all(readdirSync(url).sort().map(load));
@@ -62,10 +69,11 @@ const TICK_MS = 10;
 
 /**
  * Starts `rate` connections a second. A machine that falls behind gets fewer, so that its own queues lose
- * nothing: no more are started while a tenth of a second's worth are young and unfinished.
+ * nothing: no more are started while a tenth of a second's worth are young and unfinished. load.ts says how
+ * few are too few.
  */
 export async function atRate({ isOver }: Run, rate: number, connect: () => Promise<void>): Promise<void> {
-  const window = Math.max(4, rate / 10);
+  const window = Math.max(16, rate / 10);
   const open = new Set<Promise<void>>();
   const young = new Map<Promise<void>, number>();
   let [owed, last] = [0, now()];

@@ -1,27 +1,33 @@
 // One run of a site: every workload, while an operator does something to it.
 import { Random } from '../support/random.js';
+import { standingExcuses } from './excuses.js';
 import { now } from './ledger.js';
+import { leftovers } from './leftovers.js';
+import { shortfalls } from './load.js';
 import { partsIn, type Run, type Workload } from './parts.js';
-import { report } from './report.js';
-import { PROTOCOLS, type Site } from './site.js';
+import { report, type Result } from './report.js';
+import { SERVER_PORTS, startSite, type Site } from './site.js';
+import { Wire } from './wire.js';
 
-const workloads = (await partsIn<Workload>('workloads')).filter(({ protocol = 'quic' }) =>
-  PROTOCOLS.includes(protocol),
-);
+const workloads = await partsIn<Workload>('workloads');
 
-/** Clients come for as long as `operate` takes, which should be about `seconds`. Returns whether the site passed. */
+/** Clients come for as long as `operate` takes, which should be about `seconds`. Prints the result, and ends the site. */
 export async function runSite(
   site: Site,
   seed: string,
   seconds: number,
   operate: (run: Run) => Promise<void>,
-): Promise<boolean> {
-  for (const part of workloads) await part.prepare?.(site);
-  await site.start();
+): Promise<Result> {
+  const { lab, ledger } = site;
+  const problems: string[] = [];
+  for (const excuse of standingExcuses(ledger, site.unusualPools)) ledger.excuse(excuse);
+  await startSite(site);
+  const wire = await Wire.tap(lab, Object.entries(SERVER_PORTS).flat().map(Number));
   const start = now();
   let isOver = false;
   const runFor = (name: string): Run => ({
     site,
+    loads: workloads,
     random: new Random(`${seed} ${site.mode} ${name}`),
     due: start + seconds,
     isOver: () => isOver,
@@ -32,16 +38,27 @@ export async function runSite(
       const began = now();
       const seen = await connect();
       const { name, protocol = 'quic' } = workload;
-      site.ledger.record({ ...seen, workload: name, protocol, began, ended: now() });
+      ledger.record({ ...seen, workload: name, protocol, began, ended: now() });
     }),
   );
-  const operated = await operate(runFor('changes')).then(
-    () => true,
-    (error) => void console.log(`FAILED: ${error.message}`),
-  );
+  await operate(runFor('changes')).catch((error) => problems.push(error.message));
   isOver = true;
   const end = now();
   await Promise.all(clients);
-  console.log(`Clients came for ${(end - start).toFixed(0)} s.`);
-  return report(site, workloads, start, end) && operated === true;
+
+  const verdict = await ledger.judge((visits) => wire.trace(visits));
+  for (const workload of workloads) {
+    const tally = ledger.tallyOf(workload.name);
+    if (tally.failed > 0) problems.push(`${tally.failed} connections of "${workload.name}" have no excuse`);
+    problems.push(...shortfalls(workload, tally, start, end));
+  }
+  for (const { text, count, cap } of verdict.excused)
+    if (count > cap) problems.push(`${count} connections, and not at most ${cap}, have this excuse: ${text}`);
+  // See "Known faults" in docs/testing.md. Once that is mended, these belong among the problems.
+  if (site.mode === 'nat') for (const text of await leftovers(lab)) console.log(`KNOWN FAULT: ${text}`);
+
+  const result = { ...verdict, start, end, problems };
+  report(site, workloads, result);
+  await lab.net.close();
+  return result;
 }

@@ -1,58 +1,124 @@
-// The site's network, its servers and its two balancers, of which the router uses one at a time.
+// The site: a lab with stock nginx, and two balancers of which the router uses one at a time.
 //
-//   wide ──(MTU 1500)── router ── lan ── { balancer-1, balancer-2, web-1, web-2 }
-//   narrow ──(MTU 1280)──┘
-import { chmodSync, readFileSync } from 'node:fs';
-import { formatEndpoint } from '../../src/config/values/address.js';
-import {
-  cli,
-  Network,
-  projectRoot,
-  type Host,
-  type LinkOptions,
-  type Outcome,
-  type Process,
-} from '../../testbed/netns.js';
-import type { Random } from '../support/random.js';
+//   wide, lossy (1% each way) and narrow (MTU 1280) ── router ── lan ── { lb-1, lb-2, web-1, web-2 }
+import { readFileSync } from 'node:fs';
+import { endpoint, FAMILIES, type Family } from '../../testbed/addresses.js';
+import { Lab, type Member } from '../../testbed/lab.js';
+import { projectRoot, type Process } from '../../testbed/netns.js';
 import type { Trixie } from '../support/trixie.js';
-import { Ledger, now } from './ledger.js';
+import { Ledger, now, type Span } from './ledger.js';
 import { Nginx } from './nginx.js';
 
-export type Mode = 'nat' | 'l2';
+export const MODES = ['nat', 'l2'] as const;
+export type Mode = (typeof MODES)[number];
 
 export const SERVICE = { 4: '192.0.2.10', 6: '2001:db8:f::10' };
+/** For QUIC, and for TCP without TLS, whose handshakes would leave no time for thousands of connections a second. */
 export const PORT = 443;
+/** nginx cannot serve TCP with and without TLS on one port, so TLS has a twin of the service. */
+export const TLS_PORT = 444;
+/** The servers' port for each of those, behind `nat`. */
+export const SERVER_PORTS = { [PORT]: 8443, [TLS_PORT]: 8444 };
 
-/** The last release has no TCP, and must fail for what it does to clients rather than for that. */
-export const PROTOCOLS = process.env.QUICLB_TEST_RELEASE ? ['quic'] : ['quic', 'tcp'];
+export const LOSS = 0.01;
 
 const ADDRESSES_PER_HOST = 48;
-const SERVER_PORT = 8443;
 
 /** Only the balancers' links need GRO, for XDP's sake. Elsewhere it costs each packet a trip through a queue. */
 const PLAIN_LINK = { peerGro: false };
 
+/** In tenths of the clients. Most links are sound, since loss would hide the resends that a balancer causes. */
+const CLIENT_HOSTS = [
+  { name: 'wide', tenths: 5 },
+  { name: 'lossy', tenths: 3, loss: LOSS },
+  { name: 'narrow', tenths: 2, mtu: 1280 },
+];
+
 /** A place from which a client dials. */
 export interface Origin {
-  readonly host: Host;
-  readonly family: 4 | 6;
+  readonly host: Member;
+  readonly family: Family;
   readonly address: string;
+  readonly lossy: boolean;
 }
 
-export interface Balancer {
-  readonly host: Host;
-  readonly addresses: Record<4 | 6, string>;
-  /** Its `nat_source`, whenever the configuration has one. */
-  readonly spareSources: string;
-  agent?: Process;
+export interface Site {
+  /** Its first balancer is the one in use. */
+  readonly lab: Lab;
+  readonly mode: Mode;
+  readonly debian: Trixie;
+  readonly servers: Nginx[];
+  /** To pick from at random. Half use IPv6. */
+  readonly origins: Origin[];
+  /** The content of conf.json without the twin for TLS, for changes to edit. */
+  readonly conf;
+  readonly agents: Map<Member, Process>;
+  readonly ledger: Ledger;
+  /** When the servers in use, or their weights, may not have been the usual ones. */
+  readonly unusualPools: Span[];
 }
+
+export function buildSite(mode: Mode, debian: Trixie, servers = 2): Site {
+  const lab = new Lab({
+    balancers: 2,
+    servers,
+    forward: mode,
+    services: Object.values(SERVICE),
+    links: { client: PLAIN_LINK, router: PLAIN_LINK, server: PLAIN_LINK },
+  });
+  for (const balancer of lab.balancers)
+    lab.router.ip(`route add ${spareSource(balancer)} via ${balancer.address[4]}`);
+  const origins = CLIENT_HOSTS.flatMap(({ name, tenths, ...link }) => {
+    const host = lab.addClient(name, { ...link, addresses: ADDRESSES_PER_HOST });
+    const own = host.addresses.flatMap((pair) =>
+      FAMILIES.map((family) => ({ host, family, address: pair[family], lossy: 'loss' in link })),
+    );
+    return Array<Origin[]>(tenths).fill(own).flat();
+  });
+  return {
+    lab,
+    mode,
+    debian,
+    servers: lab.servers.map((host) => new Nginx(lab.net, debian, host, listenOf(host, mode))),
+    origins,
+    conf: firstConfiguration(mode),
+    agents: new Map(),
+    ledger: new Ledger(),
+    unusualPools: [],
+  };
+}
+
+export async function startSite(site: Site): Promise<void> {
+  await Promise.all(site.servers.map((server) => server.start()));
+  await attach(site);
+}
+
+export async function attach(site: Site, balancer = site.lab.balancer): Promise<void> {
+  configure(site, balancer);
+  site.agents.set(balancer, await site.lab.attach([], balancer));
+}
+
+export async function reload(site: Site): Promise<void> {
+  configure(site, site.lab.balancer);
+  await site.lab.run('reload', 'eth0');
+}
+
+/** Does something that changes which servers get new connections, and has undone it when it returns. */
+export async function withUnusualPool(site: Site, action: () => Promise<void>): Promise<void> {
+  const from = now();
+  await action();
+  site.unusualPools.push({ from, to: now() });
+}
+
+/** A balancer's `nat_source`, whenever the configuration has one. */
+const spareSource = ({ address }: Member) => address[4].replace('192.0.2.', '203.0.113.');
 
 /** The README's configuration, with TCP and an IPv6 address as well. For direct return the servers take its port. */
 function firstConfiguration(mode: Mode) {
   const conf = JSON.parse(/^```json\n(.*?)^```/ms.exec(readFileSync(`${projectRoot}README.md`, 'utf8'))![1]);
   const [service] = conf.services;
-  service.listen = [service.listen, formatEndpoint({ address: SERVICE[6], port: PORT })];
-  service.protocols = PROTOCOLS.includes('tcp') ? PROTOCOLS : undefined;
+  service.listen = [service.listen, endpoint(SERVICE[6], PORT)];
+  service.protocols = ['quic', 'tcp'];
   service.servers = service.servers.map((server) => (server.address ? server : { address: server }));
   if (mode === 'l2') {
     service.forward = mode;
@@ -61,118 +127,33 @@ function firstConfiguration(mode: Mode) {
   return conf;
 }
 
-export class Site {
-  readonly net = new Network();
-  readonly ledger = new Ledger();
-  readonly router = this.net.router('router');
-  readonly lan = this.net.bridge('lan');
-  readonly origins: Origin[];
-  readonly servers: Nginx[];
-  /** The first is in use. */
-  readonly balancers: Balancer[];
-  /** The content of conf.json, for workloads and changes to edit. */
-  readonly conf;
-  /** The spans of time in which the servers in use, or their weights, may not have been the usual ones. */
-  readonly unusualPools: { from: number; to: number }[] = [];
+function configure({ lab, conf }: Site, balancer: Member): void {
+  const [service] = conf.services;
+  const twin = {
+    ...service,
+    name: 'tls',
+    listen: Object.values(SERVICE).map((address) => endpoint(address, TLS_PORT)),
+    servers: service.servers.map((server) => ({
+      ...server,
+      address: server.address.replace(`:${SERVER_PORTS[PORT]}`, `:${SERVER_PORTS[TLS_PORT]}`),
+    })),
+  };
+  lab.configure({
+    ...conf,
+    services: [...conf.services, twin],
+    nat_source: conf.nat_source && [spareSource(balancer)],
+  });
+}
 
-  constructor(
-    readonly mode: Mode,
-    readonly debian: Trixie,
-  ) {
-    this.conf = firstConfiguration(mode);
-    this.lan.connect(this.router, ['192.0.2.1/24', '2001:db8::1/64'], PLAIN_LINK);
-    this.origins = [...this.addClients('wide', 0, 1500), ...this.addClients('narrow', 1, 1280)];
-    this.servers = [1, 2].map((number) => this.addServer(number));
-    this.balancers = [1, 2].map((number) => {
-      const addresses = { 4: `192.0.2.${1 + number}`, 6: `2001:db8::${1 + number}` };
-      const spareSources = `203.0.113.${number}`;
-      this.router.ip(`route add ${spareSources} via ${addresses[4]}`);
-      return { host: this.addHost(`balancer-${number}`, addresses, {}), addresses, spareSources };
-    });
-  }
-
-  /** One in five is behind the narrow link, and half use IPv6. */
-  origin(random: Random): Origin {
-    const half = this.origins.length / 2;
-    return this.origins[random.int(0, half - 1) + (random.chance(0.2) ? half : 0)];
-  }
-
-  async start(): Promise<void> {
-    await Promise.all(this.servers.map((server) => server.start()));
-    await this.attach(this.balancers[0]);
-    this.routeTo(this.balancers[0]);
-  }
-
-  async attach(balancer: Balancer): Promise<void> {
-    balancer.agent = cli(balancer.host, 'attach', 'eth0', '-c', this.writeConf(balancer));
-    await balancer.agent.line(/^attached/);
-  }
-
-  routeTo({ addresses }: Balancer): void {
-    this.router.ip(...[4, 6].map((family) => `route replace ${SERVICE[family]} via ${addresses[family]}`));
-  }
-
-  /** Runs a command on the balancer that is in use. */
-  run(...args: string[]): Promise<Outcome> {
-    return cli(this.balancers[0].host, ...args).succeeded();
-  }
-
-  async reload(): Promise<void> {
-    await this.run('reload', 'eth0', '-c', this.writeConf(this.balancers[0]));
-  }
-
-  /** Does something that changes which servers get new connections, and has undone it when it returns. */
-  async withUnusualPool(action: () => Promise<void>): Promise<void> {
-    const from = now();
-    await action();
-    this.unusualPools.push({ from, to: now() });
-  }
-
-  /** A host on the servers' link. */
-  addHost(name: string, addresses: Record<4 | 6, string>, link: LinkOptions = PLAIN_LINK): Host {
-    const host = this.net.host(name);
-    this.lan.connect(host, [`${addresses[4]}/24`, `${addresses[6]}/64`], link);
-    host.gateway('192.0.2.1', '2001:db8::1');
-    return host;
-  }
-
-  /** A server that the configuration need not name. `start` starts those that are in `servers`. */
-  addServer(number: number): Nginx {
-    const address = `192.0.2.${20 + number}`;
-    const host = this.addHost(`web-${number}`, { 4: address, 6: `2001:db8::${20 + number}` });
-    const server = new Nginx(this.net, this.debian, host, address);
-    const direct = Object.values(SERVICE).map((each) => ({ address: each, port: PORT }));
-    if (this.mode === 'l2') {
-      host.sysctl({ 'net.ipv4.conf.all.arp_ignore': 1, 'net.ipv4.conf.all.arp_announce': 2 });
-      host.ip(...direct.map((each) => `address add ${each.address} dev lo`));
-    }
-    const endpoints = this.mode === 'l2' ? direct : [{ address, port: SERVER_PORT }];
-    for (const endpoint of endpoints.map(formatEndpoint))
-      server.listen.push(`${endpoint} quic reuseport rcvbuf=4m`, `${endpoint} backlog=4096`);
-    return server;
-  }
-
-  private writeConf({ host, spareSources }: Balancer): string {
-    const conf = { ...this.conf, nat_source: this.conf.nat_source && [spareSources] };
-    const path = this.net.file(`${host.name}.json`, conf);
-    chmodSync(path, 0o600);
-    return path;
-  }
-
-  private addClients(name: string, subnet: number, mtu: number): Origin[] {
-    const host = this.net.host(name);
-    const address = (family: number, last: number) =>
-      family === 4 ? `198.51.100.${128 * subnet + last}` : `2001:db8:c${subnet}::${last}`;
-    const withPrefixes = (last: number) => [`${address(4, last)}/25`, `${address(6, last)}/64`];
-    const lasts = Array.from({ length: ADDRESSES_PER_HOST }, (_, index) => 2 + index);
-    this.net.link(
-      { host, addresses: lasts.flatMap(withPrefixes) },
-      { host: this.router, addresses: withPrefixes(1) },
-      { ...PLAIN_LINK, mtu },
-    );
-    host.gateway(address(4, 1), address(6, 1));
-    return lasts.flatMap((last) =>
-      ([4, 6] as const).map((family) => ({ host, family, address: address(family, last) })),
-    );
-  }
+/** The arguments of nginx's `listen` directives. The twin has QUIC too, for its health checks. */
+function listenOf(server: Member, mode: Mode): string[] {
+  const addresses = mode === 'l2' ? Object.values(SERVICE) : [server.address[4]];
+  return [PORT, TLS_PORT].flatMap((port) =>
+    addresses
+      .map((address) => endpoint(address, mode === 'l2' ? port : SERVER_PORTS[port]))
+      .flatMap((at) => [
+        `${at} quic reuseport rcvbuf=4m`,
+        `${at} ${port === TLS_PORT ? 'ssl ' : ''}backlog=4096`,
+      ]),
+  );
 }

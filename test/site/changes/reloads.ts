@@ -1,7 +1,9 @@
-// Reloads that leave each server's address and port alone, and so excuse nothing.
+// Reloads that leave each server's address and port alone, and so excuse no failure.
 import { randomBytes } from 'node:crypto';
+import { resizeExcuse } from '../excuses.js';
+import { now } from '../ledger.js';
 import type { Change } from '../parts.js';
-import { SERVICE } from '../site.js';
+import { reload, SERVICE } from '../site.js';
 
 const EDITS_PER_RELOAD = 5;
 const MAX_TABLE_SIZE = 1 << 21;
@@ -23,6 +25,7 @@ const EDITS: Record<string, (conf, service) => void> = {
   table_size: (conf) => (conf.table_size = Math.min(MAX_TABLE_SIZE, 2 * (conf.table_size ?? 1 << 19))),
   // So few that the crowd goes through them in seconds, even in a short run.
   nat_ports: (conf) => toggle(conf, 'nat_ports', '20000-29999'),
+  nat_source: (conf) => toggle(conf, 'nat_source', true),
   announce: (conf) => toggle(conf, 'announce', { table: 100, withdraw: '100ms' }),
   'another service': (conf, { servers }) =>
     toggleEntry(conf.services, 1, {
@@ -46,19 +49,16 @@ const EDITS: Record<string, (conf, service) => void> = {
   },
 };
 
-// An earlier release would refuse these, and must fail for what it does to clients rather than for that.
-if (!process.env.QUICLB_TEST_RELEASE) {
-  EDITS.nat_source = (conf) => toggle(conf, 'nat_source', true);
-}
-
 export default {
   name: 'reloads',
-  async run({ site, random }) {
+  async run({ site, random, loads }) {
     const edits = random.shuffled(Object.keys(EDITS));
     while (edits.length > 0) {
       const some = edits.splice(0, EDITS_PER_RELOAD);
       for (const name of some) EDITS[name](site.conf, site.conf.services[0]);
-      await site.reload();
+      const from = now();
+      await reload(site);
+      if (some.includes('table_size')) site.ledger.excuse(resizeExcuse({ from, to: now() }, loads));
       site.ledger.note(`reloaded: ${some.join(', ')}`);
     }
   },

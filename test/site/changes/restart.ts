@@ -1,6 +1,7 @@
 import type { Change } from '../parts.js';
+import { attach } from '../site.js';
 
 export default {
   name: 'a new agent attaches over the old',
-  run: ({ site }) => site.attach(site.balancers[0]),
+  run: ({ site }) => attach(site),
 } satisfies Change;

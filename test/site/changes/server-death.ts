@@ -1,6 +1,8 @@
 import { setTimeout as sleep } from 'node:timers/promises';
+import { deathExcuse } from '../excuses.js';
 import { now } from '../ledger.js';
 import type { Change } from '../parts.js';
+import { withUnusualPool } from '../site.js';
 
 // The manual's longest times with the default checks, and a second for a busy machine.
 const OUT_WITHIN_SECONDS = 4 + 1;
@@ -9,18 +11,14 @@ const WATCH_SECONDS = 2;
 
 export default {
   name: 'a server dies and returns',
-  run: ({ site, random }) =>
-    site.withUnusualPool(async () => {
+  run: ({ site, random, loads }) =>
+    withUnusualPool(site, async () => {
       const victim = random.pick(site.servers);
       const died = now();
       site.ledger.note(`${victim.name} is killed`);
       await victim.kill();
       const noticed = now() + OUT_WITHIN_SECONDS;
-      site.ledger.excuse({
-        text: 'its server died, or had died and was not yet out (docs/health.md)',
-        covers: ({ server = victim.name, began, ended }) =>
-          server === victim.name && began < noticed && ended > died,
-      });
+      site.ledger.excuse(deathExcuse(victim.name, { from: died, to: noticed }, loads));
       await sleep(1000 * (OUT_WITHIN_SECONDS + WATCH_SECONDS));
 
       // A client that is sent to the dead server now would be saved by its return, so waiting is a fault too.

@@ -1,6 +1,7 @@
 // Cloudflare's quiche, with just enough HTTP/3 on top to ask nginx for its name.
 import { setTimeout as sleep } from 'node:timers/promises';
 import { armTimer, quiche, resetToken, type Connection } from '../../../examples/common/quiche.js';
+import { parseHeader } from '../../../src/quic/header.js';
 import { Cursor } from '../../../src/quic/initial/wire.js';
 import { now } from '../ledger.js';
 import type { Seen } from '../parts.js';
@@ -35,18 +36,16 @@ export async function askName(
   const seen = {
     client: `quiche from ${socket.name}`,
     server: undefined,
-    established: undefined,
-    silence: undefined,
+    lossy: socket.origin.lossy,
+    answered: undefined,
     failure: undefined,
   };
   try {
     await session.handshake();
     seen.server = await session.get();
-    seen.established = now();
+    seen.answered = now();
     for (const seconds of silences) {
-      const from = now();
       await sleep(1000 * seconds);
-      seen.silence = { from, to: now() };
       afterSilence();
       const server = await session.get(` after ${seconds} s of silence`);
       if (server !== seen.server) throw new Error(`${server} answered`);
@@ -55,10 +54,13 @@ export async function askName(
     seen.failure = error.message;
   }
   session.close();
-  return seen;
+  return { ...seen, mark: { dcid: session.firstDcid }, resent: session.resent };
 }
 
 class Session {
+  firstDcid?: Buffer;
+  /** It sent to that DCID again, since no answer had come. */
+  resent = false;
   private readonly connection: Connection;
   private readonly membership;
   private timer?: NodeJS.Timeout;
@@ -142,6 +144,15 @@ class Session {
     });
   }
 
+  private send(datagram: Buffer): void {
+    const header = parseHeader(datagram);
+    if (header?.form === 'long') {
+      this.resent ||= this.firstDcid?.equals(header.dcid) === true;
+      this.firstDcid ??= header.dcid;
+    }
+    this.socket.send(datagram);
+  }
+
   private advance(): void {
     const { connection } = this;
     // The server needs a spare CID of ours to answer on a new path.
@@ -153,7 +164,7 @@ class Session {
       const datagram = Buffer.allocUnsafe(1200);
       const ready = connection.send(datagram);
       if (!ready) break;
-      this.socket.send(datagram.subarray(0, ready[0]));
+      this.send(datagram.subarray(0, ready[0]));
     }
     clearTimeout(this.timer);
     this.timer = armTimer(connection, () => this.advance());

@@ -7,20 +7,26 @@ import { certificate } from '../../../testbed/peers.js';
 import { FILE_SIZE } from '../nginx.js';
 import type { Seen } from '../parts.js';
 import { PORT, SERVICE, type Origin, type Site } from '../site.js';
-import { PATIENCE_SECONDS } from './socket.js';
+import type { Mark } from '../wire.js';
+import { cidOctets, PATIENCE_SECONDS } from './socket.js';
 
 export interface Download {
   readonly origin: Origin;
   /** The server paces the file to last this long. */
   readonly seconds: number;
-  /** For curl. The site's TCP has no TLS. */
+  /** For curl. Without TLS, so that it shares the servers' ports with the TCP crowd. */
   readonly overTcp?: boolean;
 }
+
+// Below Linux's ephemeral ports, so that no other client has one of these.
+const CURL_PORTS = { first: 10_000, count: 20_000 };
+let curls = 0;
 
 export function curl(site: Site, download: Download): Promise<Seen> {
   const protocol = download.overTcp ? '--http1.1' : '--http3-only';
   const target = formatEndpoint({ address: SERVICE[download.origin.family], port: PORT });
-  return fetchFile(site, download, 'curl', (folder) => [
+  const mark = { address: download.origin.address, port: CURL_PORTS.first + (curls++ % CURL_PORTS.count) };
+  return fetchFile(site, download, 'curl', mark, (folder) => [
     'env',
     ...curlWithQlog(folder),
     ...[protocol, '--noproxy', '*', '--fail', '--silent', '--show-error', '--connect-to', `::${target}`],
@@ -32,14 +38,16 @@ export function curl(site: Site, download: Download): Promise<Seen> {
       '--speed-limit',
       '1',
     ],
-    ...['--cacert', certificate(site.net).certFile, '--output', join(folder, 'file')],
+    ...['--interface', `host!${mark.address}`, '--local-port', `${mark.port}`],
+    ...['--cacert', certificate(site.lab.net).certFile, '--output', join(folder, 'file')],
   ]);
 }
 
 /** `silence` is how many seconds it waits between the handshake and the request. */
 export function ngtcp2(site: Site, download: Download, silence = 0, options: string[] = []): Promise<Seen> {
-  return fetchFile(site, download, 'gtlsclient', (folder) => [
-    'gtlsclient',
+  const dcid = cidOctets.octets(16);
+  return fetchFile(site, download, 'gtlsclient', { dcid }, (folder) => [
+    ...['gtlsclient', `--dcid=${dcid.toString('hex')}`],
     ...['--quiet', '--exit-on-all-streams-close', `--download=${folder}`, `--delay-stream=${silence}s`],
     ...[`--timeout=${silence + PATIENCE_SECONDS}s`, `--handshake-timeout=${PATIENCE_SECONDS}s`, ...options],
     ...[SERVICE[download.origin.family], String(PORT)],
@@ -51,9 +59,10 @@ async function fetchFile(
   site: Site,
   { origin, seconds, overTcp }: Download,
   program: string,
+  mark: Mark,
   commandFor: (folder: string) => string[],
 ): Promise<Seen> {
-  const folder = mkdtempSync(join(site.net.folder, 'download-'));
+  const folder = mkdtempSync(join(site.lab.net.folder, 'download-'));
   const url = `${overTcp ? 'http' : 'https'}://example.com/at/${Math.ceil(FILE_SIZE / seconds)}/file`;
   const [command, ...args] = commandFor(folder);
   const { stderr } = await site.debian.spawn(origin.host, command, [...args, url]).exited;
@@ -66,6 +75,8 @@ async function fetchFile(
   const lastWords = stderr.trim().split('\n').at(-1);
   return {
     client: `${program} from ${origin.host.name} by IPv${origin.family}`,
+    mark,
+    lossy: origin.lossy,
     server: server?.name,
     stalledItself,
     failure: server?.file.equals(received)

@@ -63,7 +63,14 @@ export function twoRoundTrips(socket: ClientSocket): Promise<Seen> {
     function finish(failure?: string): void {
       clearInterval(timer);
       leave();
-      resolve({ client: `two round trips from ${socket.name}`, resent: resends > 0, failure });
+      const client = `two round trips from ${socket.name}`;
+      resolve({
+        client,
+        mark: { dcid: firstDcid },
+        lossy: socket.origin.lossy,
+        resent: resends > 0,
+        failure,
+      });
     }
   });
 }

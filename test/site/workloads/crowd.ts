@@ -7,6 +7,8 @@ const RATE = Number(process.env.SITE_RATE ?? 2000);
 export default {
   name: 'crowd',
   description: 'two round trips of Initials, no TLS; a new socket each',
+  rate: RATE,
+  least: RATE / 2,
   run: (run, visit) =>
-    atRate(run, RATE, () => visit(() => withOwnSocket(run.site.origin(run.random), twoRoundTrips))),
+    atRate(run, RATE, () => visit(() => withOwnSocket(run.random.pick(run.site.origins), twoRoundTrips))),
 } satisfies Workload;

@@ -6,14 +6,18 @@ import { PORT, SERVICE } from '../site.js';
 const RATE = Number(process.env.SITE_TCP_RATE ?? process.env.SITE_RATE ?? 2000);
 
 async function askName({ site, random }: Run): Promise<Seen> {
-  const [{ host, family, address: from }, ending] = [site.origin(random), random.pick(ENDINGS)];
-  const client = `TCP from ${from}, to be ended by ${ending}`;
-  const request = { from, address: SERVICE[family], port: PORT, path: '/name', ending };
+  const [{ host, family, address: from, lossy }, ending] = [random.pick(site.origins), random.pick(ENDINGS)];
+  const mark = { address: from, port: 0 };
+  const seen = { client: `TCP from ${from}, to be ended by ${ending}`, mark, lossy };
   try {
-    const { body, resent } = await httpGet(host, { ...request, timeoutMs: 1000 * PATIENCE_SECONDS });
-    return { client, server: body, resent };
+    const { body, resent } = await httpGet(host, {
+      ...{ from, address: SERVICE[family], port: PORT, path: '/name', ending },
+      timeoutMs: 1000 * PATIENCE_SECONDS,
+      onDial: (port) => (mark.port = port),
+    });
+    return { ...seen, server: body, resent };
   } catch (error) {
-    return { client, failure: (error as Error).message };
+    return { ...seen, failure: (error as Error).message };
   }
 }
 
@@ -21,5 +25,7 @@ export default {
   name: 'TCP crowd',
   description: 'TCP: one HTTP request, no TLS',
   protocol: 'tcp',
+  rate: RATE,
+  least: RATE / 2,
   run: (run, visit) => atRate(run, RATE, () => visit(() => askName(run))),
 } satisfies Workload;

@@ -1,0 +1,159 @@
+// Every reason for which a connection may fail or resend, with the evidence that it needs and its cap.
+import type { Protocol } from '../../src/config/model.js';
+import { allReachedOneServer, type Case, type Excuse, type Ledger, type Span } from './ledger.js';
+import type { Load } from './parts.js';
+import { LOSS } from './site.js';
+import type { Packet } from './wire.js';
+
+/** How many connections the workloads keep open, together with those that they begin in so many seconds. */
+function population(loads: readonly Load[], seconds: number, only?: Protocol): number {
+  return loads
+    .filter(({ protocol = 'quic' }) => protocol === (only ?? protocol))
+    .reduce((sum, { rate = 0, atOnce = 0 }) => sum + atOnce + seconds * rate, 0);
+}
+
+/** What can happen at any time. */
+export function standingExcuses(ledger: Ledger, unusualPools: readonly Span[]): Excuse[] {
+  return [
+    {
+      text: 'it resent on a sound link, though its server got every packet',
+      forgives: 'a resend',
+      covers: ({ lossy, packets }) => !lossy && allReachedOneServer(packets),
+      // A busy machine can keep an answer waiting. So can a balancer that loses replies, hence the low cap.
+      cap: () => 10 + ledger.total('served') / 2500,
+    },
+    {
+      text: 'it resent on the lossy link, and its server got every packet that the link let through',
+      forgives: 'a resend',
+      covers: ({ lossy, packets }) => lossy && allReachedOneServer(packets),
+      // Two round trips are four packets.
+      cap: () => 20 + 4.5 * LOSS * ledger.total('lossy'),
+    },
+    {
+      text: 'curl never sent the QPACK stream that its request needs (docs/compatibility.md)',
+      forgives: 'a failure',
+      covers: ({ stalledItself = false }) => stalledItself,
+      cap: () => 3 + ledger.tallyOf('downloads').served / 20,
+    },
+    {
+      text: 'KNOWN FAULT: its SYN-ACK was lost, and its second SYN went to another server (docs/testing.md)',
+      forgives: 'a failure',
+      covers({ protocol, lossy, packets }) {
+        const [first] = packets;
+        const stray = packets.find(({ server }) => server !== first.server);
+        if (protocol !== 'tcp' || !lossy || !first?.server || !stray?.server || !stray.isHandshake)
+          return false;
+        return unusualPools.some(({ from, to }) => from < stray.at && first.at < to);
+      },
+      cap: () => 10 + (LOSS * ledger.total('lossy')) / 10,
+    },
+  ];
+}
+
+/** `undetected` lasts from the server's death until health checks must have taken it out. */
+export function deathExcuse(victim: string, undetected: Span, loads: readonly Load[]): Excuse {
+  return {
+    text: `its packets went to ${victim}, which died or was dead and not yet out (docs/health.md)`,
+    forgives: 'a failure',
+    covers: ({ packets, ended }) =>
+      packets[0]?.server === victim &&
+      packets[0].at < undetected.to &&
+      ended > undetected.from &&
+      packets.every(({ at, server }) => server === victim || at > undetected.from),
+    // It is one of two servers.
+    cap: () => population(loads, (undetected.to - undetected.from) / 2),
+  };
+}
+
+/** How long a balancer may take to copy its flows into tables of another size. */
+const COPY_SECONDS = 1;
+
+/** `reload` is that of a new `table_size`. */
+export function resizeExcuse(reload: Span, loads: readonly Load[]): Excuse {
+  const explains = ({ at, server }: Packet) => server === undefined && reload.from < at && at < reload.to;
+  return {
+    text: 'it resent, as the balancer dropped its packet as `resizing` (docs/monitoring.md)',
+    forgives: 'a resend',
+    covers: ({ packets }) =>
+      packets.some(explains) && allReachedOneServer(packets.filter((packet) => !explains(packet))),
+    explains,
+    cap: () => population(loads, COPY_SECONDS),
+  };
+}
+
+export interface Takeover {
+  readonly oldBalancer: string;
+  /** When the router was changing its routes. */
+  readonly move: Span;
+  readonly isNat: boolean;
+  /** When the servers in use, or their weights, may not have been the usual ones. Later spans are added to it. */
+  readonly unusualPools: readonly Span[];
+}
+
+/** After its last handshake packet, a client needs a moment more to give the server a spare CID for a new path. */
+const SPARE_CID_SECONDS = 0.25;
+/** A short connection is open for about this long on a busy machine, if loss and resends are averaged in. */
+const SHORT_SECONDS = 0.2;
+
+export function takeoverExcuses(takeover: Takeover, loads: readonly Load[]): Excuse[] {
+  const { oldBalancer, move, isNat, unusualPools } = takeover;
+
+  /** It covers only a connection that the old balancer carried without fault, and that then came to the new one. */
+  const excuse = (
+    text: string,
+    cap: number,
+    covers: (each: Case, before: Packet[], after: Packet[]) => boolean,
+  ): Excuse => ({
+    text: `it moved to another balancer, ${text}`,
+    forgives: 'a failure',
+    cap: () => cap,
+    covers(each) {
+      const { packets } = each;
+      const split = packets.findIndex(({ at, balancer }) => at > move.from && balancer !== oldBalancer);
+      const [before, after] = [packets.slice(0, split), packets.slice(split)];
+      return (
+        split > 0 && before[0].at < move.to && allReachedOneServer(before) && covers(each, before, after)
+      );
+    },
+  });
+  const inUnusualPool = ({ at }: Packet) => unusualPools.some(({ from, to }) => from < at && at < to);
+  const keptItsServer = (before: Packet[], after: Packet[]) => allReachedOneServer([before[0], ...after]);
+
+  const rehashed = excuse(
+    'whose hash gave another server, as its port or the servers in use had changed (docs/operations.md)',
+    population(loads, 0) / 2,
+    (_, [first], after) => {
+      const stray = after.find(({ server }) => server !== first.server);
+      if (stray?.server === undefined) return false;
+      // The new balancer hashes when it first hears from a port.
+      const hashed = after.find(({ clientPort }) => clientPort === stray.clientPort);
+      return (
+        hashed === stray && (stray.clientPort !== first.clientPort || [first, stray].some(inUnusualPool))
+      );
+    },
+  );
+  if (!isNat) return [rehashed];
+  return [
+    rehashed,
+    excuse(
+      'which TCP behind nat cannot survive (docs/operations.md)',
+      population(loads, SHORT_SECONDS, 'tcp'),
+      ({ protocol }) => protocol === 'tcp',
+    ),
+    excuse(
+      'and so to another address, during its handshake (docs/operations.md)',
+      population(loads, SHORT_SECONDS, 'quic') - population(loads, 0, 'quic') + 10,
+      ({ protocol, answered = Infinity, packets }, before, after) =>
+        protocol === 'quic' &&
+        keptItsServer(before, after) &&
+        answered > move.from &&
+        packets.some(({ at, isHandshake }) => isHandshake && at > move.from - SPARE_CID_SECONDS),
+    ),
+    excuse(
+      'and nginx loses curl when its address changes (docs/compatibility.md)',
+      loads.find(({ name }) => name === 'downloads').atOnce / 2,
+      ({ protocol, client }, before, after) =>
+        protocol === 'quic' && client.startsWith('curl') && keptItsServer(before, after),
+    ),
+  ];
+}
