@@ -32,7 +32,10 @@ const ngtcp2: StockServer = async (debian, host, site, { address = '*', settings
   return server;
 };
 
-/** It is only in the root of `fetchTrixie('trixie-compat')`. */
+/**
+ * It is only in the root of `fetchTrixie('trixie-compat')`. Under direct return, give it the service's `address`:
+ * on a wildcard, its replies never reach the client's connection.
+ */
 const caddy: StockServer = async (debian, host, site, { address, settings = [] } = {}) => {
   // By default Caddy opens a management port, and looks for certificates and OCSP answers on the internet.
   // ngtcp2's client asks for "localhost" when it dials an address.
