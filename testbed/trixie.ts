@@ -110,11 +110,15 @@ export class Trixie {
 
 /** Runs `quiclb-xdp stamp` beside an nginx of `startNginx`, and rejects unless it succeeds. */
 export async function stamp(host: Host, nginx: Nginx, ...args: string[]): Promise<Outcome> {
-  // The command finds the cgroup by itself, and must never find one of the machine's.
+  await readyToStamp(nginx);
+  return cli(host, 'stamp', ...args).succeeded();
+}
+
+/** `stamp` finds the cgroup by itself, and must never find one of the machine's. */
+export async function readyToStamp(nginx: Nginx): Promise<void> {
   const cgroups = readFileSync(`/proc/${nginx.pid}/cgroup`, 'utf8').split('\n');
   if (!cgroups.includes(`0::${nginx.cgroup?.name}`)) throw new Error('This nginx has no cgroup of its own.');
   await nginx.line('start worker processes');
-  return cli(host, 'stamp', ...args).succeeded();
 }
 
 /** The first call on a machine builds the root, which takes about a minute. `trixie-compat` has more servers. */

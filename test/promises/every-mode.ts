@@ -7,7 +7,7 @@ import { programIn } from '../../testbed/release.js';
 import { udpSocket } from '../support/udp.js';
 import { Connection, Server } from './peers.js';
 
-const SERVER_PORTS = { nat: 8443, dnat: 9443, l2: 443, ipip: 443, gue: 443 };
+export const SERVER_PORTS = { nat: 8443, dnat: 9443, l2: 443, ipip: 443, gue: 443 };
 const METRICS = '127.0.0.1:9464';
 
 export const SERVICES = Object.keys(SERVER_PORTS).flatMap((forward, index) =>
