@@ -4,11 +4,12 @@
 import assert from 'node:assert/strict';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { runExampleClient } from '../../testbed/examples.js';
-import { cli, until } from '../../testbed/netns.js';
+import { until } from '../../testbed/netns.js';
 import { Random } from '../support/random.js';
 import { FLAPS, OPERATIONS, RESTARTS, type Disturbances } from './disturbances.js';
-import { growth, Resources, type Sample } from './resources.js';
-import { SERVICES, Site } from './site.js';
+import { growth, type Growth, type Sample } from './growth.js';
+import { Resources } from './resources.js';
+import { SERVICES, startSite } from './site.js';
 
 const TRANSFERS = '--connections 4 --size 500000 --seconds 6 --timeout 60'.split(' ');
 
@@ -28,8 +29,9 @@ if (!(minutes > 0 && Number.isFinite(minutes + seed)) || surplus.length > 0 || p
   process.exit(2);
 }
 
-const site = new Site(new Random(seed));
-const resources = new Resources(site);
+const site = await startSite(new Random(seed));
+const { lab } = site;
+const resources = new Resources(lab);
 const tally: Record<string, number> = {};
 const faults: string[] = [];
 const add = (name: string, amount = 1): number => (tally[name] = (tally[name] ?? 0) + amount);
@@ -37,7 +39,7 @@ const clock = (): string => new Date(performance.now()).toISOString().slice(11, 
 
 function fault(text: string): void {
   faults.push(text);
-  console.error(`${clock()} FAULT: ${text}\n${site.agent.stderr.split('\n').slice(-12).join('\n')}`);
+  console.error(`${clock()} FAULT: ${text}\n${lab.agent.stderr.split('\n').slice(-12).join('\n')}`);
 }
 
 async function disturb(disturbances: Disturbances, done: string[]): Promise<void> {
@@ -52,9 +54,10 @@ async function disturb(disturbances: Disturbances, done: string[]): Promise<void
 async function round(number: number, restarts: boolean): Promise<void> {
   // quiche 0.18 never resends what is lost on a path that it has left, so nobody moves during flaps.
   const move = ['migrate', 'rebind', undefined][number % 3];
-  const clients = SERVICES.map(({ target, from, moveTo }) => {
+  const clients = SERVICES.map(({ target, family }) => {
+    const [from, moveTo] = lab.client.addresses.map((pair) => pair[family]);
     const moving = move ? ['--move', move, '--move-to', moveTo] : [];
-    return runExampleClient(site.client, target, ...TRANSFERS, '--from', from, ...moving);
+    return runExampleClient(lab.client, target, ...TRANSFERS, '--from', from, ...moving);
   });
   let running = true;
   const transfers = Promise.all(clients).finally(() => (running = false));
@@ -76,17 +79,16 @@ async function round(number: number, restarts: boolean): Promise<void> {
     add('migrations', Number(migrated));
     add('rebindings', Number(rebound));
   }
-  assert.ok(site.agent.running, `the agent has ended:\n${site.agent.stderr.slice(-4000)}`);
+  assert.ok(lab.agent.running, `the agent has ended:\n${lab.agent.stderr.slice(-4000)}`);
 }
 
-function compare(title: string, rows: ReturnType<typeof growth>): void {
+function compare(title: string, rows: Growth[]): void {
   console.log(`\n${title}`);
-  console.table(Object.fromEntries(rows.map(({ name, before, after }) => [name, { before, after }])));
+  console.table(
+    Object.fromEntries(rows.map(({ name, before, after, allowed }) => [name, { before, after, allowed }])),
+  );
   for (const { name, before, after, leaks } of rows) if (leaks) fault(`${name}: ${before} grew to ${after}`);
 }
-
-await site.startServers();
-await site.startAgent();
 
 const samples: Record<string, Sample[]> = {};
 let deadline = performance.now();
@@ -108,13 +110,13 @@ compare(
   growth(samples['first restarts'], samples['last restarts'], ['BPF programs', 'BPF maps', 'interfaces']),
 );
 
-await cli(site.balancer, 'detach', 'eth0').succeeded();
-await site.agent.succeeded();
+await lab.run('detach', 'eth0');
+await lab.agent.succeeded();
 await until(
   'the BPF objects to be freed after detach',
   () => resources.surviving('prog').length + resources.surviving('map').length === 0,
 );
-await site.net.close();
+await lab.net.close();
 
 console.table(tally);
 console.log(`All of ${resources.everSeen} were freed. Faults: ${faults.length}.`);

@@ -1,29 +1,14 @@
 // What one balancer holds. BPF objects are followed by id, since others may share the kernel.
 import { readdirSync, readFileSync } from 'node:fs';
-import type { Site } from './site.js';
-
-export type Sample = Record<keyof typeof ALLOWED_GROWTH, number>;
-
-// V8 goes on compiling and the allocator on settling, so memory gets some room.
-const ALLOWED_GROWTH = {
-  'heap KiB': 1536,
-  // Views of mapped maps come and go with reloads, two of 1.2 MiB among them. A leak would add one with each reload.
-  'views KiB': 3072,
-  // V8 doubles and halves its young generation at will, by 16 MiB and more, so the heap's size is left out.
-  'other resident KiB': 12_288,
-  descriptors: 0,
-  // Maps are mapped when first used after a reload, so from 16 to 22 are. A leak would add one with each reload.
-  'shared mappings': 6,
-  'BPF programs': 0,
-  'BPF maps': 0,
-  interfaces: 0,
-};
+import type { Lab } from '../../testbed/lab.js';
+import type { Sample } from './growth.js';
+import { askAgent } from './site.js';
 
 export class Resources {
   private readonly programs = new Set<number>();
   private readonly maps = new Set<number>();
 
-  constructor(private readonly site: Site) {}
+  constructor(private readonly lab: Lab) {}
 
   /** Notes the objects that are attached or that the agent holds. Call it after every change. */
   notice(): void {
@@ -36,13 +21,15 @@ export class Resources {
   }
 
   async sample(): Promise<Sample> {
-    const [, used, size, views] = (await this.site.askAgent('SIGUSR2', 'heap ')).split(' ').map(Number);
+    const answer = await askAgent(this.lab, 'SIGUSR2', 'memory ');
+    const [, heap, malloc, views, heapPages] = answer.split(' ').map((octets) => Math.round(+octets / 1024));
     const resident = Number(/^RssAnon:\s+(\d+)/m.exec(this.read('status'))![1]);
     this.notice();
     return {
-      'heap KiB': Math.round(used / 1024),
-      'views KiB': Math.round(views / 1024),
-      'other resident KiB': resident - Math.round(size / 1024),
+      'heap KiB': heap,
+      'malloc KiB': malloc,
+      'views KiB': views,
+      'other resident KiB': resident - heapPages,
       descriptors: this.descriptors().length,
       'shared mappings': this.read('maps').match(/^\S+ ...s /gm)?.length ?? 0,
       'BPF programs': this.surviving('prog').length,
@@ -57,21 +44,19 @@ export class Resources {
 
   surviving(kind: 'prog' | 'map'): { id: number; map_ids?: number[] }[] {
     const ours = kind === 'prog' ? this.programs : this.maps;
-    return JSON.parse(this.site.balancer.exec('bpftool', '-j', kind, 'show')).filter(({ id }) =>
-      ours.has(id),
-    );
+    return JSON.parse(this.lab.balancer.exec('bpftool', '-j', kind, 'show')).filter(({ id }) => ours.has(id));
   }
 
   private links(): { xdp?: { prog?: { id: number } } }[] {
-    return JSON.parse(this.site.balancer.exec('ip', '-j', 'link', 'show'));
+    return JSON.parse(this.lab.balancer.exec('ip', '-j', 'link', 'show'));
   }
 
   private descriptors(): string[] {
-    return readdirSync(`/proc/${this.site.agent.pid}/fd`);
+    return readdirSync(`/proc/${this.lab.agent.pid}/fd`);
   }
 
   private read(file: string): string {
-    return readFileSync(`/proc/${this.site.agent.pid}/${file}`, 'utf8');
+    return readFileSync(`/proc/${this.lab.agent.pid}/${file}`, 'utf8');
   }
 
   private readIfOpen(fd: string): string {
@@ -82,12 +67,4 @@ export class Resources {
       throw error;
     }
   }
-}
-
-/** Compares the low points of two periods: work in progress raises single samples, and a leak all of them. */
-export function growth(early: Sample[], late: Sample[], names = Object.keys(ALLOWED_GROWTH)) {
-  return names.map((name) => {
-    const [before, after] = [early, late].map((samples) => Math.min(...samples.map((each) => each[name])));
-    return { name, before, after, leaks: after - before > ALLOWED_GROWTH[name] };
-  });
 }

@@ -1,26 +1,36 @@
-// The soak's network and configurations:  client - router - lan - { balancer, web-1, web-2 }
-import { chmodSync, renameSync } from 'node:fs';
+// The soak's lab, its configurations and its agent.
+import { endpoint, VIP } from '../../testbed/addresses.js';
 import { startExampleServer } from '../../testbed/examples.js';
-import { Network, projectRoot, type Process } from '../../testbed/netns.js';
+import { Lab } from '../../testbed/lab.js';
+import { projectRoot } from '../../testbed/netns.js';
 import type { Random } from '../support/random.js';
 
 export const METRICS = '192.0.2.2:9100';
 export const SERVERS = ['web-1', 'web-2'];
 export const SERVICES = [
-  { name: 'proxied', target: '203.0.113.10:443', from: '198.51.100.1', moveTo: '198.51.100.2' },
-  { name: 'direct', target: '[2001:db8:f::10]:443', from: '2001:db8:c::1', moveTo: '2001:db8:c::2' },
+  { name: 'proxied', target: endpoint(VIP[4], 443), family: 4 },
+  { name: 'direct', target: endpoint(VIP[6], 443), family: 6 },
 ];
 const [PROXIED, DIRECT] = SERVICES;
 
 // A long run should not end over a busy machine.
 const PATIENCE_MS = 180_000;
 
-// Makes the agent report, on SIGUSR2, the memory that survives a collection, the heap's size and that of its views.
-const HEAP_PROBE = `process.on('SIGUSR2', () => {
-  gc(); gc();
-  const { heapUsed, heapTotal, external, arrayBuffers } = process.memoryUsage();
-  console.log('heap', heapUsed + arrayBuffers, heapTotal, external - arrayBuffers);
-})`;
+// Makes the agent report, on SIGUSR2, the memory that survives a collection. Resident memory alone is too coarse: the
+// allocators keep and return free pages by the megabyte. `mallinfo2` has ten fields, of which the fifth and the eighth
+// count the octets in use.
+const MEMORY_PROBE = `
+  import { createRequire } from 'node:module';
+  import { getHeapStatistics } from 'node:v8';
+  const koffi = createRequire(${JSON.stringify(projectRoot)})('koffi');
+  const mallinfo = koffi.load('libc.so.6').func('mallinfo2', koffi.struct({ fields: 'size_t[10]' }), []);
+  process.on('SIGUSR2', () => {
+    gc(); gc();
+    const { heapUsed, external, arrayBuffers } = process.memoryUsage();
+    const { fields } = mallinfo();
+    const malloc = Number(fields[4] + fields[7]);
+    console.log('memory', heapUsed, malloc, external - arrayBuffers, getHeapStatistics().total_physical_size);
+  })`;
 
 /** Each differs in ways that no connection should notice. */
 function configuration(random: Random): object {
@@ -66,68 +76,43 @@ function configuration(random: Random): object {
   return { services: random.shuffled(random.chance(0.5) ? [...services, visitor] : services) };
 }
 
-export class Site {
-  readonly net = new Network();
-  readonly client = this.net.host('client');
-  readonly balancer = this.net.host('balancer');
-  private readonly router = this.net.router('router');
-  private readonly lan = this.net.bridge('lan');
-  readonly balancerLink = this.lan.connect(this.balancer, ['192.0.2.2/24', '2001:db8::2/64']);
-  readonly serverLinks = SERVERS.map((name, i) =>
-    this.lan.connect(this.net.host(name), [`192.0.2.${21 + i}/24`, `2001:db8::${21 + i}/64`]),
+export interface Site {
+  readonly lab: Lab;
+  readonly random: Random;
+}
+
+export async function startSite(random: Random): Promise<Site> {
+  const lab = new Lab({ forward: 'l2', links: { client: { addresses: 2 } } });
+  lab.balancer.sysctl({ 'net.ipv6.conf.eth0.keep_addr_on_down': 1 });
+  const site = { lab, random };
+  rewriteConfiguration(site);
+  const starts = lab.servers.flatMap((host) =>
+    SERVICES.map(({ name }) =>
+      startExampleServer(lab.net, host, lab.configFile, host.name, '--service', name),
+    ),
   );
-  agent!: Process;
-  private readonly file = `${this.net.folder}/conf.json`;
+  await Promise.all(starts);
+  await startAgent(site);
+  return site;
+}
 
-  constructor(readonly random: Random) {
-    this.lan.connect(this.router, ['192.0.2.1/24', '2001:db8::1/64']);
-    const addresses = ['198.51.100.1/24', '198.51.100.2/24', '2001:db8:c::1/64', '2001:db8:c::2/64'];
-    this.net.link(
-      { host: this.client, addresses },
-      { host: this.router, addresses: ['198.51.100.100/24', '2001:db8:c::100/64'] },
-    );
-    this.client.gateway('198.51.100.100', '2001:db8:c::100');
-    this.router.ip('route add 203.0.113.0/24 via 192.0.2.2', 'route add 2001:db8:f::/64 via 2001:db8::2');
-    this.balancer.sysctl({ 'net.ipv6.conf.eth0.keep_addr_on_down': 1 });
-    this.addBalancerRoutes();
-    for (const { host } of this.serverLinks) {
-      host.gateway('192.0.2.1', '2001:db8::1');
-      host.ip('address add 2001:db8:f::10/128 dev lo');
-    }
-    this.rewriteConfiguration();
-  }
+export function rewriteConfiguration({ lab, random }: Site): void {
+  lab.configure(configuration(random));
+}
 
-  addBalancerRoutes(): void {
-    this.balancer.gateway('192.0.2.1', '2001:db8::1');
-  }
+export async function startAgent({ lab }: Site): Promise<void> {
+  lab.agent = lab.balancer.spawn(process.execPath, [
+    '--expose-gc',
+    `--import=data:text/javascript,${encodeURIComponent(MEMORY_PROBE)}`,
+    `${projectRoot}dist/cli/main.js`,
+    ...['attach', 'eth0', '-c', lab.configFile, '--metrics', METRICS],
+  ]);
+  await lab.agent.line('attached', { timeoutMs: PATIENCE_MS });
+}
 
-  rewriteConfiguration(): void {
-    const draft = this.net.file('conf.json.new', configuration(this.random));
-    chmodSync(draft, 0o600);
-    renameSync(draft, this.file);
-  }
-
-  async startServers(): Promise<void> {
-    const starts = this.serverLinks.flatMap(({ host }) =>
-      SERVICES.map(({ name }) => startExampleServer(this.net, host, this.file, host.name, '--service', name)),
-    );
-    await Promise.all(starts);
-  }
-
-  async startAgent(): Promise<void> {
-    this.agent = this.balancer.spawn(process.execPath, [
-      '--expose-gc',
-      `--import=data:text/javascript,${encodeURIComponent(HEAP_PROBE)}`,
-      `${projectRoot}dist/cli/main.js`,
-      ...['attach', 'eth0', '-c', this.file, '--metrics', METRICS],
-    ]);
-    await this.agent.line('attached', { timeoutMs: PATIENCE_MS });
-  }
-
-  /** Signals the agent, and waits for the next line that holds `answer`. */
-  askAgent(signal: NodeJS.Signals, answer: string): Promise<string> {
-    const count = (this.agent.stdout + this.agent.stderr).split(answer).length;
-    this.agent.signal(signal);
-    return this.agent.line(answer, { count, timeoutMs: PATIENCE_MS });
-  }
+/** Signals the agent, and waits for the next line that holds `answer`. */
+export function askAgent({ agent }: Lab, signal: NodeJS.Signals, answer: string): Promise<string> {
+  const count = (agent.stdout + agent.stderr).split(answer).length;
+  agent.signal(signal);
+  return agent.line(answer, { count, timeoutMs: PATIENCE_MS });
 }
