@@ -66,8 +66,13 @@ export function buildSite(mode: Mode, debian: Trixie, servers = 2): Site {
     services: Object.values(SERVICE),
     links: { client: PLAIN_LINK, router: PLAIN_LINK, server: PLAIN_LINK },
   });
-  for (const balancer of lab.balancers)
+  for (const balancer of lab.balancers) {
     lab.router.ip(`route add ${spareSource(balancer)} via ${balancer.address[4]}`);
+    // A veth with XDP holds 256 frames, and what it drops would be blamed on the balancer. From Linux 6.16 a full
+    // veth waits instead, if it has a queue.
+    const { host, name } = balancer.link.peer;
+    host.exec('tc', 'qdisc', 'add', 'dev', name, 'root', 'pfifo', 'limit', '10000');
+  }
   const origins = CLIENT_HOSTS.flatMap(({ name, tenths, ...link }) => {
     const host = lab.addClient(name, { ...link, addresses: ADDRESSES_PER_HOST });
     const own = host.addresses.flatMap((pair) =>

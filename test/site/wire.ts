@@ -49,6 +49,8 @@ const QUIC_OCTETS = 64;
 const SERVER_CID_LENGTH = 20;
 /** tcpdump hands over a buffer that is not full after a second. */
 const FLUSH_MS = 1200;
+/** A frame that finds the balancer's link full passes the tap again, sooner than any client would resend it. */
+const REQUEUE_SECONDS = 0.15;
 /** The tap's clock and ours may differ by this much. */
 const CLOCK_SECONDS = 0.05;
 
@@ -94,9 +96,11 @@ export class Wire {
       const { at, sourcePort: clientPort, protocol, content } = frame;
       const isHandshake = Boolean(protocol === 'tcp' ? content.at(-1) & SYN : content[0] & LONG_HEADER);
       const packet = { at, clientPort, isHandshake, balancer };
-      traces[index].push(packet);
       const key = content.toString('latin1');
-      inBalancer.set(key, [...(inBalancer.get(key) ?? []), packet]);
+      const alike = inBalancer.get(key) ?? [];
+      if (at - alike.at(-1)?.at < REQUEUE_SECONDS) continue;
+      traces[index].push(packet);
+      inBalancer.set(key, [...alike, packet]);
     }
     return traces;
   }
