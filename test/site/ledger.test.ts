@@ -94,6 +94,18 @@ describe("the site's ledger", () => {
     );
   });
 
+  it('takes a connection for new at a drained server by its first packet on the wire', async () => {
+    const faultsOf = async (...packets) => {
+      const ledger = new Ledger();
+      ledger.excuse(resizeExcuse({ from: 9, to: 10 }, LOADS));
+      ledger.forbid({ text: 'drained', covers: ({ server, began }) => server === 'web-1' && began > 10 });
+      ledger.record({ ...VISIT, resent: true });
+      return (await ledger.judge(async () => [packets])).faults.map(({ failure }) => failure);
+    };
+    assert.deepEqual(await faultsOf(packet(11, 'lb-1', 'web-1')), ['drained']);
+    assert.deepEqual(await faultsOf(packet(9.5, 'lb-1'), packet(11, 'lb-1', 'web-1')), []);
+  });
+
   describe('finds the load too low', () => {
     const found = (served: number, begun: number[]) =>
       shortfalls(CROWD, { ...new Ledger().tallyOf('crowd'), served, begun }, 0, 30).join();

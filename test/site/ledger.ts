@@ -114,12 +114,11 @@ export class Ledger {
     this.suspects.forEach((visit, index) => {
       const each = { ...visit, packets: traces[index] };
       const { failure, packets } = each;
-      // Its server was chosen for the first packet that was not lost on the way.
-      const first = packets.find(({ server }) => server);
+      // A balancer chooses the server at the first packet that it gets, even if it must drop that packet.
       const offence = this.offenceOf({
         ...visit,
-        began: first?.at ?? visit.began,
-        server: visit.server ?? first?.server,
+        began: packets[0]?.at ?? visit.began,
+        server: visit.server ?? packets.find(({ server }) => server)?.server,
       });
       const excuse = this.excuseFor(each);
       const tally = this.tallyOf(visit.workload);
