@@ -38,8 +38,8 @@ describe("the soak's judge", () => {
 
   for (const [name, perHour] of [
     ['malloc KiB', 5 * 1024],
-    ['heap KiB', 9 * 1024],
-    ['other resident KiB', 40 * 1024],
+    ['heap KiB', 13 * 1024],
+    ['other resident KiB', 56 * 1024],
     ['descriptors', 8],
     ['BPF maps', 8],
   ] as const) {

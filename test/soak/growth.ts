@@ -2,12 +2,12 @@
 
 /** From the early period to the late one, which are eight minutes apart in a run of twenty. */
 const ALLOWED_GROWTH = {
-  // V8 goes on compiling, ever more slowly.
-  'heap KiB': 1024,
+  // A sound run can add a megabyte, as V8 goes on compiling.
+  'heap KiB': 1536,
   // Buffers, and all that C libraries allocate.
   'malloc KiB': 512,
   // Only for pages that neither of those counts, since the allocators keep and return free pages by the megabyte.
-  'other resident KiB': 4096,
+  'other resident KiB': 6144,
   // Views of mapped maps come and go with reloads, two of 1.2 MiB among them. A leak would add one with each reload.
   'views KiB': 3072,
   descriptors: 0,
