@@ -51,6 +51,9 @@ define() {
   define 'names' 'test compat' \
     'Chromium, Firefox, curl and ngtcp2 each reach two nginx by name, 50 times' \
     'mocha --exit test/names/full.ts "$@"'
+  define 'names-loss' 'test compat' \
+    'The same four clients with their first, second or third datagram lost, and at 10% loss, beside a control' \
+    'mocha --exit test/names/losses-full.ts "$@"'
   define 'tcp' 'test compat' \
     'curl over TCP with 100 MB, or QUICLB_TEST_MEGABYTES, and Chromium with Alt-Svc' \
     'QUICLB_TEST_MEGABYTES=${QUICLB_TEST_MEGABYTES:-100} mocha --exit test/tcp/traffic.test.ts test/tcp/alt-svc.ts "$@"'

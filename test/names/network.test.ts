@@ -2,14 +2,17 @@ import assert from 'node:assert/strict';
 import { randomBytes } from 'node:crypto';
 import { FirstFlight } from '../../src/agent/names/first-flight.js';
 import { HOLD_LIMITS } from '../../src/agent/names/waiting-room.js';
+import { offeredVersions } from '../../src/balancer/probe/negotiation.js';
 import { counterOf } from '../../src/compile/routes.js';
 import { initialKeys } from '../../src/protection/keys.js';
 import { sealInitial } from '../../src/protection/initial.js';
+import { parseHeader } from '../../src/quic/header.js';
 import { QUIC_VERSIONS } from '../../src/quic/version.js';
 import {
   earlyDataOf,
   helloFor,
   initialsOf,
+  initialWith,
   newConnection,
   POST_QUANTUM_SHARE,
   type Connection,
@@ -28,6 +31,11 @@ const EMPTY = Buffer.alloc(0);
 const shortHeader = (cid: Buffer) => Buffer.concat([Buffer.of(0x40), cid, randomBytes(40)]);
 const twoInitials = (name: string, connection = newConnection()) =>
   initialsOf(helloFor(name, POST_QUANTUM_SHARE), connection);
+
+/** What OpenSSL's client sends when it has heard nothing. */
+function probe(connection: Connection): Buffer {
+  return initialWith(connection, 2, Buffer.of(1));
+}
 
 /** What a client sends once it has heard from the server. */
 function laterInitial(connection: Connection, dcid: Buffer): Buffer {
@@ -151,11 +159,34 @@ describe('routing by server name', () => {
     assert.equal(await peers.deliver([initial], socket), 'org');
   });
 
+  it('answers a bare PING with its own version, only while the start of the ClientHello is missing', async () => {
+    for (const version of QUIC_VERSIONS) {
+      for (const family of FAMILIES) {
+        // Chromium would close on that answer, so clients that resend by themselves must not get it.
+        const [socket, resending, stalled] = [
+          peers.socket(family),
+          newConnection(),
+          newConnection({ version }),
+        ];
+        const [first, second] = twoInitials('www.example.org', resending);
+        assert.equal(await peers.deliver([first, probe(resending), second], socket), 'org');
+
+        const [start, rest] = twoInitials('www.example.org', stalled);
+        assert.equal(await peers.deliver([rest, rest, probe(stalled), start], socket), 'org');
+        const { data } = await socket.receive();
+        const { dcid, scid } = parseHeader(data);
+        assert.deepEqual([dcid, scid, offeredVersions(data)], [stalled.scid, stalled.dcid, [version.number]]);
+        assert.deepEqual(socket.inbox, []);
+      }
+    }
+  });
+
   it('gives up on unfinished ClientHellos, which do not shut out a finished one from the same address', async () => {
     const [flood, count] = [peers.socket(), 3 * HOLD_LIMITS.connectionsOfSource];
     for (let i = 0; i < count; i++) await peers.send(flood, twoInitials('www.example.org').slice(0, 1));
     assert.equal(await peers.deliver(twoInitials('www.example.org')), 'org');
-    await until('all to be dropped', () => holdDrops('evicted') + holdDrops('expired') === count);
+    const areGone = () => holdDrops('evicted') + holdDrops('expired') === count;
+    await until('all to be dropped', areGone, 2 * HOLD_LIMITS.milliseconds);
     assert.ok(holdDrops('expired') > 0);
   });
 
@@ -210,6 +241,17 @@ describe('routing by server name', () => {
     const [first, second] = twoInitials('www.example.org', next);
     assert.equal(await peers.deliver([first, earlyDataOf(next), second], socket), 'org');
     assert.equal(await peers.deliver([laterInitial(next, cidOf('org'))], socket), 'org');
+  });
+
+  it('routes a bare PING after a Retry by what the same client sent before the Retry', async () => {
+    const clients = [];
+    for (const name of ['www.example.org', 'other.example']) {
+      const [socket, connection] = [peers.socket(), newConnection()];
+      await peers.send(socket, twoInitials(name, connection));
+      const { scid, token } = readRetry((await socket.receive()).data);
+      clients.push(() => peers.deliver([probe({ ...connection, dcid: scid, token })], socket));
+    }
+    assert.deepEqual([await clients[0](), await clients[1]()], ['org', 'default']);
   });
 
   it('follows without_agent when the agent is gone, and established connections go on', async () => {

@@ -25,6 +25,8 @@ export interface Trial {
   readonly retry: boolean;
   /** With `stamp`, and a move of every connection. */
   readonly migrates: boolean;
+  /** ngtcp2 adds a large key share, so that its ClientHello takes two datagrams, as the other clients' do. */
+  readonly splitsHello?: boolean;
 }
 
 export interface Sites {

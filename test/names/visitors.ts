@@ -33,10 +33,11 @@ const curl: Visitor = (served) =>
   );
 
 /** It alone can also migrate by its own will, to a new port and a new CID. */
-const ngtcp2: Visitor = (served, { migrates }) =>
+const ngtcp2: Visitor = (served, { migrates, splitsHello }) =>
   fromShell(
     served,
     `gtlsclient --quiet --exit-on-all-streams-close --timeout=20s --download=$1 \\
+      ${splitsHello ? '--groups=-GROUP-ALL:+GROUP-X25519:+GROUP-FFDHE8192' : ''} \\
       ${migrates ? '--change-local-addr=100ms --delay-stream=200ms' : ''} $0 443 https://$0/file`,
   );
 
@@ -103,3 +104,9 @@ const firefox: Visitor = (served) => {
 };
 
 export const VISITORS = { curl, ngtcp2, chromium, firefox };
+export type Client = keyof typeof VISITORS;
+
+export const TOOLS: Partial<Record<Client, string[]>> = {
+  chromium: ['chromium'],
+  firefox: ['firefox-esr', 'certutil'],
+};

@@ -6,14 +6,7 @@ import { PEER_TOOLS } from '../../testbed/peers.js';
 import { needs } from '../support/needs.js';
 import { trixie } from '../support/trixie.js';
 import { startSites, type Sites, type Trial } from './sites.js';
-import { sha256, VISITORS } from './visitors.js';
-
-type Client = keyof typeof VISITORS;
-
-const TOOLS: Partial<Record<Client, string[]>> = {
-  chromium: ['chromium'],
-  firefox: ['firefox-esr', 'certutil'],
-};
+import { sha256, TOOLS, VISITORS, type Client } from './visitors.js';
 
 export function describeVisits(count: number, clients: Client[], trial: Trial): void {
   const { forward, retry, migrates } = trial;

@@ -23,7 +23,7 @@ struct sighting_row {
 
 enum handoff_kind {
 	HANDOFF_INITIAL,
-	HANDOFF_HEADER, /* an Initial without a token, cut off after that field */
+	HANDOFF_HEADER, /* an Initial without a token, cut off after that field unless it needs a name */
 	HANDOFF_EARLY_DATA,
 };
 

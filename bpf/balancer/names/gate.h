@@ -74,9 +74,11 @@ GLOBAL int names_gate(struct xdp_md *ctx, int action)
 	if (type == TYPE_UNKNOWN || !p->may_open)
 		return action;
 
-	/* What can only earn a Retry needs no name. */
-	if (action == XDP_REDIRECT && type == TYPE_INITIAL && !field_after(ctx, p, long_header_scid(ctx, p)).length)
+	/* What can only earn a Retry needs no server. The agent keeps it, in case the Initial after the Retry is lost. */
+	if (action == XDP_REDIRECT && type == TYPE_INITIAL && !field_after(ctx, p, long_header_scid(ctx, p)).length) {
+		p->handoff_flags = HANDOFF_NEEDS_NAME;
 		return action;
+	}
 
 	choose_server();
 	if (!p->opens && !may_be_another_connection())

@@ -128,14 +128,15 @@ GLOBAL int hand_to_agent(struct xdp_md *ctx)
 	__u8 flags = enabled(FEATURE_NAMES) ? p->handoff_flags : 0;
 	/* What comes only for its name keeps to one lane, and so to its order. */
 	__u32 lane = flags & HANDOFF_UNCHECKED ? LANE_FIRST : is_initial ? choose_lane(token.length > 0) : LANE_TOKEN;
-	__u8 kind = !is_initial ? HANDOFF_EARLY_DATA : token.length || flags ? HANDOFF_INITIAL : HANDOFF_HEADER;
+	__u8 kind = !is_initial ? HANDOFF_EARLY_DATA : token.length || flags & HANDOFF_UNCHECKED ? HANDOFF_INITIAL : HANDOFF_HEADER;
 
 	if (enabled(FEATURE_REPLY_ROUTES))
 		pose_as_from_gateway(ctx);
 	if (kind == HANDOFF_HEADER) {
 		choose_server_for_retry();
-		/* It can only earn a Retry, so the rest need not be copied. */
-		bpf_xdp_adjust_tail(ctx, -(int)(frame_length(ctx) - token.offset));
+		/* It can only earn a Retry, so the rest need not be copied, except for its name. */
+		if (!flags)
+			bpf_xdp_adjust_tail(ctx, -(int)(frame_length(ctx) - token.offset));
 	} else {
 		choose_server();
 		/* The frame comes back from the agent without the kernel's note that the checksum is unfinished. */

@@ -81,6 +81,7 @@ export class Dispatcher implements Outlet {
     for (let i = 0; i < received; i++) {
       const job = jobs[count];
       if (this.readHandoff(job, queue.socket.memory, queue.plan.linkSlot, starts[i], ends[i])) {
+        if (job.needsName && !job.isUnchecked) this.names.remember(job);
         verdicts[count++] = screen(job, now);
       } else {
         // A reload added the service a moment ago, or removed it.
@@ -126,12 +127,13 @@ export class Dispatcher implements Outlet {
     if (verdict === 'retry_sent')
       return queue.reply(frame.start, frame.end) ? 'retry_sent' : 'drop_send_failed';
     const outcome = verdict === 'admitted' ? this.admit(job) : verdict;
+    if (outcome === 'reply') return queue.reply(frame.start, frame.end) ? undefined : 'drop_send_failed';
     queue.socket.recycle(frame.start);
     return outcome;
   }
 
   /** The client may connect. The job and its frame are used again as soon as this returns. */
-  private admit(job: Job): Outcome | undefined {
+  private admit(job: Job): Outcome | 'reply' | undefined {
     if (job.needsName) return this.names.route(job, job.frame.start - this.handoff.size);
     return job.isEarlyData ? this.forwarder.forwardEarlyData(job) : this.forwarder.forward(job);
   }

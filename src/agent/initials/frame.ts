@@ -15,7 +15,7 @@ export class Frame {
   payloadStart = 0;
   /** Of the frame, with any padding. */
   end = 0;
-  /** The kernel has left out the end of the payload, which the UDP length still counts. */
+  /** The kernel may have left out the end of the payload, which the UDP length still counts. */
   isCut = false;
 
   /** Whether the offsets and the UDP length agree. Nothing else may be read unless they do. */

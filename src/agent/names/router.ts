@@ -10,8 +10,11 @@ import { Span } from '../../quic/octets.js';
 import type { Job } from '../initials/job.js';
 import type { Outcome } from '../initials/outcomes.js';
 import { directiveFlag } from '../initials/taps.js';
+import { BeforeRetry } from './before-retry.js';
 import type { RouteDirectory, ServiceRoutes } from './directory.js';
+import type { FirstFlight, Reading } from './first-flight.js';
 import { RecentDecisions, type Decision } from './recent.js';
+import { askToResend } from './resend.js';
 import { WaitingRoom } from './waiting-room.js';
 
 /** What the router needs of the dispatcher. */
@@ -25,6 +28,7 @@ export interface Outlet {
 /** What outlasts a reload. */
 export class Arrivals {
   readonly waiting = new WaitingRoom();
+  readonly beforeRetry = new BeforeRetry();
   readonly recent = new RecentDecisions();
 
   expire(): void {
@@ -53,8 +57,17 @@ export class NameRouter {
     arrivals.waiting.onDrop = (serviceSlot, reason, count) => directory.count(serviceSlot, reason, count);
   }
 
-  /** Returns an outcome only if it drops the datagram at once. `handoffStart` is where the job was read from. */
-  route(job: Job, handoffStart: number): Outcome | undefined {
+  /** For an Initial whose frame may be about to become a Retry. */
+  remember({ frame }: Job): void {
+    if (frame.isWhole())
+      this.arrivals.beforeRetry.keep(frame.memory.subarray(frame.payloadStart, frame.payloadEnd));
+  }
+
+  /**
+   * Returns an outcome only if it drops the datagram at once, and `reply` if the frame has become an answer to the
+   * client. `handoffStart` is where the job was read from.
+   */
+  route(job: Job, handoffStart: number): Outcome | 'reply' | undefined {
     const { frame, header } = job;
     const { waiting, recent } = this.arrivals;
     const routes = this.directory.routesOf(job.serviceSlot);
@@ -69,13 +82,15 @@ export class NameRouter {
     const waiter = waiting.find(key);
     const { flight } = waiter ?? waiting.next;
     if (!waiter) flight.clear();
-    const datagram = frame.memory.subarray(frame.payloadStart, frame.payloadEnd);
-    const reading = job.isEarlyData ? 'incomplete' : flight.read(datagram, routes.table.needsAlpn);
+    const reading = job.isEarlyData ? 'incomplete' : this.read(job, flight, routes.table.needsAlpn);
     if (reading === 'unreadable') return void this.outlet.send(job, 0, this.later);
     if (reading === 'incomplete') {
       const held =
         waiter ?? waiting.enter(key, this.sourceOf(key), job.serviceSlot, job.isProven, performance.now());
-      return void waiting.hold(held, frame.memory.subarray(handoffStart, frame.end));
+      waiting.hold(held, frame.memory.subarray(handoffStart, frame.end));
+      if (job.isEarlyData || !flight.isStalled || !frame.hasUnicastSource()) return undefined;
+      askToResend(job);
+      return 'reply';
     }
 
     // A server tells a client what is wrong with its ClientHello, which is more help than silence.
@@ -91,6 +106,17 @@ export class NameRouter {
     }
     if (waiter) waiting.leave(waiter);
     return void this.send(job, decision, routes);
+  }
+
+  private read({ frame, claims, isProven }: Job, flight: FirstFlight, wantsAlpn: boolean): Reading {
+    let reading = flight.read(frame.memory.subarray(frame.payloadStart, frame.payloadEnd), wantsAlpn);
+    if (reading !== 'incomplete' || !flight.isStalled || !isProven) return reading;
+    // A client sends the same ClientHello after a Retry as before it (RFC 9000, section 17.2.5.3).
+    for (const datagram of this.arrivals.beforeRetry.find(claims.odcid)) {
+      reading = flight.read(datagram, wantsAlpn);
+      if (typeof reading !== 'string') return reading;
+    }
+    return 'incomplete';
   }
 
   /** What has nowhere to go is sent too. The kernel drops it, and counts and traces it like any other drop. */

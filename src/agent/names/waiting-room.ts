@@ -1,5 +1,6 @@
 // Holds the datagrams of connections whose name is not yet known. When it is full, the connection that has
-// waited longest goes. A real client's datagrams come within moments of each other, so a flood cannot keep it out.
+// waited longest goes. Unless one is lost, a real client's datagrams come within moments of each other, so a flood
+// cannot keep it out.
 
 import type { HoldDrop } from '../../compile/routes.js';
 import { FirstFlight } from './first-flight.js';
@@ -10,8 +11,11 @@ export const HOLD_LIMITS = {
   datagrams: 4096,
   connectionsOfSource: 64,
   datagramsOfConnection: 16,
-  /** A little over a second, when a client that has heard nothing first sends again (RFC 9002, section 6.2.2). */
-  milliseconds: 1250,
+  /**
+   * A client that has heard nothing probes after 1, 3, 7 and 15 seconds (RFC 9002, section 6.2). Each probe may
+   * repeat only a part of its ClientHello, so the other parts must still be here.
+   */
+  milliseconds: 16_000,
 };
 
 /** No frame that reaches the agent is longer. */
