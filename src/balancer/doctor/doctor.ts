@@ -1,5 +1,6 @@
 // `doctor`: the host's checks, and then each server's.
 
+import { setTimeout as sleep } from 'node:timers/promises';
 import { formatEndpoint } from '../../config/values/address.js';
 import type { Server, Service } from '../../config/model.js';
 import { OperatorError } from '../../errors.js';
@@ -10,7 +11,10 @@ import { Prober } from './prober.js';
 import { checkServer } from './server.js';
 import type { Hello } from './target.js';
 
-const SERVERS_AT_ONCE = 32;
+/** Servers that answer make work, and more of them at once would overrun the sockets. Silent ones only take time. */
+const ANSWERING_AT_ONCE = 32;
+const SERVERS_AT_ONCE = 1024;
+const POLL_MS = 5;
 
 export interface Request {
   readonly services: ReadonlySet<Service>;
@@ -36,7 +40,11 @@ export async function* examine(balancer: Balancer, request: Request): AsyncGener
   yield { service: null, server: null, address: null, checks: await checkHost(balancer, services) };
 
   const prober = new Prober(balancer, request.client);
-  const running: Promise<Section>[] = [];
+  const running: { id: number; section: Promise<Section> }[] = [];
+  const unfinished = new Set<number>();
+  const isBusy = (): boolean =>
+    unfinished.size >= SERVERS_AT_ONCE ||
+    [...unfinished].filter((id) => !prober.isQuiet(id)).length >= ANSWERING_AT_ONCE;
   try {
     for (const slotted of services) {
       for (const each of slotted.servers.filter(({ server }) => request.servers.has(server))) {
@@ -50,12 +58,14 @@ export async function* examine(balancer: Balancer, request: Request): AsyncGener
           checks,
         }));
         // Its turn to be awaited may come later than its failure.
-        section.catch(() => {});
-        running.push(section);
-        if (running.length === SERVERS_AT_ONCE) yield* running.splice(0, 1);
+        void section.catch(() => {}).then(() => unfinished.delete(each.id));
+        unfinished.add(each.id);
+        running.push({ id: each.id, section });
+        while (isBusy()) await sleep(POLL_MS);
+        while (running.length > 0 && !unfinished.has(running[0].id)) yield running.splice(0, 1)[0].section;
       }
     }
-    yield* running;
+    yield* running.map(({ section }) => section);
     if (!prober.isIntact || !balancer.isCurrent()) {
       throw new OperatorError(
         'the balancer was reloaded, or its agent replaced, while it was examined, so the results may be wrong',
@@ -63,7 +73,7 @@ export async function* examine(balancer: Balancer, request: Request): AsyncGener
       );
     }
   } finally {
-    await Promise.allSettled(running);
+    await Promise.allSettled(running.map(({ section }) => section));
     prober.close();
   }
 }

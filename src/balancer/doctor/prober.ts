@@ -42,6 +42,10 @@ import { isTranslated, ownEndpoint, type Target } from './target.js';
 const POLL_MS = 5;
 /** Silence counts only once every try has met it. */
 const PATIENCE_MS = [700, 1500];
+/** A server that has not answered in this time is probably silent, and waiting for it takes no work. */
+const QUIET_MS = 200;
+/** Each deadline costs a reading of the whole flow table, so tries share them. */
+const DEADLINE_STEP_MS = 200;
 const SOCKET_BUFFER = 4 << 20;
 const PACKETS_PER_POLL = 4096;
 
@@ -81,6 +85,8 @@ export class Prober {
   private readonly flows: OwnFlows;
   private readonly sources: Sources;
   private readonly strangers: Record<4 | 6, string>;
+  private readonly quiet = new Set<number>();
+  private look?: Promise<number>;
   private lastPort = randomInt(32_768);
 
   /** `client` takes the place of the stranger of its family. */
@@ -98,6 +104,11 @@ export class Prober {
 
   get isIntact(): boolean {
     return this.entrance.isIntact;
+  }
+
+  /** Whether the server has left its latest try unanswered for a while. */
+  isQuiet(serverId: number): boolean {
+    return this.quiet.has(serverId);
   }
 
   close(): void {
@@ -142,7 +153,7 @@ export class Prober {
         { ...target.hello, dcid: unroutableCid(target) },
         padded(channel, size),
       );
-      const isAnswered = await this.waitFor(reply, patienceMs);
+      const isAnswered = await this.waitFor(target, reply, patienceMs);
       if (!isAnswered) continue;
       // Only now: after an Initial that was dropped, the program would take this for another connection.
       handshake.close();
@@ -152,7 +163,8 @@ export class Prober {
   }
 
   /** Whether the server's host answers a ping of this size. No QUIC server can be made to send so much in a handshake. */
-  async ping({ server: { address } }: Target, size: number): Promise<boolean> {
+  async ping(target: Target, size: number): Promise<boolean> {
+    const { address } = target.server;
     const mark = randomBytes(8);
     let isAnswered = false;
     const listener = (arrival: Arrival): void => {
@@ -160,7 +172,7 @@ export class Prober {
     };
     for (const patienceMs of PATIENCE_MS) {
       sendIcmp(address, echoRequest(address, Buffer.concat([mark], size)));
-      if (await this.waitFor(() => isAnswered, patienceMs, listener)) return true;
+      if (await this.waitFor(target, () => isAnswered, patienceMs, listener)) return true;
     }
     return false;
   }
@@ -178,7 +190,12 @@ export class Prober {
           seen = arrival.flags & RST ? 'refused' : 'answered';
       };
       this.entrance.send(target, tcpPacket(ends, SYN, sequence));
-      const reply = await this.waitFor(isTranslated(target) ? noted : () => seen, patienceMs, listener);
+      const reply = await this.waitFor(
+        target,
+        isTranslated(target) ? noted : () => seen,
+        patienceMs,
+        listener,
+      );
       this.entrance.send(target, tcpPacket(ends, RST, sequence + 1));
       if (reply) return reply;
     }
@@ -214,7 +231,7 @@ export class Prober {
       handshake.answer.kind === 'silent'
         ? error
         : handshake.answer.kind !== 'accepted' || !exchange || parameters;
-    await this.waitFor(isOver, patienceMs, listener);
+    await this.waitFor(target, isOver, patienceMs, listener);
     return { answer: handshake.answer, from, error, parameters };
   }
 
@@ -265,21 +282,34 @@ export class Prober {
 
   /** Silence counts only by a look after the deadline, so a stall of this process blames no server. */
   private async waitFor<T>(
+    { id }: Target,
     result: (notBefore: number) => T,
     patienceMs: number,
     listener?: (arrival: Arrival) => void,
   ): Promise<T> {
     if (listener) this.listeners.add(listener);
-    const deadline = performance.now() + patienceMs;
+    const began = performance.now();
+    const deadline = DEADLINE_STEP_MS * Math.ceil((began + patienceMs) / DEADLINE_STEP_MS);
     let isLate: boolean, found: T;
     do {
-      await sleep(POLL_MS);
-      isLate = performance.now() > deadline;
-      this.collect();
+      const lookedAt = await this.nextLook();
+      isLate = lookedAt > deadline;
       found = result(isLate ? deadline : 0);
+      if (found) this.quiet.delete(id);
+      else if (lookedAt > began + QUIET_MS) this.quiet.add(id);
     } while (!found && !isLate);
     if (listener) this.listeners.delete(listener);
     return found;
+  }
+
+  /** One look serves all who wait. Resolves to when it began. */
+  private nextLook(): Promise<number> {
+    return (this.look ??= sleep(POLL_MS).then(() => {
+      const now = performance.now();
+      this.look = undefined;
+      this.collect();
+      return now;
+    }));
   }
 
   private collect(): void {
