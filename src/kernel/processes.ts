@@ -54,3 +54,8 @@ export function mapIdsOf(pid: number): number[] {
     .flatMap((info) => /^map_id:\s*(\d+)/m.exec(info)?.[1] ?? [])
     .map(Number);
 }
+
+/** How many descriptors this process may have open. */
+export function descriptorLimit(): number {
+  return Number(/^Max open files +(\d+)/m.exec(readFileSync('/proc/self/limits', 'latin1'))?.[1]);
+}

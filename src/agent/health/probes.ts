@@ -11,6 +11,7 @@ import { parseHeader } from '../../quic/header.js';
 import { parseProxyHeader } from '../../quic/proxy-header.js';
 import type { Paths, Sender } from './paths.js';
 import type { Prober } from './schedule.js';
+import { SocketBudget } from './socket-budget.js';
 import { endpointOf, type Target } from './target.js';
 import { probeHttp, probeTcp } from './tcp.js';
 
@@ -24,13 +25,18 @@ interface Attempt {
   /** The SCID of a QUIC probe, which every answer has as its DCID. */
   cid?: bigint;
   handshake?: Handshake;
+  /** Starts a probe over TCP, when its turn for a descriptor comes. */
+  open?: () => Socket;
   socket?: Socket;
+  /** It had to wait for that turn, so it has not had a whole interval yet. */
+  isLate?: boolean;
   rejection?: { readonly reason: Reason; readonly until: number };
 }
 
 export class Probes implements Prober<Target> {
   private readonly byServer = new Map<number, Attempt>();
   private readonly byCid = new Map<bigint, Attempt>();
+  private readonly sockets = new SocketBudget();
 
   constructor(
     readonly paths: Paths,
@@ -66,11 +72,14 @@ export class Probes implements Prober<Target> {
   }
 
   findingOf({ id }: Target): Finding | undefined {
-    return this.byServer.get(id)?.finding;
+    const attempt = this.byServer.get(id);
+    return attempt?.isLate ? undefined : attempt?.finding;
   }
 
   send(target: Target): void {
-    const last = this.byServer.get(target.id)?.rejection;
+    const previous = this.byServer.get(target.id);
+    if (previous?.isLate) return void (previous.isLate = !previous.socket);
+    const last = previous?.rejection;
     const rejection = last && last.until > performance.now() ? last : undefined;
     const attempt: Attempt = { finding: { reason: rejection?.reason ?? 'no_answer' }, rejection };
     this.end(target.id);
@@ -86,8 +95,11 @@ export class Probes implements Prober<Target> {
   private sendOverTcp(target: Target, probe: TcpProbe | HttpProbe, attempt: Attempt): void {
     const { address, port } = endpointOf(target);
     const server = { address, port: probe.port ?? port };
-    const report = (finding?: Finding): void => void (attempt.finding = finding);
-    attempt.socket = probe.type === 'tcp' ? probeTcp(server, report) : probeHttp(server, probe, report);
+    const report = (finding?: Finding): void => void Object.assign(attempt, { finding, isLate: false });
+    attempt.open = () =>
+      (attempt.socket = probe.type === 'tcp' ? probeTcp(server, report) : probeHttp(server, probe, report));
+    this.sockets.request(attempt.open);
+    attempt.isLate = !attempt.socket;
   }
 
   private sendOverQuic(target: Target, handshake: HandshakeProbe | undefined, attempt: Attempt): void {
@@ -115,6 +127,7 @@ export class Probes implements Prober<Target> {
 
   private end(id: number): void {
     const attempt = this.byServer.get(id);
+    if (attempt?.open) this.sockets.cancel(attempt.open);
     attempt?.socket?.destroy();
     if (attempt?.cid !== undefined) this.byCid.delete(attempt.cid);
     this.byServer.delete(id);
