@@ -4,8 +4,10 @@
 import { randomBytes } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Balancer } from '../balancer/balancer.js';
-import { changeBalancer, latestGeneration } from '../balancer/commands/change.js';
+import { latestGeneration } from '../balancer/commands/change.js';
 import { reload } from '../balancer/commands/reload.js';
+import { balancerWithId } from '../balancer/find.js';
+import { LockTimeout } from '../kernel/lock.js';
 import { log } from './log.js';
 import type { AgentPart } from './part.js';
 import { HEARTBEAT_NS } from './threads/heartbeat.js';
@@ -42,6 +44,11 @@ export class Agent {
     }
   }
 
+  /** False once its heartbeat has stopped, as it does when any thread hangs. */
+  get isAlive(): boolean {
+    return this.balancer.agentRuns;
+  }
+
   stop(): void {
     this.stopping = true;
   }
@@ -49,11 +56,9 @@ export class Agent {
   /** Reads the configuration file again. If it is bad, says so and keeps the running one. */
   async reload(): Promise<void> {
     try {
-      const reloaded = await changeBalancer(this.balancer.manifest.id, (balancer) =>
-        reload(balancer, undefined, log.warning),
-      );
-      reloaded?.warnings.forEach(log.warning);
-      if (reloaded?.effect === 'none') log.info('reloaded: nothing has changed, and the file is live');
+      const reloaded = await reload(balancerWithId(this.balancer.manifest.id), undefined, log.warning);
+      reloaded.warnings.forEach(log.warning);
+      if (reloaded.effect === 'none') log.info('reloaded: nothing has changed, and the file is live');
     } catch (error) {
       log.failure('reload', error);
     }
@@ -72,11 +77,16 @@ export class Agent {
       if (!this.isInCharge) return 'replaced';
       if (this.balancer.isCurrent()) continue;
 
-      const next = await latestGeneration(this.balancer.manifest.id);
-      if (!next) return 'detached';
-      // It may have been replaced while it waited. Its parts then keep the old balancer, to stop with.
-      if (this.isInCharge) await this.adopt(next);
-      else next.close();
+      try {
+        const next = await latestGeneration(this.balancer.manifest.id);
+        if (!next) return 'detached';
+        // It may have been replaced while it waited. Its parts then keep the old balancer, to stop with.
+        if (this.isInCharge) await this.adopt(next);
+        else next.close();
+      } catch (error) {
+        if (!(error instanceof LockTimeout)) throw error;
+        log.failure('take up the new configuration yet', error);
+      }
     }
     return 'stopped';
   }

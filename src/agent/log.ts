@@ -1,14 +1,19 @@
 // One line for each event, on standard error. The journal adds the time, and reads a level from the prefix.
+// It never waits for the reader, so commands use it too while they hold the lock.
 
 import { printable } from '../config/values/text.js';
 import { OperatorError } from '../errors.js';
+import { print, STDERR } from '../kernel/output.js';
 
 const LEVELS = { error: 3, warning: 4, info: 6 };
 
 function write(level: keyof typeof LEVELS, message: string): void {
   const label = level === 'info' ? '' : `${level}: `;
   const prefix = process.env.JOURNAL_STREAM ? `<${LEVELS[level]}>` : label;
-  for (const line of message.split('\n')) console.error(prefix + printable(line));
+  print(
+    STDERR,
+    message.split('\n').map((line) => prefix + printable(line)),
+  );
 }
 
 export const log = {

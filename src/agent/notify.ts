@@ -1,4 +1,4 @@
-// Tells systemd, if it started the agent, that the balancer is ready. See sd_notify(3).
+// Tells systemd, if it started the agent, how the agent is. See sd_notify(3).
 
 import { printable } from '../config/values/text.js';
 import { sendUnixDatagram } from '../kernel/sockets/unix-datagram.js';
@@ -10,10 +10,14 @@ export function isSupervised(): boolean {
 
 /** `status` is what `systemctl status` shows. */
 export function notifyReady(status: string): void {
+  notify(`READY=1\nSTATUS=${printable(status)}`);
+}
+
+export function notify(message: string): void {
   const path = process.env.NOTIFY_SOCKET;
   try {
-    if (path) sendUnixDatagram(path, Buffer.from(`READY=1\nSTATUS=${printable(status)}\n`));
+    if (path) sendUnixDatagram(path, Buffer.from(`${message}\n`));
   } catch (error) {
-    log.failure('tell the service manager that the balancer is ready', error);
+    log.failure('notify the service manager', error);
   }
 }

@@ -66,3 +66,10 @@ export function balancerOn(name: string): Balancer {
   if (balancer) return balancer;
   throw new OperatorError(`no balancer is attached to ${name}`, `Attach one with: quiclb-xdp attach ${name}`);
 }
+
+/** By `manifest.id`, for a process that outlasts reloads. The caller closes it. */
+export function balancerWithId(id: string): Balancer {
+  const balancer = findBalancer(({ manifest }) => manifest.id === id);
+  if (balancer) return balancer;
+  throw new OperatorError('the balancer has been detached');
+}

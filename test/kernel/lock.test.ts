@@ -52,6 +52,24 @@ describe('the lock', () => {
     await waiter.line('acquired');
   });
 
+  it('names the holder after a second, and gives up in the end', async () => {
+    const holder = start(
+      lab.host,
+      `await withLock(() => { console.log('holding'); return sleep(60_000); });`,
+    );
+    await holder.line('holding');
+    const body = `await withLock(() => console.log('acquired'), 1500).catch((error) => console.log(error.message));`;
+    const { stdout, stderr } = await start(lab.host, body).succeeded();
+    assert.match(
+      stderr,
+      new RegExp(`^waiting for the lock, which process ${holder.pid} \\(.*node.*\\) holds\n$`),
+    );
+    assert.match(
+      stdout,
+      new RegExp(`^gave up after 1.5 s of waiting for the lock, which process ${holder.pid} `),
+    );
+  });
+
   it('makes its folder private, and refuses one that others could change', () => {
     const [folder, link] = [join(lab.net.folder, 'locks'), join(lab.net.folder, 'link')];
     requirePrivateFolder(folder);

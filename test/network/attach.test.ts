@@ -128,9 +128,11 @@ describe('attach, with stock peers on one link', function () {
     const takeover = balancer.node(`
       import { setTimeout as sleep } from 'node:timers/promises';
       import { changeBalancerOn } from './dist/balancer/commands/change.js';
-      import { reload } from './dist/balancer/commands/reload.js';
+      import { install } from './dist/balancer/install/install.js';
+      import { modesOf } from './dist/balancer/install/modes.js';
       await changeBalancerOn('eth0', async (running) => {
-        await reload(running, ${JSON.stringify(net.file('copy.json', readFileSync(file, 'utf8')))});
+        const source = { ...running.manifest.source, path: ${JSON.stringify(net.file('copy.json', readFileSync(file, 'utf8')))} };
+        await install({ config: running.config, source, modes: modesOf(running), previous: running });
         await sleep(1000);
         running.runtime.set('agent_id', 1);
       });`);

@@ -29,10 +29,10 @@ const key = (step) => createHash('md5').update(String(step)).digest();
 // `reload` once for each line of input, without the cost of starting Node each time.
 const RELOADER = `
   import { createInterface } from 'node:readline';
-  import { changeBalancerOn } from './dist/balancer/commands/change.js';
+  import { balancerOn } from './dist/balancer/find.js';
   import { reload } from './dist/balancer/commands/reload.js';
   for await (const line of createInterface({ input: process.stdin })) {
-    await changeBalancerOn('eth0', (balancer) => reload(balancer));
+    await reload(balancerOn('eth0'));
     console.log('reloaded');
   }`;
 

@@ -106,6 +106,19 @@ describe('the systemd unit', function () {
       assert.match((await get(lab, '/metrics')).body, /^quiclb_server_packets_total.*"web-1"} 3$/m);
     });
 
+    it('feeds the watchdog, also while it stands by', async () => {
+      assert.equal(setting('WatchdogSec'), '30');
+      const next = notifications('@notify');
+      const capabilities = [...CAPABILITIES, 'CAP_IPC_LOCK'];
+      start('ExecStart', { capabilities, env: { NOTIFY_SOCKET: '@notify', WATCHDOG_USEC: '5000000' } });
+      const hears = (text: string) => until(text, async () => (await next()).includes(text));
+      await hears('READY=1');
+      await hears('WATCHDOG=1');
+      lab.start('attach', 'eth0', '-c', join(lab.net.folder, 'conf.json'));
+      await hears('standing by');
+      await hears('WATCHDOG=1');
+    });
+
     it('stands by while an agent runs by hand, and resumes when that is killed', async () => {
       const ready = notifications('@notify');
       const capabilities = [...CAPABILITIES, 'CAP_IPC_LOCK'];

@@ -2,7 +2,7 @@
 
 import type { Balancer } from '../../balancer/balancer.js';
 import { changeBalancer } from '../../balancer/commands/change.js';
-import { applyNews, TURN_MS } from '../../balancer/discovery/discover.js';
+import { answerKey, applyNews, TURN_MS } from '../../balancer/discovery/discover.js';
 import { lookupWarnings } from '../../balancer/discovery/warnings.js';
 import { inspectHost } from '../../balancer/host/inspect.js';
 import { install } from '../../balancer/install/install.js';
@@ -15,7 +15,7 @@ import { log } from '../log.js';
 import type { AgentPart } from '../part.js';
 import { PeriodicTask } from '../periodic-task.js';
 import { IdleWatch } from './idle.js';
-import { Poller, pollKey } from './poller.js';
+import { Poller } from './poller.js';
 
 const LOOK_UP = 'look the servers up';
 const IDLE_CHECK_MS = 1000;
@@ -92,7 +92,7 @@ export class Discoverer implements AgentPart {
     );
     const config = applyNews(
       before,
-      (service, lookup) => outcomes.get(pollKey(service, lookup)),
+      (service, lookup) => outcomes.get(answerKey(service, lookup)),
       (service, target) => idleIn.get(service)?.has(formatEndpoint(target)) ?? false,
     );
     if (JSON.stringify(discoveredIn(config)) === JSON.stringify(discoveredIn(before))) return done();

@@ -1,8 +1,7 @@
 // Asks for each lookup again when its records expire, and holds the outcomes until they have been applied.
 
-import { LOOKUPS_A_TURN } from '../../balancer/discovery/discover.js';
+import { answerKey, LOOKUPS_A_TURN } from '../../balancer/discovery/discover.js';
 import type { Outcome } from '../../balancer/discovery/membership.js';
-import { familiesOf, lookupKey } from '../../config/service/lookups.js';
 import type { Config, Lookup, Service } from '../../config/model.js';
 
 export type LookUp = (service: Service, lookup: Lookup) => Promise<{ outcome: Outcome; ttlSeconds?: number }>;
@@ -20,10 +19,6 @@ interface Entry {
   readonly state: { dueAt: number; failures: number; latest?: Outcome; isFresh?: boolean };
 }
 
-export function pollKey(service: Service, lookup: Lookup): string {
-  return JSON.stringify([service.name, lookupKey(lookup), familiesOf(service, lookup)]);
-}
-
 export class Poller {
   private entries = new Map<string, Entry>();
   private retrying = 0;
@@ -39,7 +34,7 @@ export class Poller {
     this.entries = new Map();
     for (const service of services) {
       for (const lookup of service.lookups ?? []) {
-        const key = pollKey(service, lookup);
+        const key = answerKey(service, lookup);
         const state = before.get(key)?.state ?? { dueAt: 0, failures: 0 };
         // The new generation may judge the same answer differently.
         if (!state.isFresh) state.latest = undefined;
@@ -62,7 +57,7 @@ export class Poller {
     );
   }
 
-  /** The outcomes that differ from those before, by `pollKey`. They come again until `done` is called. */
+  /** The outcomes that differ from those before, by `answerKey`. They come again until `done` is called. */
   fresh(): { outcomes: Map<string, Outcome>; done: () => void } {
     const taken = [...this.entries].flatMap(([key, { state }]) =>
       state.isFresh && state.latest ? [{ key, state, outcome: state.latest }] : [],

@@ -1,8 +1,10 @@
 // Health checks: takes servers that stop answering out of the hash, and puts them back.
 // The kernel's state is the record, so a new agent carries on from the last one's verdicts.
+// Verdicts take no lock, so that no command can keep a dead server in use.
 
 import type { Balancer } from '../../balancer/balancer.js';
-import { availabilityOf, refreshPools } from '../../balancer/install/pools.js';
+import { availabilityOf, poolIsFresh, refreshPools } from '../../balancer/install/pools.js';
+import { forgetStaleHealth } from '../../balancer/install/stale-health.js';
 import { describeFinding, verdictOf, type Finding, type Obstacle } from '../../balancer/probe/findings.js';
 import {
   isRecorded,
@@ -14,7 +16,6 @@ import { poolName, poolsOf, type Pool } from '../../compile/pools.js';
 import type { SlottedService } from '../../compile/slots.js';
 import type { Service } from '../../config/model.js';
 import { grouped } from '../../config/values/text.js';
-import { withLock } from '../../kernel/lock.js';
 import type { Injector } from '../injector.js';
 import { log } from '../log.js';
 import type { AgentPart } from '../part.js';
@@ -38,19 +39,22 @@ export class HealthChecker implements AgentPart {
   private readonly warnings = new Set<string>();
   private balancer?: Balancer;
   private probes?: Probes;
+  /** A reload came while verdicts were written, so they may have landed in what is now another generation's. */
+  private wasOvertaken = false;
   private readonly probing = new PeriodicTask(
     { action: 'probe the servers', pauseAfterFailureMs: PAUSE_AFTER_FAILURE_MS },
     () => this.turn(),
   );
   private readonly recording = new PeriodicTask(
     { action: "record the servers' health", maxDuty: MAX_DUTY, pauseAfterFailureMs: PAUSE_AFTER_FAILURE_MS },
-    (throttle) => this.changes.size > 0 && withLock(() => throttle.charge(() => this.apply())),
+    (throttle) => this.changes.size > 0 && throttle.charge(() => this.apply()),
   );
 
   constructor(private readonly injector: Injector) {}
 
   reconfigure(balancer: Balancer): void {
     this.balancer = balancer;
+    this.mendPools(balancer);
     const targets = balancer.services.flatMap((slotted) => targetsOf(balancer, slotted));
     this.schedule.plan(targets);
     if (targets.length === 0) return void this.stopProbing();
@@ -96,7 +100,20 @@ export class HealthChecker implements AgentPart {
     this.warnings.add(warning);
   }
 
-  /** Holding the lock. After a reload, the changes wait for `reconfigure`. */
+  /** A reload builds its tables before its swap, and so misses a verdict that comes between the two. */
+  private mendPools(balancer: Balancer): void {
+    const { wasOvertaken } = this;
+    if (wasOvertaken) forgetStaleHealth(balancer, false);
+    this.wasOvertaken = false;
+    this.refresh(balancer, (slotted) => wasOvertaken || !poolIsFresh(balancer, slotted));
+  }
+
+  private refresh(balancer: Balancer, which: (slotted: SlottedService) => boolean): void {
+    refreshPools(balancer, which, () => balancer.bank.isLive);
+    this.wasOvertaken ||= !balancer.isCurrent();
+  }
+
+  /** After a reload, the changes wait for `reconfigure`. */
   private apply(): void {
     const { balancer, changes } = this;
     if (!balancer?.isCurrent()) return;
@@ -119,7 +136,7 @@ export class HealthChecker implements AgentPart {
       }
     }
     changes.clear();
-    refreshPools(balancer, (slotted) => changed.has(slotted));
+    this.refresh(balancer, (slotted) => changed.has(slotted));
 
     for (const [level, line] of lines.slice(0, MAX_LISTED_SERVERS)) log[level](line);
     if (lines.length > MAX_LISTED_SERVERS)

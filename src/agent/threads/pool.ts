@@ -6,7 +6,10 @@ import { Worker } from 'node:worker_threads';
 import { enumerator } from '../../balancer/layouts.js';
 import type { Refusal } from '../initials/queue.js';
 import { log } from '../log.js';
+import { pulseOfMainThread } from './heartbeat.js';
 import type { Assignment, Briefing, Order, Report, ThreadData } from './messages.js';
+
+const PULSE_MS = 100;
 
 class Thread {
   private readonly worker: Worker;
@@ -36,13 +39,16 @@ class Thread {
 export class ThreadPool {
   private readonly threads: Thread[] = [];
   private readonly maxThreads = enumerator('limit', 'AGENT_THREADS');
-  private readonly pulses = new BigInt64Array(new SharedArrayBuffer(8 * this.maxThreads));
+  private readonly pulses = new BigInt64Array(new SharedArrayBuffer(8 * (this.maxThreads + 1)));
+  private readonly pulsing = setInterval(() => pulseOfMainThread(this.pulses), PULSE_MS).unref();
   private briefing?: Briefing;
 
   constructor(
     private readonly agentId: bigint,
     private readonly onTapFailure: () => void,
-  ) {}
+  ) {
+    pulseOfMainThread(this.pulses);
+  }
 
   get size(): number {
     return this.threads.length;
@@ -73,6 +79,7 @@ export class ThreadPool {
   }
 
   async stop(): Promise<void> {
+    clearInterval(this.pulsing);
     await Promise.all(this.threads.splice(0).map((thread) => thread.stop()));
   }
 }

@@ -11,6 +11,7 @@ import { findBalancers } from '../find.js';
 import { requireUsable } from '../host/attach-checks.js';
 import { mayBeMended } from '../install/fallbacks.js';
 import { install, type Installation, type Installed } from '../install/install.js';
+import { awaitLinks, inquire } from '../install/waits.js';
 import type { AttachMode, ConfigSource } from '../manifest.js';
 
 export interface AttachRequest extends Pick<Installation, 'forewarn'> {
@@ -37,11 +38,10 @@ export async function attach({
   requireKernelBtf();
   requireUnpreemptedXdp();
 
-  return withLock(async () => {
-    links.forEach(requireUsable);
-    const running = findBalancers();
-    try {
-      const previous = balancerToTakeOver(running, links);
+  const isUnattended = (previous?: Balancer): boolean => !!oneshot && !previous?.agentRuns;
+  const inquiry = await withPrevious(links, (previous) => inquire(config, previous, isUnattended(previous)));
+  const installed = await withLock(() =>
+    withPrevious(links, (previous) => {
       const modeFor = ({ index, loopback }: Link): AttachMode | 'auto' => {
         if (loopback && (mode === 'auto' || links.length > 1)) return 'generic';
         if (previous && mayBeMended(previous.manifest, index)) return mode;
@@ -49,19 +49,30 @@ export async function attach({
         const current = previous?.links.find(({ ifindex }) => ifindex === index)?.mode;
         return mode === 'auto' ? (current ?? mode) : mode;
       };
-      return await install({
+      return install({
         config,
         source,
         previous,
+        inquiry,
         forewarn,
         modeIsStated: mode !== 'auto',
-        unattended: oneshot && !previous?.agentRuns,
+        unattended: isUnattended(previous),
         modes: new Map(links.map((link) => [link.index, modeFor(link)])),
       });
-    } finally {
-      running.forEach((balancer) => balancer.close());
-    }
-  });
+    }),
+  );
+  installed.warnings.push(...(await awaitLinks(installed.balancer, installed.resetLinks)));
+  return installed;
+}
+
+async function withPrevious<T>(links: readonly Link[], use: (previous?: Balancer) => Promise<T>): Promise<T> {
+  links.forEach(requireUsable);
+  const running = findBalancers();
+  try {
+    return await use(balancerToTakeOver(running, links));
+  } finally {
+    running.forEach((balancer) => balancer.close());
+  }
 }
 
 function balancerToTakeOver(running: readonly Balancer[], links: readonly Link[]): Balancer | undefined {

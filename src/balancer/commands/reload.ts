@@ -1,11 +1,14 @@
 // `reload`: a new configuration on the same interfaces.
 
+import { statSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { loadConfig, type LoadedConfig } from '../../config/index.js';
+import { loadConfig, type Config, type LoadedConfig } from '../../config/index.js';
+import { withLock } from '../../kernel/lock.js';
 import type { Balancer } from '../balancer.js';
-import { balancerOn } from '../find.js';
+import { balancerOn, balancerWithId } from '../find.js';
 import { install, type Installation, type Installed } from '../install/install.js';
 import { modesOf } from '../install/modes.js';
+import { awaitLinks, inquire } from '../install/waits.js';
 import type { ConfigSource } from '../manifest.js';
 
 const AGENT_PATIENCE_MS = 10_000;
@@ -15,27 +18,65 @@ export function sourceOf({ path }: LoadedConfig): ConfigSource {
   return { path, workingDirectory: process.cwd() };
 }
 
-/** Holding the lock. With no `path`, reads the file that the balancer came from. */
+export interface Reloaded extends Pick<Installed, 'effect' | 'warnings'> {
+  readonly before: Config;
+  readonly after: Config;
+}
+
+/**
+ * Takes the lock only once it has read the file and heard from the network. With no `path`, reads the file that the
+ * balancer came from. Closes `seen`, which need not be the latest generation.
+ */
 export async function reload(
-  previous: Balancer,
+  seen: Balancer,
   path?: string,
   forewarn?: Installation['forewarn'],
-): Promise<Omit<Installed, 'balancer'>> {
+): Promise<Reloaded> {
+  try {
+    const first = await readNext(seen, path);
+    const inquiry = await inquire(first.config, seen, !seen.agentRuns);
+    const installed = await withLock(async () => {
+      const previous = balancerWithId(seen.manifest.id);
+      try {
+        // Another reload has come between, and an older text of the file must not undo it.
+        const isOvertaken = previous.manifest.generation !== seen.manifest.generation;
+        const loaded = isOvertaken && isOrdinaryFile(first.path) ? await readNext(previous, path) : first;
+        return { before: previous.config, ...(await replace(previous, loaded, { inquiry, forewarn })) };
+      } finally {
+        previous.close();
+      }
+    });
+    const { balancer, effect, warnings, resetLinks, before } = installed;
+    warnings.push(...(await awaitLinks(balancer, resetLinks).finally(() => balancer.close())));
+    return { effect, warnings, before, after: balancer.config };
+  } finally {
+    seen.close();
+  }
+}
+
+async function replace(
+  previous: Balancer,
+  loaded: LoadedConfig,
+  options: Pick<Installation, 'inquiry' | 'forewarn'>,
+): Promise<Installed> {
   const unattended = !previous.agentRuns;
-  const loaded = await readNext(previous, path);
-  const movesMetrics = !unattended && loaded.config.metrics !== previous.config.metrics;
-  const { balancer, effect, warnings } = await install({
+  const installed = await install({
+    ...options,
     config: loaded.config,
     source: sourceOf(loaded),
     modes: modesOf(previous),
     previous,
     unattended,
-    forewarn,
   });
-  balancer.close();
-  if (movesMetrics)
+  const warnings = [...loaded.warnings, ...installed.warnings];
+  if (!unattended && loaded.config.metrics !== previous.config.metrics)
     warnings.push('the agent reads "metrics" when it starts; run attach again, or restart its unit');
-  return { effect, warnings: [...loaded.warnings, ...warnings] };
+  return { ...installed, warnings };
+}
+
+/** A pipe can be read only once. */
+function isOrdinaryFile(path: string): boolean {
+  return statSync(path, { throwIfNoEntry: false })?.isFile() ?? false;
 }
 
 /** Not holding the lock. New token keys and services are live only once the agent has them too. */

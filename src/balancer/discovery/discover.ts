@@ -2,7 +2,7 @@
 
 import { setTimeout as sleep } from 'node:timers/promises';
 import { formatEndpoint } from '../../config/values/address.js';
-import { lookupKey, withDiscovered } from '../../config/service/lookups.js';
+import { familiesOf, lookupKey, withDiscovered } from '../../config/service/lookups.js';
 import type { Config, Lookup, Service } from '../../config/model.js';
 import { printable } from '../../config/values/text.js';
 import { OperatorError } from '../../errors.js';
@@ -27,18 +27,72 @@ export function applyNews(config: Config, outcomeOf: News['outcomeOf'], isIdle: 
   return withNews(config, { outcomeOf, isIdle, whyUnusable, now: new Date() });
 }
 
+/** By `answerKey`. */
+export type Answers = ReadonlyMap<string, Outcome>;
+
+/** The same for a lookup in each generation. */
+export function answerKey(service: Service, lookup: Lookup): string {
+  return JSON.stringify([service.name, lookupKey(lookup), familiesOf(service, lookup)]);
+}
+
 /**
- * Lookups keep what the `previous` balancer found for them. An agent follows those, so only the others are asked
- * for here, unless the balancer is `unattended`. A resolver that is down thus holds up no restart and no reload.
+ * Not holding the lock, as it waits for DNS. An agent follows the lookups of the `previous` balancer, so only the
+ * others are asked for here, unless the balancer is `unattended`. A resolver that is down thus holds up no restart
+ * and no reload.
  */
-export async function discover(
+export async function askAhead(
   read: Config,
   previous: Balancer | undefined,
   unattended: boolean,
-): Promise<Config> {
-  if (!read.services.some(({ lookups }) => lookups)) return read;
+): Promise<Answers> {
+  if (!hasLookups(read)) return new Map();
   const running = previous?.config;
-  const carried = withDiscovered(
+  return askFor(
+    carryOver(read, running).services.flatMap((service) =>
+      (service.lookups ?? [])
+        .filter(({ found }) => unattended || !found?.members.length)
+        // A new name in a working service may stand for the servers that are in use, so its answer is awaited.
+        .map((lookup) => ({
+          service,
+          lookup,
+          isAwaited: unattended || (!lookup.found && hadServers(service, running)),
+        })),
+    ),
+  );
+}
+
+/** A lookup without an answer keeps what the `previous` balancer found for it. */
+export function discover(
+  read: Config,
+  answers: Answers,
+  previous: Balancer | undefined,
+  unattended: boolean,
+): Config {
+  if (!hasLookups(read)) return read;
+  const running = previous?.config;
+  const config = applyNews(
+    carryOver(read, running),
+    (service, lookup) => answers.get(answerKey(service, lookup)),
+    () => false,
+  );
+
+  for (const service of config.services.filter(({ servers }) => servers.length === 0)) {
+    // At a first start the agent waits for the records. But a misspelt name must not end a working service.
+    if (!unattended && !hadServers(service, running)) continue;
+    throw new OperatorError(
+      [`service ${printable(service.name)} would have no server`, ...lookupWarnings(service)].join('\n  '),
+      'Check the name with dig or host, and the name servers in /etc/resolv.conf. Nothing has changed.',
+    );
+  }
+  return config;
+}
+
+function hasLookups({ services }: Config): boolean {
+  return services.some(({ lookups }) => lookups);
+}
+
+function carryOver(read: Config, running?: Config): Config {
+  return withDiscovered(
     read,
     read.services.map((service) => {
       const before = new Map(
@@ -47,30 +101,10 @@ export async function discover(
       return (service.lookups ?? []).map((lookup) => before.get(lookupKey(lookup)));
     }),
   );
-  const mustServe = (service: Service): boolean =>
-    unattended || !!predecessorOf(service, running)?.servers.length;
-  const questions = carried.services.flatMap((service) =>
-    (service.lookups ?? [])
-      .filter(({ found }) => unattended || !found?.members.length)
-      // A new name in a working service may stand for the servers that are in use, so its answer is awaited.
-      .map((lookup) => ({ service, lookup, isAwaited: unattended || (!lookup.found && mustServe(service)) })),
-  );
-  const outcomes = await askFor(questions);
-  const config = applyNews(
-    carried,
-    (_, lookup) => outcomes.get(lookup),
-    () => false,
-  );
+}
 
-  for (const service of config.services.filter(({ servers }) => servers.length === 0)) {
-    // At a first start the agent waits for the records. But a misspelt name must not end a working service.
-    if (!mustServe(service)) continue;
-    throw new OperatorError(
-      [`service ${printable(service.name)} would have no server`, ...lookupWarnings(service)].join('\n  '),
-      'Check the name with dig or host, and the name servers in /etc/resolv.conf. Nothing has changed.',
-    );
-  }
-  return config;
+function hadServers(service: Service, running?: Config): boolean {
+  return !!predecessorOf(service, running)?.servers.length;
 }
 
 function predecessorOf({ name, listen }: Service, running?: Config): Service | undefined {
@@ -88,13 +122,13 @@ interface Question {
   readonly isAwaited: boolean;
 }
 
-async function askFor(questions: readonly Question[]): Promise<Map<Lookup, Outcome>> {
+async function askFor(questions: readonly Question[]): Promise<Answers> {
   const { lookUp, PATIENCE_MS } = await import('./look-up.js');
-  const outcomes = new Map<Lookup, Outcome>();
+  const outcomes = new Map<string, Outcome>();
   const deadline = AbortSignal.timeout(PATIENCE_MS);
   const ask = async ({ service, lookup, isAwaited }: Question): Promise<void> => {
     const signal = isAwaited || deadline.aborted ? deadline : AbortSignal.timeout(BRIEF_PATIENCE_MS);
-    outcomes.set(lookup, (await lookUp(service, lookup, signal)).outcome);
+    outcomes.set(answerKey(service, lookup), (await lookUp(service, lookup, signal)).outcome);
   };
   const turns: Promise<unknown>[] = [];
   for (let at = 0; at < questions.length; at += LOOKUPS_A_TURN) {

@@ -43,6 +43,10 @@ export class CarrierWatch {
     );
   }
 
+  get isIntact(): boolean {
+    return this.lost().length === 0;
+  }
+
   private lost(): Link[] {
     // `running` follows the carrier up to a second late, in either direction.
     return listLinks().filter(

@@ -7,7 +7,7 @@ import { layouts } from '../layouts.js';
 import { wordsOf } from '../leases.js';
 import { MANIFEST_FILLER } from '../manifest.js';
 import type { Build, Image } from './build.js';
-import { inheritPools, poolsAreFresh } from './pools.js';
+import { inheritPools, poolIsFresh } from './pools.js';
 import { inheritRouteCounts } from './route-counts.js';
 import { inheritState } from './state.js';
 
@@ -28,7 +28,7 @@ export function bankHolds(running: Balancer, build: Build): boolean {
   return (
     [...build.images].every(([name, image]) => holdsImage(running.map(name).mmap(), bank, image)) &&
     recordOf(bank, build, bank.routeCountsStart).equals(bank.record) &&
-    poolsAreFresh(running)
+    running.services.every((slotted) => poolIsFresh(running, slotted))
   );
 }
 

@@ -8,7 +8,6 @@ import { updateRoutesAndWarn, withdrawRoutes } from '../host/announce.js';
 import { carrierWarnings } from '../host/carrier-drops.js';
 import { CarrierWatch } from '../host/carrier.js';
 import { inspectHost, type HostReport, type HostTopology } from '../host/inspect.js';
-import { tryNatSources } from '../host/nat-source-checks.js';
 import { refreshReplyRoutes } from '../host/reply-routes.js';
 import type { ConfigSource } from '../manifest.js';
 import { fallbackWarnings } from './fallbacks.js';
@@ -20,7 +19,8 @@ import { plan } from './plan.js';
 import { cardResetWarnings, refuseProblems, reportWarnings, requireFreeLoopback } from './preflight.js';
 import { prepare, type Effect, type Prepared } from './prepare.js';
 import { forgetStaleHealth } from './stale-health.js';
-import { AttachRefused, swap, swapInPlace } from './swap.js';
+import { AttachRefused, failureAfterSwap, swap, swapInPlace } from './swap.js';
+import type { Inquiry } from './waits.js';
 
 export interface Installation extends ModeRequest {
   readonly config: Config;
@@ -28,6 +28,8 @@ export interface Installation extends ModeRequest {
   readonly previous?: Balancer;
   /** The host or DNS changed under a running balancer: serve what can be served, rather than refuse. */
   readonly following?: boolean;
+  /** Without it, `config` has its servers from DNS already. */
+  readonly inquiry?: Inquiry;
   /** No agent runs, and none is about to. */
   readonly unattended?: boolean;
   /** Takes what the operator should hear before it happens. */
@@ -39,6 +41,8 @@ export interface Installed {
   readonly balancer: Balancer;
   readonly effect: Effect;
   readonly warnings: string[];
+  /** If the swap has cost a link its carrier. For `awaitLinks`. */
+  readonly resetLinks?: CarrierWatch;
 }
 
 /** An installation under way. It takes one more attempt for each interface that refuses native mode. */
@@ -53,12 +57,12 @@ interface Job extends Installation {
 // Covers one lost ARP or neighbour solicitation.
 const NEIGHBOUR_PATIENCE_MS = 1200;
 
-/** Holding the lock. If it throws, nothing has changed. */
+/** Holding the lock. If it throws, nothing has changed, unless the error says so. */
 export async function install(installation: Installation): Promise<Installed> {
-  const { previous, following, unattended = false } = installation;
-  const config = following ? installation.config : await discover(installation.config, previous, unattended);
-  // Before anything changes, as it waits for the network.
-  const lostReplies = following ? [] : await tryNatSources(config);
+  const { previous, following, inquiry, unattended = false } = installation;
+  const config = inquiry
+    ? discover(installation.config, inquiry.answers, previous, unattended)
+    : installation.config;
 
   const job: Job = {
     ...installation,
@@ -70,7 +74,7 @@ export async function install(installation: Installation): Promise<Installed> {
   };
   try {
     const installed = await attemptUntilAccepted(job);
-    installed.warnings.push(...lostReplies, ...config.services.flatMap(lookupWarnings));
+    installed.warnings.push(...(inquiry?.warnings ?? []), ...config.services.flatMap(lookupWarnings));
     return installed;
   } finally {
     job.interim.release();
@@ -94,21 +98,27 @@ async function attempt(job: Job, isFirst: boolean): Promise<Installed> {
   const host = await inspect(job);
   const prepared = prepareGeneration(job, host.topology);
   const { balancer, effect, migration } = prepared;
+  let isSwapped = false;
   try {
     const replyRoutes = await refreshReplyRoutes(balancer, job.patienceMs);
     if (isFirst) forewarn(job, cardResetWarnings(job.choice.modes, job.previous));
     const migrated = goLive(job, prepared, host.topology);
-    const settled = await settle(job, prepared);
+    isSwapped = true;
+    const resetLinks = effect === 'program' && !job.carrier.isIntact ? job.carrier : undefined;
     const warnings = [
       ...fallbackWarnings(balancer.manifest, balancer.links),
       ...migrated,
       ...reportWarnings(host),
       ...replyRoutes.warnings,
-      ...settled,
+      ...forgetStaleHealth(balancer, job.unattended ?? false),
+      ...(resetLinks ? [] : updateRoutesAndWarn(balancer)),
     ];
-    return { balancer, effect, warnings };
+    return { balancer, effect, warnings, resetLinks };
   } catch (error) {
+    // The swap itself has steps that come after the point of no return.
+    isSwapped ||= job.previous?.isCurrent() === false && balancer.isCurrent();
     balancer.close();
+    if (isSwapped) throw failureAfterSwap(balancer, error);
     if (job.previous?.isCurrent()) updateRoutesAndWarn(job.previous);
     throw error;
   } finally {
@@ -144,18 +154,7 @@ function goLive(job: Job, { balancer, effect, migration }: Prepared, topology: H
   );
 }
 
-/** Waits for the links, and then announces the routes. Returns warnings. */
-async function settle(
-  { carrier, unattended = false }: Job,
-  { balancer, effect }: Prepared,
-): Promise<string[]> {
-  return [
-    ...(effect === 'program' ? await carrier.regained() : []),
-    ...forgetStaleHealth(balancer, unattended),
-    ...updateRoutesAndWarn(balancer),
-  ];
-}
-
 function forewarn(job: Job, warnings: readonly string[]): void {
-  for (const warning of warnings) job.forewarn?.(warning);
+  // All at once, as the swap that follows would keep a second one waiting.
+  if (warnings.length > 0) job.forewarn?.(warnings.join('\n'));
 }

@@ -20,21 +20,37 @@ export function availabilityOf(balancer: Balancer, { slot }: SlottedServer): Ava
 }
 
 /**
- * Call it, holding the lock, after changing a server's `drained` or `unhealthy` state. The tables are
- * rewritten in place: whichever value a packet reads in the meantime, it is a server of the service.
+ * Call it after changing a server's `drained` or `unhealthy` state. The tables are rewritten in place: whichever
+ * value a packet reads in the meantime, it is a server of the service.
+ *
+ * The agent calls it without the lock, so two processes may write at once. Each writes again until the states are
+ * still those that it built from, and so the last to finish leaves the right tables. It stops once `mayWrite` is false.
  */
 export function refreshPools(
   balancer: Balancer,
   which: (service: SlottedService) => boolean = () => true,
+  mayWrite: () => boolean = () => true,
 ): void {
   for (const [slotted, entries] of tablesOf(balancer)) {
     if (!which(slotted)) continue;
-    const table = buildPool(slotted, (server) => availabilityOf(balancer, server));
-    // One entry at a time, as a bulk copy may write half of one.
-    for (let i = 0; i < table.length; i++) entries[i] = table[i];
-    // Last, so that it also says what the tables were built from.
-    publishAvailability(balancer, slotted);
+    for (let states, latest = statesOf(balancer, slotted); !isDeepStrictEqual(states, latest);) {
+      const built = (states = latest);
+      const table = buildPool(slotted, ({ slot }) => built.get(slot) as Availability);
+      if (!mayWrite()) return;
+      // One entry at a time, as a bulk copy may write half of one.
+      for (let i = 0; i < table.length; i++) entries[i] = table[i];
+      // Last, so that it also says what the tables were built from.
+      publishAvailability(balancer, slotted, built);
+      latest = statesOf(balancer, slotted);
+    }
   }
+}
+
+/** By slot. */
+type States = ReadonlyMap<number, Availability>;
+
+function statesOf(balancer: Balancer, { servers }: SlottedService): States {
+  return new Map(servers.map((server) => [server.slot, availabilityOf(balancer, server)]));
 }
 
 /** Fills the tables of a generation that is not live yet. It builds only those that `previous` cannot supply. */
@@ -48,20 +64,22 @@ export function inheritPools(next: Balancer, previous?: Balancer): void {
   for (const [slotted, entries] of tablesOf(next)) {
     const before = bySlot.get(slotted.slot);
     if (!before) continue;
+    const states = statesOf(next, slotted);
     const inputs = tableInputs(before.slotted, publishedAsAccepting(previous, before.slotted));
-    if (!isDeepStrictEqual(inputs, tableInputs(slotted, accepting(next, slotted)))) continue;
+    if (!isDeepStrictEqual(inputs, tableInputs(slotted, accepting(slotted, states)))) continue;
     entries.set(before.entries);
-    publishAvailability(next, slotted);
-    copied.add(slotted);
+    publishAvailability(next, slotted, states);
+    // After a verdict in the meantime, the agent may have been rewriting what was copied.
+    if (isDeepStrictEqual(states, statesOf(next, slotted))) copied.add(slotted);
   }
   refreshPools(next, (slotted) => !copied.has(slotted));
 }
 
-/** False after a `drain` or a health verdict that was cut short. */
-export function poolsAreFresh(balancer: Balancer): boolean {
+/** False after a `drain` or a health verdict that was cut short, or that a reload overtook. */
+export function poolIsFresh(balancer: Balancer, slotted: SlottedService): boolean {
   const rows = balancer.map('availability').mmap();
-  return balancer.services.every((slotted) =>
-    availabilityOctets(balancer, slotted).every(([at, value]) => rows[at] === value),
+  return availabilityOctets(balancer, slotted, statesOf(balancer, slotted)).every(
+    ([at, value]) => rows[at] === value,
   );
 }
 
@@ -75,8 +93,8 @@ function tablesOf({ bank, services }: Balancer): Map<SlottedService, Uint16Array
   );
 }
 
-function accepting(balancer: Balancer, slotted: SlottedService): Set<SlottedServer> {
-  return new Set(acceptingServers(slotted, (server) => availabilityOf(balancer, server)));
+function accepting(slotted: SlottedService, states: States): Set<SlottedServer> {
+  return new Set(acceptingServers(slotted, ({ slot }) => states.get(slot) as Availability));
 }
 
 function publishedAsAccepting(balancer: Balancer, { servers }: SlottedService): Set<SlottedServer> {
@@ -85,19 +103,23 @@ function publishedAsAccepting(balancer: Balancer, { servers }: SlottedService): 
 }
 
 /** A new connection's DCID is the client's invention, and must not lead it to a server that the hash avoids. */
-function publishAvailability(balancer: Balancer, slotted: SlottedService): void {
+function publishAvailability(balancer: Balancer, slotted: SlottedService, states: States): void {
   const rows = balancer.map('availability').mmap();
-  for (const [at, value] of availabilityOctets(balancer, slotted)) rows[at] = value;
+  for (const [at, value] of availabilityOctets(balancer, slotted, states)) rows[at] = value;
 }
 
 /** What the map `availability` should say of each server, and where. */
-function availabilityOctets(balancer: Balancer, slotted: SlottedService): [at: number, value: number][] {
+function availabilityOctets(
+  balancer: Balancer,
+  slotted: SlottedService,
+  states: States,
+): [at: number, value: number][] {
   const [failed, keeps, accepts] = ['SERVER_FAILED', 'SERVER_KEEPS_CONNECTIONS', 'SERVER_ACCEPTS'].map(
     (name) => enumerator('availability', name),
   );
-  const takers = accepting(balancer, slotted);
+  const takers = accepting(slotted, states);
   return slotted.servers.map((server) => {
-    const hasFailed = slotted.service.health && availabilityOf(balancer, server).unhealthy;
+    const hasFailed = slotted.service.health && states.get(server.slot)?.unhealthy;
     return [availabilityOffset(balancer, server), takers.has(server) ? accepts : hasFailed ? failed : keeps];
   });
 }

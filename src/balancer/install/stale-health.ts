@@ -6,7 +6,7 @@ import { recordFinding } from '../probe/verdicts.js';
 import { availabilityOf, refreshPools } from './pools.js';
 
 /**
- * Holding the lock. An agent's last verdicts outlast it, as a restart should not send clients to a dead
+ * An agent's last verdicts outlast it, as a restart should not send clients to a dead
  * server. But nothing would ever lift them where checks are off, or if the operator goes on without an agent.
  * Returns warnings.
  */

@@ -1,5 +1,6 @@
 // Puts a loaded generation on its interfaces: on all of them, or on none.
 
+import { OperatorError } from '../../errors.js';
 import { attachXdp, detachXdp } from '../../kernel/bpf/attach.js';
 import { hasCode, SystemError } from '../../kernel/libc.js';
 import { BALANCER_PROGRAM, openAttachedProgram } from '../../loader/interfaces.js';
@@ -18,6 +19,15 @@ export class AttachRefused extends Error {
   ) {
     super(reason.message);
   }
+}
+
+/** Without it, the operator would take an error to mean that nothing has changed. */
+export function failureAfterSwap({ name }: Balancer, error: unknown): OperatorError {
+  const remedy = error instanceof OperatorError ? error.remedy : undefined;
+  return new OperatorError(
+    `the new configuration is in effect on ${name}, but a later step failed: ${(error as Error).message}`,
+    [remedy, 'Run the command again to complete it.'].filter(Boolean).join(' '),
+  );
 }
 
 /** Atomic, unless the mode changes: the kernel then wants the old program off first. */

@@ -18,7 +18,7 @@ export function isRecorded(state: LiveStruct, finding: Finding): boolean {
   return state.get('health_reason') === packFinding(finding);
 }
 
-/** Holding the lock. Without a finding, the verdict is forgotten. The caller refreshes the service's pool. */
+/** Without a finding, the verdict is forgotten. The caller refreshes the service's pool. */
 export function recordFinding(state: LiveStruct, finding: Finding | undefined): void {
   const before = recordedFinding(state);
   const verdict = finding && verdictOf(finding);

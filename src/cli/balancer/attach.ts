@@ -1,7 +1,9 @@
 import type { CommandModule } from 'yargs';
+import { log } from '../../agent/log.js';
 import type { AgentPart } from '../../agent/part.js';
 import type { Balancer } from '../../balancer/balancer.js';
 import { UsageError } from '../../errors.js';
+import { print, STDOUT } from '../../kernel/output.js';
 import { configOption, loadAndWarn, textOption, warn, xdpModeOption } from '../shared.js';
 
 interface AttachArguments {
@@ -66,11 +68,11 @@ export const attachCommand: CommandModule<object, AttachArguments> = {
       config: loaded.config,
       source: sourceOf(loaded),
       oneshot,
-      forewarn: warn,
+      forewarn: log.warning,
     });
-    warnings.forEach(warn);
     if (!oneshot) return runAgent(balancer, warnings, metrics, reserve);
 
+    warnings.forEach(warn);
     if (
       !balancer.agentRuns &&
       loaded.config.services.some(({ retry }) => retry && retry.mode !== 'inactive')
@@ -104,14 +106,16 @@ async function runAgent(
 ): Promise<void> {
   const { Agent } = await import('../../agent/agent.js');
   const { agentParts } = await import('../../agent/parts.js');
-  const { log } = await import('../../agent/log.js');
   const { isSupervised, notifyReady } = await import('../../agent/notify.js');
   const { awaitVacancy } = await import('../../agent/standby.js');
+  const { feedWatchdog } = await import('../../agent/watchdog.js');
+  warnings.forEach(log.warning);
   const stop = new AbortController();
   let agent: InstanceType<typeof Agent> | undefined;
   for (const signal of ['SIGINT', 'SIGTERM']) process.on(signal, () => stop.abort());
   stop.signal.addEventListener('abort', () => agent?.stop());
   process.on('SIGHUP', () => void agent?.reload());
+  feedWatchdog(() => agent?.isAlive ?? true);
   if (balancer.agentRuns && !isSupervised())
     log.info(
       'taking over from a running agent. If systemd runs that one, it stands by, and resumes when this one ends',
@@ -122,7 +126,7 @@ async function runAgent(
     agent = new Agent(balancer, parts);
     if (stop.signal.aborted) agent.stop();
     const ending = await agent.run(() => {
-      console.log(announcement(balancer));
+      print(STDOUT, [announcement(balancer)]);
       notifyReady(announcement(balancer));
     });
     agent = undefined;

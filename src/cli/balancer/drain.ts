@@ -94,18 +94,18 @@ async function change(
   const { chooseInterface, selectServers } = await import('./choice.js');
   const iface = await chooseInterface(named);
 
-  return changeBalancerOn(iface, (balancer) => {
+  const { config, chosen, warnings } = await changeBalancerOn(iface, (balancer) => {
     balancer.requireUpgraded();
     const chosen = selectServers([balancer], { service: args.service, server });
-    const warnings = setDrained(balancer, chosen, drained);
-    const services = new Set<string>();
-    for (const service of balancer.config.services) {
-      for (const { name } of service.servers.filter((each) => chosen.has(each))) {
-        console.log(printable(`${service.name}: ${drained ? 'drained' : 'undrained'} ${name}`));
-        services.add(service.name);
-      }
-    }
-    warnings.map(printable).forEach(warn);
-    return { iface, server, services };
+    return { config: balancer.config, chosen, warnings: setDrained(balancer, chosen, drained) };
   });
+  const services = new Set<string>();
+  for (const service of config.services) {
+    for (const { name } of service.servers.filter((each) => chosen.has(each))) {
+      console.log(printable(`${service.name}: ${drained ? 'drained' : 'undrained'} ${name}`));
+      services.add(service.name);
+    }
+  }
+  warnings.map(printable).forEach(warn);
+  return { iface, server, services };
 }

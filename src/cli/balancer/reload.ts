@@ -1,4 +1,5 @@
 import type { CommandModule } from 'yargs';
+import { log } from '../../agent/log.js';
 import { grouped } from '../../config/values/text.js';
 import { optionalIface } from './options.js';
 import { configOption, warn } from '../shared.js';
@@ -19,18 +20,16 @@ export const reloadCommand: CommandModule<object, { iface?: string; config?: str
           'the Retry mode carry over. A bad file changes nothing and exits with 2.',
       ),
   async handler({ iface: named, config: path, 'dry-run': dryRun }) {
-    const { chooseInterface, withBalancers } = await import('./choice.js');
+    const { chooseInterface } = await import('./choice.js');
     const iface = await chooseInterface(named);
     if (dryRun) return rehearse(iface, path);
 
     const { describeChanges } = await import('../../config/write/changes.js');
-    const { changeBalancerOn } = await import('../../balancer/commands/change.js');
     const { awaitAgent, reload } = await import('../../balancer/commands/reload.js');
-    const { effect, warnings, before, after } = await changeBalancerOn(iface, async (balancer) => ({
-      before: balancer.config,
-      ...(await reload(balancer, path, warn)),
-      after: await withBalancers(iface, ([{ config }]) => config),
-    }));
+    const { balancerOn } = await import('../../balancer/find.js');
+    const { requirePrivilege } = await import('../../loader/requirements.js');
+    requirePrivilege();
+    const { effect, warnings, before, after } = await reload(balancerOn(iface), path, log.warning);
     warnings.forEach(warn);
     await awaitAgent(iface);
     const changes = describeChanges(before, after);

@@ -43,7 +43,7 @@ export const retryCommand: CommandModule<object, RetryArguments> = {
     const { retryModeOf, switchRetryMode } = await import('../../balancer/retry-mode.js');
     const { selectServices } = await import('../../library/select.js');
 
-    await changeBalancerOn(iface, (balancer) => {
+    const { lines, isUnserved } = await changeBalancerOn(iface, (balancer) => {
       balancer.requireUpgraded();
       const named = new Set(selectServices(balancer.config, name));
       const chosen = balancer.services.filter(({ service }) => service.retry && named.has(service));
@@ -55,13 +55,16 @@ export const retryCommand: CommandModule<object, RetryArguments> = {
           'Add a "retry" section, with the token format that the servers understand, and reload.',
         );
       }
-      for (const slotted of chosen) {
+      for (const slotted of chosen)
         switchRetryMode(balancer, slotted, mode === 'configured' ? undefined : mode);
-        console.log(`${slotted.service.name}: Retry is ${retryModeOf(balancer, slotted)}`);
-      }
-      if (!balancer.agentRuns && chosen.some((slotted) => retryModeOf(balancer, slotted) !== 'inactive')) {
-        warn('no agent runs, so no Retry is sent and "without_agent" applies; run attach without --oneshot');
-      }
+      return {
+        lines: chosen.map((slotted) => `${slotted.service.name}: Retry is ${retryModeOf(balancer, slotted)}`),
+        isUnserved:
+          !balancer.agentRuns && chosen.some((slotted) => retryModeOf(balancer, slotted) !== 'inactive'),
+      };
     });
+    lines.forEach((line) => console.log(line));
+    if (isUnserved)
+      warn('no agent runs, so no Retry is sent and "without_agent" applies; run attach without --oneshot');
   },
 };
