@@ -3,6 +3,7 @@ import type { ElfFunction } from './elf.js';
 import { CALL } from './linux-5.7.js';
 
 const MAX_STACK = 512;
+const MAX_FRAMES = 8;
 /** Old kernels round each frame up to this, so they refuse chains of calls that newer ones take. */
 const FRAME_STEP = 32;
 const FRAME_POINTER = 10;
@@ -42,8 +43,15 @@ function deepestChain(caller: ElfFunction, functions: ElfFunction[]): { octets: 
   return { octets: frameSize(caller) + deepest.octets, names: [caller.name, ...deepest.names] };
 }
 
+function longestChain(caller: ElfFunction, functions: ElfFunction[]): string[] {
+  const chains = [...calleesOf(caller, functions)].map((callee) => longestChain(callee, functions));
+  return [caller.name, ...(chains.sort((a, b) => b.length - a.length)[0] ?? [])];
+}
+
 /** It counts dead code too, so its answer holds for every configuration. */
 export function* checkStack(program: ElfFunction, functions: ElfFunction[]): Generator<string> {
   const { octets, names } = deepestChain(program, functions);
   if (octets > MAX_STACK) yield `${names.join(' > ')} takes ${octets} octets of stack`;
+  const chain = longestChain(program, functions);
+  if (chain.length > MAX_FRAMES) yield `${chain.join(' > ')} takes ${chain.length} frames`;
 }

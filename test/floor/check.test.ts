@@ -101,6 +101,13 @@ describe('the Linux 5.7 check', () => {
         '> inner takes 544 octets of stack',
       ],
       [
+        'a chain of nine calls',
+        `__noinline int f0(int n) { return n + bpf_ktime_get_ns(); }
+         ${[1, 2, 3, 4, 5, 6, 7].map((n) => `__noinline int f${n}(int n) { return 1 + f${n - 1}(n); }`).join(' ')}
+         ${program('return f7(ctx->rx_queue_index) + 1;')}`,
+        '> f0 takes 9 frames',
+      ],
+      [
         'a tail call beside a subprogram',
         `${JUMPS} static __noinline int now(void) { return bpf_ktime_get_ns(); }
          ${program('bpf_tail_call(ctx, &jumps, 0); return now();')}`,
