@@ -4,9 +4,9 @@ import type { Balancer } from '../src/balancer/balancer.js';
 import { NOTHING_TO_RESTORE } from '../src/balancer/install/host-settings.js';
 import { prepare, type Prepared } from '../src/balancer/install/prepare.js';
 import { switchBanks } from '../src/balancer/install/swap.js';
-import { swapMigrating } from '../src/balancer/install/migrate.js';
-import { layouts } from '../src/balancer/layouts.js';
-import { wordsOf } from '../src/balancer/leases.js';
+import { swapMigrating } from '../src/balancer/migrate/migration.js';
+import { enumerator, layouts } from '../src/balancer/layouts.js';
+import { firstTcpFlow, Flows, Records } from '../src/balancer/state-tables.js';
 import { plan } from '../src/balancer/install/plan.js';
 import { serviceCounts } from '../src/balancer/observe/counters.js';
 import type { HostLink, HostTopology } from '../src/balancer/host/inspect.js';
@@ -181,24 +181,28 @@ export class KernelBalancer {
   }
 
   /** Makes every lease of these tables older, as waiting would. */
-  age(seconds: number, tables = ['flow_leases', 'learned_cids', 'handshakes', 'admissions']): void {
-    const ticks = seconds * (this.host.ticksPerSecond ?? ticksPerSecond());
-    const lease = layouts().struct('lease');
-    const [tagAt, usedAt] = [lease.offsetOf('tag') / 4, lease.offsetOf('used') / 4];
+  age(seconds: number, tables = ['flows', 'learned_cids', 'handshakes', 'admissions']): void {
+    const ticks = Math.round(seconds * (this.host.ticksPerSecond ?? ticksPerSecond()));
     for (const name of tables) {
-      const words = wordsOf(this.balancer.map(name).mmap());
-      for (let at = 0; at < words.length; at += lease.size / 4)
-        if (words[at + tagAt]) words[at + usedAt] -= ticks;
+      const leases = new (name === 'flows' ? Flows : Records)(this.balancer.map(name).mmap());
+      for (let id = 0; id < leases.count; id++) if (leases.used(id)) leases.age(id, ticks);
     }
     this.leaveFastPath();
   }
 
-  /** Sends each flow's next packet down the slow path, as a new epoch would. */
+  /** Sends each flow's next packet from its client down the slow path, as a new epoch would. */
   leaveFastPath(): void {
-    const lease = layouts().struct('lease');
-    const leases = this.balancer.map('flow_leases').mmap();
-    // The note's last octet is the length of the CID that the cached decision depends on.
-    for (let at = lease.offsetOf('note') + 2; at < leases.length; at += lease.size) leases[at] = 0;
+    const flows = new Flows(this.balancer.map('flows').mmap());
+    const firstTcp = firstTcpFlow(this.balancer.manifest.tableSize);
+    const [decisionAt, checkedAt] = ['quic.decision', 'tcp.checked'].map((field) =>
+      layouts().struct('flow').offsetOf(field),
+    );
+    const established = enumerator('quic_state', 'QUIC_ESTABLISHED');
+    for (let id = 0; id < flows.count; id++) {
+      if (!flows.used(id)) continue;
+      if (id >= firstTcp) flows.entry(id).writeUInt16LE(0, checkedAt);
+      else if (flows.state(id) === established) flows.entry(id).writeUInt32LE(0, decisionAt);
+    }
     this.balancer.map('recent_flows').mmap().fill(0);
   }
 

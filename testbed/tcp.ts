@@ -28,9 +28,9 @@ const POLL_MS = 5;
 const LEAST_RTO_MS = 200;
 /** Entering a host costs more than a socket does. */
 const SOCKETS_PER_VISIT = 64;
-const NO_LINGER = Buffer.from(Int32Array.of(1, 0).buffer);
+export const NO_LINGER = Buffer.from(Int32Array.of(1, 0).buffer);
 
-const connect = libcFunction<(fd: number, address: Buffer, length: number) => number>(
+export const connect = libcFunction<(fd: number, address: Buffer, length: number) => number>(
   'int connect(int, const void *, uint32_t)',
 );
 const getsockname = libcFunction<(fd: number, address: Buffer, length: Uint32Array) => number>(
@@ -169,7 +169,7 @@ function takeSocket(host: Host, family: number): number {
   return spare.pop()!;
 }
 
-function socketAddress(address: string, port: number): Buffer {
+export function socketAddress(address: string, port: number): Buffer {
   const known = packedAddresses.get(`${address} ${port}`);
   if (known) return known;
   const { family, bytes } = packAddress(address);

@@ -11,15 +11,16 @@
 #include "balancer/fast_path.h"
 #include "balancer/forward/forward.h"
 #include "balancer/icmp/relay.h"
+#include "balancer/migrate/hold.h"
+#include "balancer/migrate/import.h"
 #include "balancer/names/gate.h"
 #include "balancer/nat/reply.h"
 #include "balancer/parse/options_and_fragments.h"
 #include "balancer/parse/parse.h"
 #include "balancer/probe.h"
+#include "balancer/quic/track.h"
 #include "balancer/retry/gate.h"
 #include "balancer/retry/reserve.h"
-#include "balancer/route/track.h"
-#include "balancer/state/import.h"
 #include "balancer/tcp/route.h"
 #include "balancer/trace.h"
 
@@ -27,10 +28,13 @@ INLINE int balance_tcp(struct xdp_md *ctx, struct packet *p)
 {
 	p->long_header = p->shows_server_cid = false;
 	identify_flow(p);
+	read_segment(ctx, p);
+	choose_tcp_server();
 
-	int opens = choose_tcp_server(ctx);
-	int action = enabled(FEATURE_LIMIT) && limits_tcp(ctx, opens) ? refuse_over_limit(p) : track_tcp(ctx, opens);
+	int action = enabled(FEATURE_LIMIT) && limits_tcp() ? refuse_over_limit(p) : hold_while_copying(ctx);
 
+	if (action == CONTINUE)
+		action = track_tcp(ctx);
 	return action == CONTINUE ? forward(ctx) : action;
 }
 
@@ -44,6 +48,7 @@ INLINE int balance_quic(struct xdp_md *ctx, struct packet *p)
 			route_probe(p);
 			return forward(ctx);
 		}
+		prefetch_tags(TABLE_FLOWS, p->flow_hash);
 		read_long_header(ctx);
 
 		int action = enabled(FEATURE_RETRY) ? retry_gate(ctx) : CONTINUE;
@@ -56,8 +61,10 @@ INLINE int balance_quic(struct xdp_md *ctx, struct packet *p)
 
 	choose_server();
 
-	int action = enabled(FEATURE_LIMIT) && p->long_header && limits_quic(ctx) ? refuse_over_limit(p) : track(ctx, p);
+	int action = enabled(FEATURE_LIMIT) && p->long_header && limits_quic(ctx) ? refuse_over_limit(p) : hold_while_copying(ctx);
 
+	if (action == CONTINUE)
+		action = track_quic(ctx, p);
 	if (unlikely(p->directive.flags & DIRECTIVE_RESERVE))
 		return report_reservation(action);
 	return action == CONTINUE ? forward(ctx) : action;
@@ -84,9 +91,9 @@ INLINE int handle_datagram(struct xdp_md *ctx, struct packet *p, const struct ru
 		action = return_to_client(ctx);
 	if (enabled(FEATURE_PROBES) && action == CONTINUE && !is_tcp(p) && p->in.tuple.destination_port == live->probe_port)
 		action = take_probe_answer(ctx);
-	if (action != CONTINUE)
-		return action;
-	return enabled(FEATURE_NAT | FEATURE_DNAT) && is_early_reply(ctx) ? drop(p, DROP_RESIZING) : pass(p, PASS_OTHER);
+	if (action == CONTINUE)
+		action = hold_while_copying(ctx);
+	return action == CONTINUE ? pass(p, PASS_OTHER) : action;
 }
 
 INLINE int handle_frame(struct xdp_md *ctx, struct packet *p, const struct runtime *live)

@@ -1,14 +1,15 @@
 /*
- * The common cases, settled before the stages start: traffic that is plainly not ours, and a short
- * header whose flow needs no attention. This is the stages' own code, inlined for one address family and
+ * The common cases, settled before the stages start: traffic that is plainly not ours, and a packet in
+ * either direction whose flow needs no attention. This is the stages' own code, inlined for one address family and
  * run on a packet that never leaves the registers. Whatever is unusual gets CONTINUE, untouched.
  */
 #pragma once
 
 #include "balancer/access/rules.h"
+#include "balancer/flow/cache.h"
 #include "balancer/forward/forward.h"
-#include "balancer/route/flow_cache.h"
-#include "balancer/route/stateless.h"
+#include "balancer/nat/reply.h"
+#include "balancer/quic/stateless.h"
 
 /* One bit decides for most of the host's own datagrams. */
 INLINE bool may_be_reply(const struct udphdr *udp)
@@ -40,22 +41,30 @@ INLINE void take_datagram(struct packet *p, const void *ip, const bool ipv6, con
 	p->payload_offset = ETH_HLEN + ip_header_length(ipv6) + sizeof(struct udphdr);
 }
 
-INLINE bool fast_nat(struct xdp_md *ctx, struct packet *p, const struct server *server, const bool ipv6)
+INLINE bool can_translate(const struct packet *p)
 {
-	const struct flow *flow = lookup(&flows, p->flow);
+	return p->in.checksum && p->in.ttl > 1;
+}
 
-	if (!flow || !flow->port_record || hop_word(&flow->last_hop) != hop_word(&p->last_hop) ||
-	    server->ipv6 != ipv6 || !p->in.checksum || p->in.ttl <= 1)
-		return false;
-	address_to_server(p, server, flow->nat_source, flow->nat_port);
+/* Gives the packet the tuple of p->out. */
+INLINE bool fast_translate(struct xdp_md *ctx, struct packet *p, const bool ipv6)
+{
 	carry_headers(p, ipv6, 0);
 	p->out.checksum = adjusted_checksum(p);
 	return replace_headers(ctx, p, ipv6);
 }
 
+INLINE bool fast_nat(struct xdp_md *ctx, struct packet *p, const struct flow *flow, const struct server *server, const bool ipv6)
+{
+	if (!flow || !flow->port_record || server->ipv6 != ipv6 || !can_translate(p))
+		return false;
+	address_to_server(p, server, flow->nat_source, flow->nat_port);
+	return fast_translate(ctx, p, ipv6);
+}
+
 /* Each mode reads the headers afresh, so that clang holds no more of them in registers than it needs. */
-INLINE bool fast_prepare(struct xdp_md *ctx, struct packet *p, const void *ip, const struct server *server,
-			 const bool ipv6, const bool tcp, const bool with_nat)
+INLINE bool fast_prepare(struct xdp_md *ctx, struct packet *p, const void *ip, const struct flow *flow,
+			 const struct server *server, const bool ipv6, const bool tcp, const bool with_nat)
 {
 	if (forwards_by(server, FEATURE_IPIP)) {
 		take_datagram(p, ip, ipv6, tcp);
@@ -63,7 +72,7 @@ INLINE bool fast_prepare(struct xdp_md *ctx, struct packet *p, const void *ip, c
 	}
 	if (with_nat && translates(server)) {
 		take_datagram(p, ip, ipv6, tcp);
-		return fast_nat(ctx, p, server, ipv6);
+		return fast_nat(ctx, p, flow, server, ipv6);
 	}
 	if (forwards_by(server, FEATURE_GUE) && !server->ipv6) {
 		take_datagram(p, ip, ipv6, tcp);
@@ -78,7 +87,7 @@ INLINE bool is_routine(const void *transport, const void *end, const bool tcp)
 	const __u8 *octets = transport;
 
 	if (tcp)
-		return transport + TCP_HEADER_LENGTH <= end && !(octets[TCP_FLAGS_OFFSET] & (TCP_SYN | TCP_FIN | TCP_RST));
+		return transport + TCP_HEADER_LENGTH <= end && (octets[TCP_FLAGS_OFFSET] & (TCP_SYN | TCP_FIN | TCP_RST | TCP_ACK)) == TCP_ACK;
 	return transport + sizeof(struct udphdr) + 1 + MAX_CID_LENGTH <= end && !(octets[sizeof(struct udphdr)] & QUIC_LONG_HEADER);
 }
 
@@ -90,60 +99,167 @@ INLINE bool denies_sender(const struct packet *p, __u32 service, const void *ip,
 	return denies_client(p, service, &client, ipv6);
 }
 
-/* Sets p->server if it returns true. A flow that needs no state for that still renews its lease once an epoch. */
-INLINE bool knows_server(struct packet *p, const void *cid, const bool tcp)
+/* Reads a routine packet that is for this host, and whole. Returns its IP header, or NULL for any other. */
+INLINE const void *take_routine_packet(struct xdp_md *ctx, struct packet *p, const bool ipv6, const bool tcp)
 {
-	__u32 named = !tcp && enabled(FEATURE_STATELESS) ? route_without_state(p, cid) : 0;
+	const struct runtime *live = lookup(&runtime, 0);
+	const void *eth = frame_start(ctx), *ip = eth + ETH_HLEN, *end = frame_end(ctx);
 
-	p->server = named;
-	if (named && is_recent_flow(p))
-		return true;
-	if (!repeat_decision(p, cid) || (named && p->server != named))
-		return false;
-	if (named)
-		note_recent_flow(p);
-	return true;
+	if (!live || live->trace_budget > 0 || live->hops_moved || !is_routine(ip + ip_header_length(ipv6), end, tcp) ||
+	    destination_mac(eth) != settings.macs[0])
+		return NULL;
+
+	take_datagram(p, ip, ipv6, tcp);
+	if (p->ip_length > end - ip || p->ip_length != datagram_length(&p->in) ||
+	    p->in.payload_length < (tcp ? TCP_HEADER_LENGTH - sizeof(struct udphdr) : 1 + MAX_CID_LENGTH) ||
+	    (settings.link.unfinished_checksums && looks_unfinished(&p->in)))
+		return NULL;
+	p->generation = live_generation();
+	p->injected = p->displacement = 0;
+	return ip;
 }
 
 INLINE int fast_forward(struct xdp_md *ctx, const bool ipv6, const bool tcp, const bool with_nat)
 {
-	const struct runtime *live = lookup(&runtime, 0);
-	const void *eth = frame_start(ctx), *ip = eth + ETH_HLEN, *end = frame_end(ctx);
-	const __u8 *quic = ip + ip_header_length(ipv6) + sizeof(struct udphdr);
 	struct packet p;
+	const void *ip = take_routine_packet(ctx, &p, ipv6, tcp);
 
-	if (!live || live->trace_budget > 0 || live->hops_moved || !is_routine(ip + ip_header_length(ipv6), end, tcp) ||
-	    destination_mac(eth) != settings.macs[0])
+	if (!ip)
 		return CONTINUE;
 
-	take_datagram(&p, ip, ipv6, tcp);
-	if (p.ip_length > end - ip || p.ip_length != datagram_length(&p.in) ||
-	    p.in.payload_length < (tcp ? TCP_HEADER_LENGTH - sizeof(struct udphdr) : 1 + MAX_CID_LENGTH) ||
-	    (settings.link.unfinished_checksums && looks_unfinished(&p.in)))
-		return CONTINUE;
+	const __u8 *transport = ip + ip_header_length(ipv6), *cid = transport + sizeof(struct udphdr) + 1;
+	__u32 named = !tcp && enabled(FEATURE_STATELESS) ? route_without_state(&p, (const void *)cid) : 0;
+	struct flow *flow = NULL;
+
 	identify_flow(&p);
-	note_last_hop(&p, eth, 0);
-	p.generation = live_generation();
-	p.flow = NO_LEASE;
+	p.server = named;
 	p.outcome = FORWARD_CID;
-	if (!knows_server(&p, quic + 1, tcp))
-		return CONTINUE;
+
+	/* A flow that needs no state to find its server still renews its lease once an epoch. */
+	if (!named || !is_recent_flow(&p)) {
+		note_last_hop(&p, ip - ETH_HLEN, 0);
+		flow = cached_flow(&p, cid, tcp);
+		if (!flow)
+			return CONTINUE;
+		p.server = flow->server & 0xffff;
+		if (named && p.server != named)
+			return CONTINUE;
+		if (named)
+			note_recent_flow(&p);
+	}
 
 	const struct server *server = configured(&p, &servers, p.server);
 
 	if (!server || (int)p.ip_length > server->fast_path_limit ||
-	    (enabled(FEATURE_ACCESS) && denies_sender(&p, server->service, ip, ipv6)) ||
-	    !fast_prepare(ctx, &p, ip, server, ipv6, tcp, with_nat))
+	    (enabled(FEATURE_ACCESS) && denies_sender(&p, server->service, ip, ipv6)))
+		return CONTINUE;
+	if (tcp && flow) {
+		const struct segment segment = segment_at(transport, &p.in);
+
+		follow_client_numbers(&flow->tcp, &segment, translates(server));
+	}
+	if (!fast_prepare(ctx, &p, ip, flow, server, ipv6, tcp, with_nat))
 		return CONTINUE;
 
 	p.service = server->service;
-	p.injected = p.displacement = 0;
 	count_forwarded(&p);
 
 	int action = transmit(ctx, &p, hop_word(&server->hop));
 
 	count_outcome(&p);
 	return action;
+}
+
+/* Returns the established flow that a reply is for, if the first row that its port may be in says so. */
+INLINE struct flow *likely_holder(const struct tuple *seen, const bool ipv6, const bool tcp)
+{
+	struct port_place place = place_of(port_space(seen, ipv6, tcp), seen->source_port);
+	__u32 record = record_with_tag(place.row, place.tag) ?: record_with_tag(place.row + PORT_ROW_STRIDE, place.tag);
+	struct flow *flow = flow_at(holder_of(record));
+
+	if (!flow || table_of_flow(holder_of(record)) != (tcp ? TABLE_TCP_FLOWS : TABLE_FLOWS))
+		return NULL;
+	return flow->lease.state == (tcp ? TCP_ESTABLISHED : QUIC_ESTABLISHED) && !(tcp && flow->tcp.is_path_narrow) ? flow : NULL;
+}
+
+INLINE bool replies_by_route(const struct packet *p)
+{
+	const struct service *service = enabled(FEATURE_REPLY_ROUTES) ? configured(p, &services, p->service) : NULL;
+
+	return service && service->replies_by_route;
+}
+
+/* Weakly ordered CPUs need the lock that the slow path takes. */
+INLINE int fast_reply(struct xdp_md *ctx, const bool ipv6, const bool tcp)
+{
+	struct packet p;
+	const void *ip = enabled(FEATURE_NAT | FEATURE_DNAT) && !settings.weakly_ordered ? take_routine_packet(ctx, &p, ipv6, tcp) : NULL;
+
+	if (!ip || !can_translate(&p) || (ipv6 && has_mapped_address(&p.in.tuple)))
+		return CONTINUE;
+
+	struct tuple seen = p.in.tuple;
+
+	reverse(&seen);
+
+	struct flow *flow = likely_holder(&seen, ipv6, tcp);
+
+	if (!flow)
+		return CONTINUE;
+
+	__u32 number = READ_ONCE(flow->port_record);
+	const struct server *server = server_with_id(&p, flow->server);
+
+	if (!number || !server || !translates(server) || !may_come_from(server) || !is_seen_as(flow, server, &seen))
+		return CONTINUE;
+
+	const struct address *listen = configured(&p, &listen_slots, flow->listen_address);
+	__u64 hop = hop_word(&flow->last_hop);
+
+	p.service = server->service;
+	p.server = server->id & 0xffff;
+	if (!listen || is_ipv4(listen) == ipv6 || p.ip_length > link_of(hop)->mtu || replies_by_route(&p) ||
+	    !renew_if_fresh(&flow->lease))
+		return CONTINUE;
+	if (tcp) {
+		const struct segment segment = segment_at(ip + ip_header_length(ipv6), &p.in);
+
+		follow_server_numbers(&flow->tcp, &segment);
+	}
+	take_datagram(&p, ip, ipv6, tcp);
+	address_to_client(&p, flow, listen);
+
+	/* Checked after the copy, in case another CPU has given the entry to a new flow meanwhile. */
+	barrier();
+	if (READ_ONCE(flow->port_record) != number || !fast_translate(ctx, &p, ipv6))
+		return CONTINUE;
+	p.outcome = FORWARD_REPLY;
+	count_reply(&p);
+
+	int action = transmit(ctx, &p, hop);
+
+	count_outcome(&p);
+	return action;
+}
+
+GLOBAL int fast_reply_ipv4(struct xdp_md *ctx)
+{
+	return fast_reply(ctx, false, false);
+}
+
+GLOBAL int fast_reply_ipv6(struct xdp_md *ctx)
+{
+	return fast_reply(ctx, true, false);
+}
+
+GLOBAL int fast_reply_tcp_ipv4(struct xdp_md *ctx)
+{
+	return enabled(FEATURE_TCP) ? fast_reply(ctx, false, true) : CONTINUE;
+}
+
+GLOBAL int fast_reply_tcp_ipv6(struct xdp_md *ctx)
+{
+	return enabled(FEATURE_TCP) ? fast_reply(ctx, true, true) : CONTINUE;
 }
 
 GLOBAL int fast_path_ipv4(struct xdp_md *ctx)
@@ -179,8 +295,13 @@ INLINE int sort_by_port(struct xdp_md *ctx, const void *ip, const bool ipv6)
 		return protocol == IPPROTO_TCP ? fast_pass() : CONTINUE;
 	if (!(ipv6 ? ((struct ipv6hdr *)ip)->version == 6 : is_plain_ipv4(ip)))
 		return CONTINUE;
-	if (!has_port(ports.listening, udp->dest))
-		return may_be_reply(udp) ? CONTINUE : fast_pass();
+	if (!has_port(ports.listening, udp->dest)) {
+		if (!may_be_reply(udp))
+			return fast_pass();
+		if (enabled(FEATURE_TCP) && protocol == IPPROTO_TCP)
+			return ipv6 ? fast_reply_tcp_ipv6(ctx) : fast_reply_tcp_ipv4(ctx);
+		return ipv6 ? fast_reply_ipv6(ctx) : fast_reply_ipv4(ctx);
+	}
 	if (enabled(FEATURE_TCP) && protocol == IPPROTO_TCP)
 		return ipv6 ? fast_path_tcp_ipv6(ctx) : fast_path_tcp_ipv4(ctx);
 	if (enabled(FEATURE_NAT | FEATURE_DNAT))

@@ -12,10 +12,13 @@ struct banks banks SEC(".data.banks") = {};
 
 /* Configuration. Slot 0 of services and servers is "none". */
 BANKED(listeners, struct listener);
+BANKED(listen_slots, struct address);
 BANKED(services, struct service);
 BANKED(servers, struct server);
+BANKED(heirs, struct heir);
 BANKED(availability, struct availability_row);
 BANKED(nat_sources, struct nat_source);
+BANKED(port_blocks, struct port_block);
 BANKED(access_nodes, struct access_node);
 BANKED(port_groups, struct port_group_row);
 ARRAY(maglev, struct maglev_row, SIZED_AT_LOAD);
@@ -26,12 +29,13 @@ ARRAY(name_notes, struct named_record, AGENT_THREADS);
 ARRAY(manifest, struct manifest_page, SIZED_AT_LOAD);
 
 /* State. */
-ARRAY(flow_leases, struct lease_set, SIZED_AT_LOAD);
+ARRAY(flow_tags, struct tags, SIZED_AT_LOAD);
 ARRAY(flows, struct flow, SIZED_AT_LOAD);
 ARRAY(nat_ports, struct port_row, SIZED_AT_LOAD);
-ARRAY(learned_cids, struct lease_set, SIZED_AT_LOAD);
-ARRAY(handshakes, struct lease_set, SIZED_AT_LOAD);
-ARRAY(admissions, struct lease_set, SIZED_AT_LOAD);
+ARRAY(port_hands, struct port_hands, SERVER_SLOTS);
+ARRAY(learned_cids, struct record_set, SIZED_AT_LOAD);
+ARRAY(handshakes, struct record_set, SIZED_AT_LOAD);
+ARRAY(admissions, struct record_set, SIZED_AT_LOAD);
 ARRAY(recent_initials, struct sighting_row, SIZED_AT_LOAD);
 ARRAY(source_debts, struct debt_set, SIZED_AT_LOAD);
 ARRAY(reservations, struct reservation, RESERVATIONS);
@@ -83,8 +87,8 @@ struct exported_types {
 	enum agent_count agent_count;
 	enum table table;
 	enum grade grade;
-	enum flow_flag flow_flag;
-	enum evidence evidence;
+	enum quic_state quic_state;
+	enum quic_flag quic_flag;
 	enum tcp_state tcp_state;
 	enum availability availability;
 	enum directive_flag directive_flag;

@@ -6,30 +6,49 @@
 
 #define PROXY_TEXT_MAX 128
 
-/* What the flow table knows of a packet's 4-tuple. */
-struct recalled_flow {
-	__u32 lease; /* NO_LEASE if it knows nothing */
-	__u32 server; /* where a CID goes that nothing else places */
-	__u32 owner; /* the server of the 4-tuple's first flow */
+/* What the flow table knows of a QUIC packet's 4-tuple. Servers are given by slot, and 0 is none. */
+struct recalled_socket {
+	__u32 first_flow; /* NO_ENTRY if it knows nothing */
+	__u32 lapsed_flow; /* the entry that a new first flow replaces, or NO_ENTRY */
+	__u32 first_server;
+	__u32 default_server; /* where a CID goes that nothing else places */
 	__u8 cid_length;
 	__u8 flags;
+	__u8 is_shared; /* by connections to several servers */
 	__u8 is_active;
 	__u8 repeats_cid; /* the packet has the CID that the first flow used last */
+};
+
+/* The flows of a TCP segment's 4-tuple. Each may be NO_ENTRY. */
+struct recalled_connections {
+	__u32 opening; /* one whose handshake is under way */
+	__u32 current; /* any other */
+};
+
+/* A TCP segment's place in its stream. */
+struct segment {
+	__u32 sequence;
+	__u32 acknowledgement;
+	__u32 length; /* of its data */
+	__u32 flags;
+};
+
+/* The block of NAT ports that is being searched. */
+struct port_search {
+	__u32 block;
+	__be32 source; /* as in struct flow */
+	__u16 ways; /* a bit for each port to look at */
+	__u8 is_partial; /* it began with only some */
 };
 
 /* The best NAT port found so far. */
 struct port_offer {
 	__u64 claim;
-	__u64 space;
-	struct port_record held;
-	__u32 record;
+	__u32 record; /* its number */
+	__u32 seen; /* what that record held */
+	__u32 tag;
 	__be32 source;
-	__u32 port;
-};
-
-struct port_search {
-	__u32 reserve; /* of the ports seen, those that no proven flow holds */
-	__u32 wants_idle; /* the reserve has run out, so an idle proven flow gives way before a newcomer */
+	__be16 port;
 };
 
 /*
@@ -44,8 +63,8 @@ struct packet {
 	struct headers in;
 	struct hop last_hop;
 	__u64 cid[3];
-	__u64 flow_tag;
-	__u64 handshake_tag;
+	__u64 flow_hash;
+	__u64 handshake_hash;
 	__u32 cid_length; /* for a short header, the most that it can be */
 	__u32 frame_length; /* only with multi_buffer */
 	__u32 ip_offset;
@@ -59,8 +78,8 @@ struct packet {
 	__u8 may_open; /* a long header that can be a connection's first packet */
 	__u8 scid_length;
 	__u8 has_token;
-	__u8 has_timestamp;
-	__u32 tcp_timestamp;
+	struct segment segment;
+	__u32 tcp_timestamp; /* 0: it has none */
 
 	/* Written by retry/. */
 	__u8 bound_by_retry; /* only the server that its DCID names can take this connection */
@@ -68,22 +87,25 @@ struct packet {
 	/* Written by names/. */
 	__u8 handoff_flags;
 
-	/* Written by route/. */
+	/* Written by quic/ and tcp/. */
 	__u8 opens; /* it is taken for a connection's first packet */
 	__u8 shows_server_cid; /* a long header whose DCID the server chose */
 	__u8 sid_octets; /* of the CID, that the decoder looked at */
 	__u8 learned_octets; /* that matched a learned CID; 0 if none did */
 	__u8 is_trusted; /* its flow may teach CIDs */
-	struct recalled_flow recalled;
-	__u32 handshake; /* its lease */
-	__u32 flow; /* the lease of the flow to p->server */
+	struct recalled_socket socket;
+	struct recalled_connections connections;
+	__u32 handshake; /* its record, or NO_ENTRY */
+	__u32 flow; /* the flow to p->server, or NO_ENTRY */
 	__u32 server;
 	__u32 outcome;
 
 	/* Written by state/ and nat/. */
-	struct lease evicted; /* by the last claim; GRADE_FREE if that took a vacant entry */
-	struct port_offer offer;
+	__u64 candidates[WAYS]; /* the leases of the set or block that is being searched */
+	__u32 holders[WAYS]; /* the flows that have the block's ports */
+	__u64 evicted; /* the lease that the last claim replaced */
 	struct port_search search;
+	struct port_offer offer;
 	struct bpf_sock_tuple socket_query; /* not on the stack, as its user ends the deepest chain of calls */
 	struct headers out;
 	__u8 is_reply;
@@ -122,6 +144,11 @@ INLINE __u32 banked_index(const struct packet *p, __u32 index)
 
 /* An entry of a banked array, in the packet's configuration. */
 #define configured(p, array, index) lookup_banked(array, banked_index(p, index))
+
+INLINE __u64 hop_word(const struct hop *hop)
+{
+	return READ_ONCE(*(__u64 *)hop);
+}
 
 INLINE bool has_port(const volatile __u8 *bitmap, __u64 port)
 {
@@ -200,7 +227,7 @@ INLINE bool has_next_hop(const struct server *server)
 	return server->mtu;
 }
 
-/* Returns the server that a state table names, unless a reload has since removed it. */
+/* Returns the server that has this id today, or NULL. */
 INLINE const struct server *server_with_id(const struct packet *p, __u32 id)
 {
 	const struct server *server = configured(p, &servers, id & 0xffff);
@@ -208,7 +235,7 @@ INLINE const struct server *server_with_id(const struct packet *p, __u32 id)
 	return id && server && server->id == id ? server : NULL;
 }
 
-/* Returns the slot of such a server if it belongs to the packet's service, or else 0. */
+/* Returns the server's slot if it belongs to the packet's service, or else 0. */
 INLINE __u32 slot_in_service(const struct packet *p, const struct server *server)
 {
 	return server && server->service == p->service ? server->id & 0xffff : 0;

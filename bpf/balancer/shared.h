@@ -1,11 +1,12 @@
 /*
  * Every layout that the balancer shares with user space, which reads them from the object's BTF.
- * The next release reads those of counters.h and state.h, and struct server: changing one needs a
- * new STATE_VERSION and a migration.
+ * The next release reads those of counters.h, flows.h and state.h, and struct server: changing one
+ * needs a new STATE_VERSION and a migration.
  */
 #pragma once
 
 #include "balancer/layouts/config.h"
 #include "balancer/layouts/counters.h"
+#include "balancer/layouts/flows.h"
 #include "balancer/layouts/messages.h"
 #include "balancer/layouts/state.h"

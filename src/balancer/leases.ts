@@ -1,10 +1,11 @@
-// Reads the state tables of a running balancer (bpf/balancer/state/lease.h), in place and without a lock.
+// Reads the leases of a running balancer's tables (bpf/balancer/state/lease.h), in place and without a lock.
 
-import { flowSets, LEASE_WAYS } from '../compile/tables.js';
 import { padded, type BpfMap } from '../kernel/bpf/map.js';
 import { ticksPerSecond } from '../kernel/clock.js';
 import { mmap } from '../kernel/libc.js';
 import { layouts } from './layouts.js';
+
+const CLOCK_PERIOD = 2 ** 40;
 
 /** No system call gives it. The kernel starts the count five minutes short of 2^32 (INITIAL_JIFFIES). */
 export function jiffies(): number {
@@ -21,56 +22,79 @@ export function withMemory<T>(maps: readonly BpfMap[], read: (...memories: Buffe
   }
 }
 
-/** The flow table holds QUIC's entries first. Those of TCP begin at this id, and are as many. */
-export function firstTcpFlow(tableSize: number): number {
-  return flowSets(tableSize) * LEASE_WAYS;
-}
-
 export function wordsOf(memory: Buffer): Uint32Array {
   return new Uint32Array(memory.buffer, memory.byteOffset, memory.length / 4);
 }
 
-/** A table's leases, by id. It reads whole words, as a million of them must take only milliseconds. */
-export class Leases {
-  readonly count: number;
-  private readonly words: Uint32Array;
-  private readonly layout = layouts().struct('lease');
-  private readonly stride = this.layout.size / 4;
-  private readonly tagAt = this.layout.offsetOf('tag') / 4;
-  private readonly usedAt = this.layout.offsetOf('used') / 4;
-  private readonly serverAt = this.layout.offsetOf('server') / 4;
-  private readonly noteAt = this.layout.offsetOf('note') / 4;
+/** The entries of a table, by id. It decodes single fields, as a million entries must take only milliseconds. */
+export abstract class Leases {
+  abstract readonly count: number;
+  protected readonly view: DataView;
   private readonly now = jiffies();
+  private readonly hertz = ticksPerSecond();
+  private readonly usedAt: number;
+  private readonly highAt: number;
+  private readonly timeoutAt: number;
+  private readonly stateAt: number;
+  private readonly gradeAt: number;
 
-  constructor(memory: Buffer) {
-    this.words = wordsOf(memory);
-    this.count = this.words.length / this.stride;
+  constructor(
+    protected readonly memory: Buffer,
+    struct: 'flow' | 'record',
+    private readonly entrySize = layouts().struct(struct).size,
+  ) {
+    this.view = new DataView(memory.buffer, memory.byteOffset, memory.length);
+    [this.usedAt, this.highAt, this.timeoutAt, this.stateAt, this.gradeAt] = [
+      'used',
+      'used_high',
+      'timeout',
+      'state',
+      'grade',
+    ].map((field) => layouts().struct(struct).offsetOf(`lease.${field}`));
   }
 
-  tag(id: number): number {
-    return this.words[id * this.stride + this.tagAt];
+  /** Where the entry begins in the table's memory. */
+  protected abstract offsetOf(id: number): number;
+
+  abstract serverId(id: number): number;
+
+  /** The kernel's own memory. */
+  entry(id: number): Buffer {
+    const start = this.offsetOf(id);
+    return this.memory.subarray(start, start + this.entrySize);
   }
 
-  serverId(id: number): number {
-    return this.words[id * this.stride + this.serverAt];
+  /** A value of the table's own enum. */
+  state(id: number): number {
+    return this.view.getUint8(this.offsetOf(id) + this.stateAt);
   }
 
-  note(id: number): number {
-    return this.words[id * this.stride + this.noteAt] & 0xffffff;
-  }
-
-  /** A value of `enum grade`. Zero is free. */
+  /** A value of `enum grade`. */
   grade(id: number): number {
-    return this.words[id * this.stride + this.noteAt] >>> 24;
+    return this.view.getUint8(this.offsetOf(id) + this.gradeAt);
   }
 
+  /** In jiffies. 0 for an empty entry. */
   used(id: number): number {
-    return this.words[id * this.stride + this.usedAt];
+    const at = this.offsetOf(id);
+    return this.view.getUint32(at + this.usedAt, true) + this.view.getUint8(at + this.highAt) * 2 ** 32;
   }
 
-  /** In ticks. Our reading of the kernel's clock is a little off, and grows old, so the near future is now. */
+  /** In ticks. Our reading of the kernel's clock is a little off, and grows old, so the future is now. */
   idle(id: number): number {
-    const idle = (this.now - this.used(id)) >>> 0;
-    return idle > 0xff000000 ? 0 : idle;
+    const idle = this.now - this.used(id);
+    return idle >= 0 ? idle : idle < -CLOCK_PERIOD / 2 ? idle + CLOCK_PERIOD : 0;
+  }
+
+  /** `idleTicks` is the idle timeout of the entry's service or table. */
+  isLive(id: number, idleTicks: number): boolean {
+    return this.idle(id) < (this.view.getUint8(this.offsetOf(id) + this.timeoutAt) * this.hertz || idleTicks);
+  }
+
+  /** Makes the entry older, as waiting would. */
+  age(id: number, ticks: number): void {
+    const [at, used] = [this.offsetOf(id), (this.used(id) - ticks + CLOCK_PERIOD) % CLOCK_PERIOD];
+    this.view.setUint32(at + this.usedAt, used % 2 ** 32, true);
+    this.view.setUint8(at + this.highAt, used / 2 ** 32);
   }
 }

@@ -4,8 +4,8 @@ import type { Slots } from '../compile/slots.js';
 import { OperatorError } from '../errors.js';
 import type { StoredConfig } from './stored-config.js';
 
-/** Covers the manifest and every layout in counters.h and state.h of bpf/balancer/layouts/. */
-export const STATE_VERSION = 2;
+/** Covers the manifest and every layout in counters.h, flows.h and state.h of bpf/balancer/layouts/. */
+export const STATE_VERSION = 3;
 
 export type AttachMode = 'native' | 'generic';
 
@@ -20,6 +20,8 @@ export interface Manifest extends StoredConfig {
   readonly tableSize: number;
   readonly source: ConfigSource;
   readonly slots: Slots;
+  /** See src/compile/listen-addresses.ts. Absent before state version 3. */
+  readonly listenAddresses?: readonly string[];
   readonly links: readonly ManifestLink[];
   /** What wildcard listen addresses stood for. */
   readonly localAddresses: readonly string[];
@@ -85,8 +87,8 @@ export function decodeManifest(contents: Buffer): Manifest {
       'Remove the program with: ip link set dev <interface> xdp off (or xdpgeneric off)',
     );
   }
-  // Every version so far has the same manifest. Their tables differ: see state-v1.ts and install/migrate.ts.
-  if (![1, STATE_VERSION].includes(manifest.stateVersion)) {
+  // Each version has only added fields to the manifest. Their tables differ: see migrate/.
+  if (![1, 2, STATE_VERSION].includes(manifest.stateVersion)) {
     throw new OperatorError(
       `the attached balancer keeps state of version ${manifest.stateVersion}, and this release knows versions up to ${STATE_VERSION}`,
       'Manage it with the release that attached it, or detach it with that release first.',

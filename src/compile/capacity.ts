@@ -1,15 +1,14 @@
-// What a configuration can hold, by the rules of bpf/balancer/state/claim.h. `check` prints it.
+// What a configuration can hold, by the rules of bpf/balancer/state/evict.h. `check` prints it.
 
 import { familyOf, isLoopback } from '../config/values/address.js';
 import { serverFamilies } from '../config/service/lookups.js';
-import { translates, type Config, type PortRange } from '../config/model.js';
+import { translates, type Config, type PortRange, type Protocol } from '../config/model.js';
 import { counted, grouped } from '../config/values/text.js';
 import { OperatorError } from '../errors.js';
 import { natPortPool } from './nat-ports.js';
 import { natSourceAddresses } from './nat-sources.js';
+import { portBlocks, provenPorts, type PortBlocks } from './port-blocks.js';
 
-/** Of the ports. The rest is the reserve for newcomers. */
-const PROVEN_SHARE = 3 / 4;
 /** A flow that was used this recently is never displaced. */
 const ACTIVE_SECONDS = 2.5;
 /** Common QUIC stacks end a connection that has been silent for 30 to 75 seconds. */
@@ -52,8 +51,9 @@ export function capacitiesOf(config: Config, ephemeral: PortRange): Capacity[] {
         !lookups && servers.every(({ address }) => familyOf(address) !== family || isLoopback(address)),
     );
     const addresses = 1 + (areLocal ? 0 : natSourceAddresses(natSources, family).length);
-    const ports = portCount(natPorts, ephemeral);
-    const flows = Math.floor(PROVEN_SHARE * ports * addresses);
+    const hasQuic = reaching.some(({ protocols }) => protocols.includes('quic'));
+    const pool = poolOf(natPorts, ephemeral, hasQuic ? 'quic' : 'tcp');
+    const [ports, flows] = [pool.blocks.flat().length, provenPorts(pool) * addresses];
     const bound = `${grouped(ports)} ports on ${counted(addresses, 'address', 'addresses')}`;
     const scope = `each IPv${family} server behind nat`;
     return flows < tableSize
@@ -63,12 +63,15 @@ export function capacitiesOf(config: Config, ephemeral: PortRange): Capacity[] {
   return [capacity('all services', tableSize, 'table_size'), ...perServer];
 }
 
-function portCount(configured: PortRange | undefined, ephemeral: PortRange): number {
+function poolOf(configured: PortRange | undefined, ephemeral: PortRange, protocol: Protocol): PortBlocks {
   try {
-    return natPortPool(configured, ephemeral, () => true).count;
+    return portBlocks(
+      natPortPool(configured, ephemeral, () => true),
+      protocol,
+    );
   } catch (error) {
     // The ephemeral range leaves too few, and `attach` will say so.
-    if (error instanceof OperatorError) return 0;
+    if (error instanceof OperatorError) return { blocks: [], reserve: 0 };
     throw error;
   }
 }

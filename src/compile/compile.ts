@@ -5,22 +5,27 @@ import type { Prefix } from '../config/model.js';
 import { compileAccess } from './access.js';
 import { compileCids } from './cid/tables.js';
 import type { MapContents } from './contents.js';
+import { compileHeirs } from './heirs.js';
 import { linkTable, needsRelay, relayMark } from './links.js';
+import { compileListenAddresses } from './listen-addresses.js';
 import { compileListeners } from './listeners.js';
 import { compileNatSources } from './nat-sources.js';
+import { compilePortBlocks } from './port-blocks.js';
 import { portFilter } from './port-filter.js';
 import { compilePortGroups } from './port-groups.js';
 import { compileServers, type FeatureBit } from './servers.js';
 import { compileServices, isStateless, tcpIdleMs, ticksOf } from './services.js';
 import type { SlottedService } from './slots.js';
 import { compileStatelessRoutes } from './stateless.js';
-import { flowSets, HANDSHAKE_SECONDS, tableSizes, type TableSizes } from './tables.js';
+import { flowSets, HANDSHAKE_SECONDS, portRows, tableSizes, type TableSizes } from './tables.js';
 import type { Topology } from './topology.js';
 
 export interface Compilation {
   readonly services: readonly SlottedService[];
   readonly topology: Topology;
   readonly tableSize: number;
+  /** See listen-addresses.ts. */
+  readonly listenAddresses: readonly string[];
   readonly natSources?: readonly Prefix[];
   /** Keys the hash of the state tables. */
   readonly secret: Buffer;
@@ -46,16 +51,17 @@ const HASH_KEY_OCTETS = 9 * 8;
 const FLOWS_PER_FILTER_WORD = 8;
 // A flow on the fast path renews the rest of its state once an epoch, and several times within its idle timeout.
 const LONGEST_EPOCH_MS = 17_000;
-const EPOCHS_PER_TIMEOUT = 8; // as in bpf/balancer/route/flow_cache.h
+const EPOCHS_PER_TIMEOUT = 8; // as in bpf/balancer/flow/cache.h
 
 export function compile(compilation: Compilation): Compiled {
-  const { services, topology, tableSize, natSources = [], secret, featureBit } = compilation;
+  const { services, topology, tableSize, listenAddresses, natSources = [], secret, featureBit } = compilation;
   const features = featuresOf(services, topology);
-  const listeners = compileListeners(services, topology.localAddresses);
+  const listeners = compileListeners(services, topology.localAddresses, listenAddresses);
   const cids = compileCids(services);
   const access = compileAccess(services);
   const stateless = compileStatelessRoutes(services, listeners);
-  const { first, count, gapFirst, gapLength } = topology.natPorts;
+  const heirs = compileHeirs(services);
+  const natPorts = compilePortBlocks(topology.natPorts);
   const sources = compileNatSources(natSources);
   const tables = tableSizes(tableSize, features, services);
   const filterWords = features.has('stateless') ? tableSize / FLOWS_PER_FILTER_WORD : 1;
@@ -81,18 +87,18 @@ export function compile(compilation: Compilation): Compiled {
       // In the order of `enum table`.
       tables: [
         shape(quicSets, Math.max(...timeouts)),
-        shape(tables.flow_leases - quicSets, tcpIdleMs(services), quicSets),
+        shape(tables.flow_tags - quicSets, tcpIdleMs(services), quicSets),
         shape(tables.learned_cids, Math.max(...timeouts)),
         shape(tables.handshakes, 1000 * HANDSHAKE_SECONDS),
         shape(tables.admissions, 1000 * HANDSHAKE_SECONDS),
       ],
-      port_row_mask: tables.nat_ports - 1,
+      port_rows: portRows(tables),
+      flow_id_mask: 2 ** Math.ceil(Math.log2(tables.flows + 2)) - 1,
       recent_flow_mask: filterWords - 1,
       nat_sources: sources.pools,
       listener_mask: listeners.mask,
       listener_seed: listeners.seed,
       hash_key: Buffer.from(hkdfSync('sha256', secret, '', 'state tables', HASH_KEY_OCTETS)),
-      nat_ports: { first, count, gap_first: gapFirst, gap_length: gapLength },
       links: linkTable(topology.links),
     },
     constants: {
@@ -100,9 +106,18 @@ export function compile(compilation: Compilation): Compiled {
       ports,
       relay_mark: relayMark(secret),
     },
-    bank: { stateless: stateless.settings, replying },
+    bank: {
+      stateless: stateless.settings,
+      replying,
+      port_pools: natPorts.pools,
+      heir_seed: heirs.seed,
+      heir_mask: heirs.mask,
+    },
     maps: {
       listeners,
+      listen_slots: compileListenAddresses(listenAddresses),
+      heirs,
+      port_blocks: natPorts.map,
       services: compileServices(services, cids, access, topology.ticksPerSecond),
       servers: compileServers(services, topology.paths, featureBit),
       nat_sources: sources.map,

@@ -23,7 +23,9 @@ export function endpointsOf(service: Service, localAddresses: readonly string[])
 export function compileListeners(
   services: readonly SlottedService[],
   localAddresses: readonly string[],
+  listenAddresses: readonly string[],
 ): CuckooTable {
+  const addressSlots = new Map(listenAddresses.map((address, index) => [address, index + 1]));
   const listeners = new Map<string, Endpoint & { slot: number }>();
   const groups = new PortGroups(services.flatMap(({ service }) => service.listen));
   // The second round has no wildcards, so an address that a service names wins over another's wildcard.
@@ -41,7 +43,12 @@ export function compileListeners(
     const octets = addressBytes(address);
     return {
       key: [BigInt(portInMemory(port)), octets.readBigUInt64LE(0), octets.readBigUInt64LE(8)] as const,
-      value: { address: octets, port, service: slot | (isLoopback(address) ? LISTENER_LOOPBACK : 0) },
+      value: {
+        address: octets,
+        port,
+        service: slot | (isLoopback(address) ? LISTENER_LOOPBACK : 0),
+        address_slot: addressSlots.get(address),
+      },
     };
   });
   return buildCuckooTable('listener', keyed);

@@ -1,4 +1,4 @@
-// Chooses source ports for `nat` that the host will never pick for a socket of its own.
+// Chooses the source ports of `nat`. The pool's gap is the host's ephemeral range, which port-blocks.ts may borrow.
 
 import type { PortRange } from '../config/model.js';
 import { OperatorError } from '../errors.js';

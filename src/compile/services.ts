@@ -8,7 +8,7 @@ import { contentsOf, type MapContents } from './contents.js';
 import { poolOffsets, poolsOf } from './pools.js';
 import type { SlottedService } from './slots.js';
 
-/** The tables' clock has 32 bits. */
+/** Timeouts have 32 bits in the kernel. */
 export function ticksOf(ms: number, ticksPerSecond: number): number {
   return Math.min(2 ** 31, Math.ceil((ms * ticksPerSecond) / 1000));
 }
@@ -41,10 +41,11 @@ export function compileServices(
   ticksPerSecond: number,
 ): MapContents {
   const offsets = poolOffsets(services);
-  const entries = services.map(({ service, slot }, index): [number, object] => [
+  const entries = services.map(({ service, slot, cidSalt }, index): [number, object] => [
     slot,
     {
       idle_ticks: ticksOf(service.idleTimeoutMs, ticksPerSecond),
+      cid_salt: cidSalt,
       takes_quic: service.protocols.includes('quic'),
       takes_tcp: service.protocols.includes('tcp'),
       proxy_protocol: service.proxyProtocol,

@@ -3,9 +3,14 @@
 import { listedServers } from '../config/service/lookups.js';
 import type { SlottedService } from './slots.js';
 
-export const LEASE_WAYS = 16;
-/** Of each set. The rest is the reserve for newcomers. */
-const PROVEN_WAYS = 12;
+export const WAYS = 16;
+/** For each set. Proven flows may fill 13 of its entries, and do not spread quite evenly. */
+const FLOWS_IN_SET = 12;
+
+/** Each row has four records. */
+const FLOWS_IN_PORT_ROW = 2;
+/** The last row of a search lies this far behind the first: see bpf/balancer/nat/ports.h. */
+const PORT_ROW_REACH = 16 + 7 * 17;
 
 /** Where every server has an SID, one flow in this many may still have a CID that names none. */
 const STRAY_CID_SHARE = 8;
@@ -18,7 +23,7 @@ const SIGHTING_ROWS = 2 ** 19;
 const DEBT_SETS = 2 ** 16;
 
 export interface TableSizes {
-  readonly flow_leases: number;
+  readonly flow_tags: number;
   readonly flows: number;
   readonly nat_ports: number;
   readonly learned_cids: number;
@@ -30,7 +35,12 @@ export interface TableSizes {
 
 /** The sets of one protocol's flows. Those of TCP follow those of QUIC in the same maps. */
 export function flowSets(tableSize: number): number {
-  return Math.ceil(tableSize / PROVEN_WAYS);
+  return Math.ceil(tableSize / FLOWS_IN_SET);
+}
+
+/** The rows of the map `nat_ports` in which a search may begin. */
+export function portRows({ nat_ports }: TableSizes): number {
+  return Math.max(0, nat_ports - PORT_ROW_REACH);
 }
 
 /** The entries of each map. One that no feature uses has a single entry, and so takes no memory. */
@@ -51,9 +61,9 @@ export function tableSizes(
         service.lookups?.some(({ sidFromAddress }) => !sidFromAddress)),
   );
   return {
-    flow_leases: protocols * sets,
-    flows: protocols * sets * LEASE_WAYS,
-    nat_ports: usedBy((protocols * tableSize) / 2, 'nat', 'dnat'),
+    flow_tags: protocols * sets,
+    flows: protocols * sets * WAYS,
+    nat_ports: usedBy((protocols * tableSize) / FLOWS_IN_PORT_ROW + PORT_ROW_REACH, 'nat', 'dnat'),
     learned_cids: usedBy(hasRandomCids ? sets : Math.ceil(sets / STRAY_CID_SHARE), 'learn'),
     handshakes: HANDSHAKE_SETS,
     admissions: usedBy(HANDSHAKE_SETS, 'retry'),

@@ -17,9 +17,9 @@ describe('what a configuration can hold', () => {
         '  all services: 262,144 flows (table_size)',
         '    up to 3,495 new connections a second, an idle flow is kept for about 75s or more',
         '    up to 104,857 a second, idle flows give way sooner, and nobody is refused',
-        '  each IPv4 server behind nat: 27,210 flows (36,280 ports on 1 address)',
-        '    up to 362 new connections a second, an idle flow is kept for about 75s or more',
-        '    up to 10,884 a second, idle flows give way sooner, and nobody is refused',
+        '  each IPv4 server behind nat: 56,434 flows (64,496 ports on 1 address)',
+        '    up to 752 new connections a second, an idle flow is kept for about 75s or more',
+        '    up to 22,573 a second, idle flows give way sooner, and nobody is refused',
       ].join('\n'),
     );
   });
@@ -28,7 +28,7 @@ describe('what a configuration can hold', () => {
     const flows = (nat_source) => capacities({}, { nat_source, nat_ports: '20000-29999' })[1].flows;
     assert.deepEqual(
       [['198.51.100.16/30', '198.51.100.17'], ['2001:db8::/120'], ['198.51.100.0/24']].map(flows),
-      [37_500, 7500, 262_144],
+      [37_490, 7498, 262_144],
     );
   });
 

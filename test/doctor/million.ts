@@ -1,12 +1,12 @@
 // `connections` over a table of a million flows, which this writes into the balancer's maps itself.
 import assert from 'node:assert/strict';
 import { balancerOn } from '../../src/balancer/find.js';
-import { enumerator, layouts } from '../../src/balancer/layouts.js';
+import { layouts } from '../../src/balancer/layouts.js';
 import { jiffies, withMemory } from '../../src/balancer/leases.js';
 import { addressBytes } from '../../src/config/values/address.js';
 import { Lab, LAB_TOOLS } from '../../testbed/lab.js';
 import { projectRoot } from '../../testbed/netns.js';
-import { service, VIP4 } from '../network/status-peers.js';
+import { service } from '../network/status-peers.js';
 import { needs } from '../support/needs.js';
 
 const FLOWS = 1_000_000;
@@ -39,22 +39,16 @@ describe('a million connections', function () {
     const none = await list();
 
     const balancer = lab.balancer.enter(() => balancerOn('eth0'));
-    const [leaseLayout, flowLayout] = ['lease', 'flow'].map((name) => layouts().struct(name));
-    const server = balancer.services[0].servers[0].id;
-    const lease = leaseLayout.encode({
-      used: jiffies() >>> 0,
-      server,
-      grade: enumerator('grade', 'GRADE_PROVEN'),
-    });
-    const flow = flowLayout.encode({
-      client: addressBytes('198.51.100.1'),
-      service: addressBytes(VIP4),
-      service_port: 443,
-    });
-    withMemory([balancer.map('flow_leases'), balancer.map('flows')], (leases, flows) => {
-      leases.fill(lease, 0, FLOWS * lease.length);
-      flows.fill(flow, 0, FLOWS * flow.length);
-    });
+    const flow = layouts()
+      .struct('flow')
+      .encode({
+        client: addressBytes('198.51.100.1'),
+        lease: { used: jiffies() % 2 ** 32, used_high: Math.floor(jiffies() / 2 ** 32) },
+        listen_address: 1,
+        listen_port: 443,
+        server: balancer.services[0].servers[0].id,
+      });
+    withMemory([balancer.map('flows')], (flows) => flows.fill(flow, 0, FLOWS * flow.length));
     balancer.close();
 
     const all = await list();

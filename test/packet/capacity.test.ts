@@ -97,7 +97,7 @@ describe('the ports of nat', function () {
       site.wait(60);
       return connections;
     });
-    times(PORTS * 0.25, () => new Connection(site).open());
+    times(PORTS * 0.375, () => new Connection(site).open());
     const lost = (connections) => connections.filter((each) => !isReachable(site, each)).length;
     assert.equal(lost(newer), 0, `and ${lost(oldest)} of the oldest`);
     assert.ok(lost(oldest) > 0);

@@ -2,7 +2,8 @@
 import assert from 'node:assert/strict';
 import { randomBytes } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { jiffies, Leases } from '../../src/balancer/leases.js';
+import { jiffies } from '../../src/balancer/leases.js';
+import { Flows } from '../../src/balancer/state-tables.js';
 import { formatEndpoint } from '../../src/config/values/address.js';
 import { encodeCid } from '../../src/quic/cid/index.js';
 import {
@@ -23,8 +24,10 @@ describe('the fast path', function () {
   const load = balancers();
   const sentBy = (result) => parseUdp(unframe(result.frame).packet);
 
-  /** Behind nat, a flow that the server has not vouched for stays on the slow path. */
+  /** A flow stays on the slow path until its server has vouched for it or, under direct return, it has lasted. */
   function warm(lb, request, framing?) {
+    lb.send(request, framing);
+    if (lb.balancer.config.services[0].idleTimeoutMs > 2000) lb.age(2);
     for (let i = 0; i < 3; i++) {
       const result = lb.send(request, framing);
       if (lb.balancer.config.services[0].forward.endsWith('nat'))
@@ -116,8 +119,8 @@ describe('the fast path', function () {
     const lb = load(service({ forward: 'l2' }), { ticksPerSecond: 1_000_000 });
     const paces = lb.balancer.map('paces');
     const flooded = paces.lookup(0);
-    for (let at = 0; at < flooded.length; at += 8)
-      flooded.writeUInt32LE(1e6, flooded.writeUInt32LE((jiffies() - 1000) >>> 0, at));
+    for (let at = 0; at < flooded.length; at += 16)
+      flooded.writeBigUInt64LE(1_000_000n, flooded.writeBigUInt64LE(BigInt(jiffies() - 1000), at));
     paces.update(0, flooded);
 
     const first = fromClient(initial({ dcid: unroutableCid(1) }));
@@ -139,11 +142,11 @@ describe('the fast path', function () {
 
   for (const forward of ['nat', 'l2']) {
     it(`keeps the flows that take it alive, over ${forward}`, async () => {
-      const lb = load(service({ forward, idle_timeout: 1 }));
+      const lb = load(service({ forward, idle_timeout: 4 }));
       const request = fromClient(shortHeader(cidFor(1), randomBytes(30)));
       warm(lb, request);
       const lastUse = () => {
-        const leases = new Leases(lb.balancer.map('flow_leases').mmap());
+        const leases = new Flows(lb.balancer.map('flows').mmap());
         for (let id = 0; id < leases.count; id++) if (leases.grade(id)) return leases.used(id);
       };
       const before = lastUse();

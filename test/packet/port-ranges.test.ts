@@ -22,7 +22,7 @@ describe('port ranges in listen', function () {
         return service({ forward, listen, protocols: ['quic', 'tcp'] }, family);
       }),
     );
-    assert.equal(compileListeners(lb.balancer.services, []).entries.size, cases.length);
+    assert.equal(compileListeners(lb.balancer.services, [], []).entries.size, cases.length);
 
     for (const { forward, family, port, lastPort } of cases) {
       for (const outside of [port - 1, lastPort + 1])

@@ -30,7 +30,7 @@ function flowAwayFrom(lb, server) {
   for (;;) {
     const send = flowOn(lb);
     if (send(longHeader({ dcid: unroutableCid(0) }))[1] === server) continue;
-    lb.age(301, ['flow_leases', 'handshakes']);
+    lb.age(301, ['flows', 'handshakes']);
     return send;
   }
 }

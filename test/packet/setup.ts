@@ -1,7 +1,8 @@
 // What the packet tests have in common.
 import { familyOf } from '../../src/config/values/address.js';
 import type { Datagram } from '../../testbed/frames.js';
-import { KernelBalancer, type MadeUpHost } from '../../testbed/kernel-balancer.js';
+import type { KernelBalancer, MadeUpHost } from '../../testbed/kernel-balancer.js';
+import * as dataPlane from '../support/actors/data-plane.js';
 import { needs } from '../support/needs.js';
 
 export const VIP = { 4: '203.0.113.10', 6: '2001:db8:10::10' };
@@ -54,7 +55,7 @@ export function balancers(): (services: object | object[], host?: MadeUpHost) =>
   });
   after(() => loaded.splice(0).forEach((each) => each.close()));
   return (services, host) => {
-    loaded.push(new KernelBalancer({ services: [services].flat() }, host));
+    loaded.push(new dataPlane.KernelBalancer({ services: [services].flat() }, host));
     return loaded[loaded.length - 1];
   };
 }

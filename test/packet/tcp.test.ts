@@ -1,22 +1,14 @@
 import assert from 'node:assert/strict';
 import { randomBytes, randomInt } from 'node:crypto';
-import { swapMigrating } from '../../src/balancer/install/migrate.js';
+import { swapMigrating } from '../../src/balancer/migrate/migration.js';
 import { refreshPools } from '../../src/balancer/install/pools.js';
 import { LiveStruct } from '../../src/balancer/live-struct.js';
 import { formatEndpoint } from '../../src/config/values/address.js';
 import { parseConfig } from '../../src/config/index.js';
 import { prepareOnMadeUpHost } from '../../testbed/kernel-balancer.js';
-import { frame, icmpPacket, parseIp, parseUdp, shortHeader, unframe } from '../../testbed/frames.js';
-import {
-  ACK,
-  FIN,
-  mssOption,
-  parseTcp,
-  RST,
-  SYN,
-  tcpPacket,
-  timestampOption,
-} from '../../testbed/tcp-frames.js';
+import { frame, icmpPacket, shortHeader } from '../../testbed/frames.js';
+import { ACK, FIN, mssOption, RST, SYN, tcpPacket, timestampOption } from '../../testbed/tcp-frames.js';
+import { TcpConnection } from '../support/actors/tcp-connection.js';
 import { balancers, cidFor, CLIENT, FAMILIES, fromClient, serverAddress, service, VIP } from './setup.js';
 
 const MODES = ['nat', 'dnat', 'l2', 'ipip', 'gue'];
@@ -31,87 +23,6 @@ const both = (settings, family = 4, count = 4) =>
     count,
   );
 const ports = (count) => ({ natPorts: { first: 20000, count, gapFirst: 0, gapLength: 0 } });
-let lastPort = 1024;
-
-/** Both ends of one connection. `server` and `seen` are what its last segment reached, and as what. */
-class Connection {
-  sequence = randomInt(2 ** 32);
-  serverSequence = randomInt(2 ** 32);
-  server;
-  seen;
-
-  constructor(
-    readonly lb,
-    readonly family = 4,
-    readonly sourcePort = ++lastPort,
-  ) {}
-
-  get mode() {
-    return this.lb.balancer.config.services[0].forward;
-  }
-
-  segment(flags, fields = {}) {
-    const ends = { source: CLIENT[this.family], destination: VIP[this.family], destinationPort: 443 };
-    const numbers = {
-      sequence: this.sequence + (flags & SYN ? 0 : 1),
-      acknowledged: this.serverSequence + 1,
-    };
-    return { ...ends, sourcePort: this.sourcePort, flags, ...numbers, ...fields };
-  }
-
-  send(flags, fields?) {
-    const result = this.lb.run(frame(tcpPacket(this.segment(flags, fields))));
-    if (result.verdict !== 'tx' || !result.outcome.startsWith('forward')) return result;
-    const { packet } = unframe(result.frame);
-    const unwrap = { ipip: () => parseIp(packet).body, gue: () => parseUdp(packet).payload }[this.mode];
-    this.seen = parseTcp(unwrap?.() ?? packet);
-    this.server = this.lb.serverOf(result);
-    return result;
-  }
-
-  replySegment(flags, fields?) {
-    const { source, destination, sourcePort, destinationPort } = this.seen;
-    const ends = {
-      source: destination,
-      destination: source,
-      sourcePort: destinationPort,
-      destinationPort: sourcePort,
-    };
-    return {
-      ...ends,
-      flags,
-      sequence: this.serverSequence + (flags & SYN ? 0 : 1),
-      acknowledged: this.sequence + 1,
-      ...fields,
-    };
-  }
-
-  /** Returns what the client receives, where replies pass the balancer. */
-  reply(flags, fields?) {
-    if (!this.mode.endsWith('nat')) return undefined;
-    const result = this.lb.run(frame(tcpPacket(this.replySegment(flags, fields))));
-    return result.outcome === 'forward_reply' ? parseTcp(unframe(result.frame).packet) : undefined;
-  }
-
-  open(options?) {
-    this.send(SYN, { options });
-    this.reply(SYN | ACK);
-    this.send(ACK);
-    return this;
-  }
-
-  get where() {
-    return `${this.server} sees ${this.seen.source} ${this.seen.sourcePort}`;
-  }
-
-  assertStays(before) {
-    for (let i = 0; i < 2; i++) {
-      this.send(ACK, { payload: randomBytes(50) });
-      assert.equal(this.where, before);
-    }
-    if (this.mode.endsWith('nat')) assert.equal(this.reply(ACK)?.destinationPort, this.sourcePort);
-  }
-}
 
 function drain(lb, address) {
   const { slot } = lb.balancer.services[0].servers.find(({ server }) => server.address === address);
@@ -127,7 +38,7 @@ describe('TCP', function () {
       for (const serverFamily of FAMILIES) {
         const lb = load(both({ forward }, serverFamily), { links: [{ unfinishedChecksums: true }] });
         for (const family of forward === 'dnat' ? [serverFamily] : FAMILIES) {
-          const connection = new Connection(lb, family).open();
+          const connection = new TcpConnection(lb, family).open();
           for (const [length, checksum] of [[0], [1], [1001], [77, 'unfinished']]) {
             const fields = {
               payload: randomBytes(length),
@@ -135,11 +46,12 @@ describe('TCP', function () {
               trafficClass: 0x2a,
               checksum,
             };
+            const due = connection.sequence;
             assert.equal(connection.send(ACK, fields).outcome, 'forward_flow');
             const { payload, options, trafficClass, sequence } = connection.seen;
             assert.deepEqual(
               [payload, options, trafficClass, sequence],
-              [fields.payload, fields.options, 0x2a, (connection.sequence + 1) >>> 0],
+              [fields.payload, fields.options, 0x2a, due],
             );
             if (!forward.endsWith('nat')) continue;
             const back = connection.reply(ACK, fields);
@@ -154,7 +66,7 @@ describe('TCP', function () {
 
     it(`keeps connections through a drain, new weights, new tables and two idle hours, over ${forward}`, () => {
       const lb = load(both({ forward }));
-      const connections = Array.from({ length: 24 }, () => new Connection(lb).open());
+      const connections = Array.from({ length: 24 }, () => new TcpConnection(lb).open());
       const before = connections.map(({ where }) => where);
       drain(lb, connections[0].server);
       const { servers } = both({ forward });
@@ -164,29 +76,42 @@ describe('TCP', function () {
       });
       lb.age(7300);
       connections.forEach((each, index) => each.assertStays(before[index]));
-      for (let i = 0; i < 24; i++) assert.notEqual(new Connection(lb).open().server, connections[0].server);
+      for (let i = 0; i < 24; i++)
+        assert.notEqual(new TcpConnection(lb).open().server, connections[0].server);
+    });
+
+    it(`sends a repeated SYN after the first, though its server has been drained since, over ${forward}`, () => {
+      const connection = new TcpConnection(load(both({ forward })));
+      const { sequence } = connection;
+      connection.send(SYN);
+      const before = connection.where;
+      connection.reply(SYN | ACK);
+      drain(connection.lb, connection.server);
+      connection.send(SYN, { sequence });
+      assert.equal(connection.where, before);
+      connection.assertStays(before);
     });
 
     it(`takes a SYN from a reused port for a new connection, once it completes, over ${forward}`, () => {
       const lb = load(both({ forward }));
       for (const closes of [true, false]) {
-        const old = new Connection(lb).open();
+        const old = new TcpConnection(lb).open();
         const before = old.where;
         drain(lb, old.server);
         if (closes) {
           old.send(FIN | ACK);
           old.reply(FIN | ACK);
         } else {
-          new Connection(lb, 4, old.sourcePort).send(SYN);
+          new TcpConnection(lb, 4, old.sourcePort).send(SYN);
           old.assertStays(before);
         }
-        const next = new Connection(lb, 4, old.sourcePort);
+        const next = new TcpConnection(lb, 4, old.sourcePort);
         next.send(SYN);
         const opened = next.where;
         assert.notEqual(next.server, old.server);
         next.reply(SYN | ACK);
         next.assertStays(opened);
-        next.sequence += 2 ** 30;
+        next.sequence = (next.sequence + 2 ** 30) >>> 0;
         next.assertStays(opened);
       }
     });
@@ -194,7 +119,7 @@ describe('TCP', function () {
 
   for (const forward of ['nat', 'dnat']) {
     it(`keeps from the host, which would reset it, a reply whose flow is still being copied, over ${forward}`, () => {
-      const connection = new Connection(load(both({ forward }))).open();
+      const connection = new TcpConnection(load(both({ forward }))).open();
       const next = load(both({ forward }));
       const progress = new LiveStruct('import_progress', next.balancer.map('import_progress').mmap(), 0);
       const outcomeOf = (fields?) => next.run(frame(tcpPacket(connection.replySegment(ACK, fields)))).outcome;
@@ -207,30 +132,29 @@ describe('TCP', function () {
 
   it('protects a connection whose last ACK of the handshake was missed while the tables were copied', () => {
     const lb = load(both({}, 4, 1), ports(16));
-    const connection = new Connection(lb);
+    const connection = new TcpConnection(lb);
     connection.send(SYN);
     connection.reply(SYN | ACK);
     lb.reload({ table_size: 131072, services: [both({}, 4, 1)] }, ports(16));
     connection.reply(ACK, { payload: randomBytes(1000) });
-    connection.serverSequence += 1000;
     connection.send(ACK);
     const before = connection.where;
     lb.age(5);
-    for (let i = 0; i < 100; i++) new Connection(lb).send(SYN);
+    for (let i = 0; i < 100; i++) new TcpConnection(lb).send(SYN);
     connection.assertStays(before);
   });
 
   it('gives no port away between the last copy of the tables and the swap', () => {
     const lb = load(both({}, 4, 1), ports(16));
-    const lasting = new Connection(lb).open();
+    const lasting = new TcpConnection(lb).open();
     const before = lasting.where;
-    const closed = new Connection(lb).open();
+    const closed = new TcpConnection(lb).open();
     closed.send(RST);
 
     const previous = lb.balancer;
     const { config } = parseConfig(JSON.stringify({ table_size: 131072, services: [both({}, 4, 1)] }));
     const { balancer, migration } = prepareOnMadeUpHost(config, ports(16), previous);
-    const next = new Connection(lb, 4, closed.sourcePort);
+    const next = new TcpConnection(lb, 4, closed.sourcePort);
     swapMigrating(migration, () => {
       // Else the new tables would still have the port of the 4-tuple's last connection.
       assert.equal(next.send(SYN).outcome, 'drop_resizing');
@@ -247,7 +171,7 @@ describe('TCP', function () {
     const services = [both({ forward: 'l2' })];
     const lb = load(services);
     const previous = lb.balancer;
-    const closed = new Connection(lb).open();
+    const closed = new TcpConnection(lb).open();
     closed.send(RST);
     const { slot } = previous.services[0].servers.find(({ server }) => server.address === closed.server);
     previous.serverState(slot).set('drained', true);
@@ -255,7 +179,7 @@ describe('TCP', function () {
 
     const { config } = parseConfig(JSON.stringify({ table_size: 131072, services }));
     const { balancer, migration } = prepareOnMadeUpHost(config, {}, previous);
-    const next = new Connection(lb, 4, closed.sourcePort);
+    const next = new TcpConnection(lb, 4, closed.sourcePort);
     swapMigrating(migration, () => {
       assert.equal(next.send(SYN).outcome, 'drop_resizing');
       lb.balancer = balancer;
@@ -273,13 +197,13 @@ describe('TCP', function () {
     assert.throws(() => swapMigrating(migration, () => assert.fail('refused')), /refused/);
     migration.close();
     balancer.close();
-    assert.equal(new Connection(lb).send(SYN).outcome, 'forward_hash');
+    assert.equal(new TcpConnection(lb).send(SYN).outcome, 'forward_hash');
   });
 
   it('finds a connection on another balancer under direct return', () => {
     const [first, second] = [1, 2].map(() => load(both({ forward: 'ipip' })));
     for (let i = 0; i < 20; i++) {
-      const connection = new Connection(first).open();
+      const connection = new TcpConnection(first).open();
       Object.assign(connection, { lb: second }).assertStays(connection.where);
     }
   });
@@ -289,7 +213,7 @@ describe('TCP', function () {
       service({ listen: `${VIP[4]}:443` }),
       service({ listen: `${VIP[4]}:80`, protocols: ['tcp'] }),
     ]);
-    const connection = new Connection(lb);
+    const connection = new TcpConnection(lb);
     assert.equal(connection.send(SYN).outcome, 'pass_other');
     assert.equal(connection.send(SYN, { destinationPort: 80 }).outcome, 'forward_hash');
     assert.equal(lb.send(fromClient(shortHeader(cidFor(1)), { destinationPort: 80 })).outcome, 'pass_other');
@@ -298,7 +222,7 @@ describe('TCP', function () {
     const reply = connection.replySegment(ACK);
     assert.equal(lb.run(frame(tcpPacket({ ...reply, destinationPort: 40000 }))).outcome, 'pass_other');
     assert.equal(lb.send({ ...reply, payload: Buffer.alloc(30) }).outcome, 'pass_other');
-    assert.equal(new Connection(load(service())).send(SYN).outcome, 'pass_other');
+    assert.equal(new TcpConnection(load(service())).send(SYN).outcome, 'pass_other');
   });
 
   it('clamps the MSS for what the mode adds, and behind nat for a path of 1,280', () => {
@@ -315,7 +239,7 @@ describe('TCP', function () {
         const odd = (mss) => Buffer.concat([Buffer.of(1), mssOption(mss), Buffer.of(1, 1, 1)]);
         for (const option of [mssOption, odd]) {
           const seen = [8960, 536].map((mss) => {
-            const connection = new Connection(lb, family);
+            const connection = new TcpConnection(lb, family);
             connection.send(SYN, { options: option(mss) });
             return connection.seen.options;
           });
@@ -323,7 +247,7 @@ describe('TCP', function () {
         }
       });
     }
-    const connection = new Connection(load(both({}, 6)));
+    const connection = new TcpConnection(load(both({}, 6)));
     connection.send(SYN);
     assert.deepEqual(connection.reply(SYN | ACK, { options: mssOption(8940) }).options, mssOption(1440));
   });
@@ -348,7 +272,7 @@ describe('TCP', function () {
 
     it('tells the server, where the server knows the client', () => {
       for (const forward of ['dnat', 'l2', 'ipip']) {
-        const connection = new Connection(load(both({ forward }))).open();
+        const connection = new TcpConnection(load(both({ forward }))).open();
         const result = tooBig(connection, 1000);
         assert.deepEqual(
           [result.outcome, connection.lb.serverOf(result)],
@@ -359,7 +283,7 @@ describe('TCP', function () {
 
     it("lets routers cut that one client's segments, behind nat", () => {
       const lb = load(both({}));
-      const [narrow, other] = [1, 2].map(() => new Connection(lb).open());
+      const [narrow, other] = [1, 2].map(() => new TcpConnection(lb).open());
       assert.equal(tooBig(narrow, 1000).verdict, 'drop');
       assert.deepEqual(
         [narrow, other].map((each) => each.reply(ACK).label & 0x4000),
@@ -378,11 +302,11 @@ describe('TCP', function () {
     for (const [how, close] of Object.entries(closings)) {
       it(`frees a port when ${how}, and takes no idle connection's`, () => {
         const lb = load(both({}, 4, 1), ports(16));
-        const idle = Array.from({ length: 10 }, () => new Connection(lb).open());
+        const idle = Array.from({ length: 10 }, () => new TcpConnection(lb).open());
         const before = idle.map(({ where }) => where);
         lb.age(600);
         for (let i = 0; i < 100; i++) {
-          const connection = new Connection(lb).open();
+          const connection = new TcpConnection(lb).open();
           connection.assertStays(connection.where);
           close(connection);
         }
@@ -396,7 +320,7 @@ describe('TCP', function () {
         const lb = load(both({}, 4, 1), { ...ports(1024), ticksPerSecond: 100_000 });
         const lastOn = new Map();
         for (let i = 0; i < 1500; i++) {
-          const connection = new Connection(lb);
+          const connection = new TcpConnection(lb);
           const mark = timestamps ? randomInt(2 ** 32) : connection.sequence;
           const options = timestamps ? timestampOption(mark) : undefined;
           const { sourcePort } = connection.open(options).seen;
@@ -404,25 +328,25 @@ describe('TCP', function () {
           if (lastOn.has(sourcePort)) assert.ok(((mark - lastOn.get(sourcePort)) | 0) > 0, `connection ${i}`);
           connection.reply(FIN | ACK);
           connection.send(FIN | ACK, { options });
-          lastOn.set(sourcePort, timestamps ? mark : connection.sequence + 2);
+          lastOn.set(sourcePort, timestamps ? mark : connection.sequence);
         }
       }
     });
 
     it('lets no flood of SYNs, ACKs or resets displace a connection, or shut out the next', () => {
       const lb = load(both({}, 4, 1), ports(64));
-      const established = Array.from({ length: 20 }, () => new Connection(lb).open());
+      const established = Array.from({ length: 20 }, () => new TcpConnection(lb).open());
       const before = established.map(({ where }) => where);
       lb.age(100);
       for (let i = 0; i < 600; i++) {
-        const forger = new Connection(lb);
+        const forger = new TcpConnection(lb);
         forger.send(SYN);
         forger.reply(SYN | ACK);
-        forger.send(ACK, { acknowledged: forger.serverSequence + 2 + i });
+        forger.send(ACK, { acknowledged: (forger.serverSequence + 1 + i) >>> 0 });
       }
-      for (const each of established) each.send(RST, { sequence: each.sequence + 2 ** 30 });
-      for (let i = 0; i < 100; i++) new Connection(lb).send(SYN);
-      const newcomer = new Connection(lb).open();
+      for (const each of established) each.send(RST, { sequence: (each.sequence + 2 ** 30) >>> 0 });
+      for (let i = 0; i < 100; i++) new TcpConnection(lb).send(SYN);
+      const newcomer = new TcpConnection(lb).open();
       newcomer.assertStays(newcomer.where);
       established.forEach((each, index) => each.assertStays(before[index]));
       assert.equal(established[0].server, serverAddress(4, 1));

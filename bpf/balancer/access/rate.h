@@ -13,7 +13,7 @@ INLINE __u64 source_tag(const struct packet *p)
 {
 	const struct address *source = &p->in.tuple.source;
 
-	return make_tag(keyed(p->in.ipv6 ? source->word[0] : source->word[1], 0) +
+	return finish_hash(keyed(p->in.ipv6 ? source->word[0] : source->word[1], 0) +
 			keyed(p->service << 2 | p->in.ipv6 << 1 | is_tcp(p), 4));
 }
 
@@ -69,14 +69,9 @@ INLINE bool may_pass_for_sequel(struct xdp_md *ctx, const struct packet *p)
 	if (long_header_type(read_payload(ctx, p, p->payload_offset)) != TYPE_INITIAL)
 		return false;
 
-	const struct lease *lease = lease_at(TABLE_HANDSHAKES, p->handshake);
+	const struct record *record = record_at(TABLE_HANDSHAKES, p->handshake);
 
-	if (!lease)
-		return true;
-
-	__u32 dcid = dcid_note(p), note = note_of(lease);
-
-	return lease->grade != GRADE_UNPROVEN && dcid != (note & DCID_NOTE_MASK) && dcid != note >> DCID_NOTE_BITS;
+	return !record || (record->lease.state != HANDSHAKE_BEGUN && !has_first_dcid(p, record) && !has_server_dcid(p, record));
 }
 
 /* For a long header, after choose_server(). */
@@ -91,13 +86,13 @@ GLOBAL int limits_quic(struct xdp_md *ctx)
 		return is_over_limit(true);
 
 	/* A client that was validated and then refused has an admission, so its next try skips the agent. It counts here. */
-	const struct lease *admission = find_admission(p);
+	const struct record *admission = find_admission(p);
 
-	return is_over_limit(admission && !(note_of(admission) & ADMISSION_UNCHECKED));
+	return is_over_limit(admission && admission->lease.state != ADMISSION_UNCHECKED);
 }
 
-/* After choose_tcp_server(), which gave `opens`. While Retry is active, the ACK that proves a round trip counts. */
-GLOBAL int limits_tcp(struct xdp_md *ctx, int opens)
+/* After choose_tcp_server(). While Retry is active, the ACK that proves a round trip counts. */
+GLOBAL int limits_tcp(void)
 {
 	const struct packet *p = current_packet();
 	const struct service *service = p ? configured(p, &services, p->service) : NULL;
@@ -105,15 +100,12 @@ GLOBAL int limits_tcp(struct xdp_md *ctx, int opens)
 	if (!enabled(FEATURE_LIMIT) || !enabled(FEATURE_TCP) || !service || !service->connection_debt)
 		return false;
 
-	const struct flow *flow = opens ? NULL : lookup(&flows, tcp_flow_to(p, service, p->server));
+	const struct flow *flow = flow_at(p->flow);
 	bool needs_proof = is_retry_active(p, service);
 
-	if (is_syn(&p->in)) {
-		bool is_repeated = flow && (flow->evidence == EVIDENCE_CLIENT_ISN || flow->evidence == EVIDENCE_SERVER_ISN);
-
-		return !is_repeated && is_over_limit(!needs_proof);
-	}
-	return needs_proof && flow && completes_handshake(ctx, p, flow, true) && is_over_limit(true);
+	if (p->opens)
+		return is_over_limit(!needs_proof);
+	return needs_proof && flow && completes_handshake(p, flow) && is_over_limit(true);
 }
 
 INLINE int refuse_over_limit(struct packet *p)

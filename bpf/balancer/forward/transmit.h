@@ -18,11 +18,6 @@ INLINE bool push_vlan_tag(struct xdp_md *ctx, __u16 vlan)
 	return true;
 }
 
-INLINE __u64 hop_word(const struct hop *hop)
-{
-	return READ_ONCE(*(__u64 *)hop);
-}
-
 INLINE const volatile struct link *link_of(__u64 hop)
 {
 	const volatile struct link *link = &settings.links[hop >> 60];

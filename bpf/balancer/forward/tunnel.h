@@ -8,7 +8,7 @@
 
 INLINE struct headers outer_headers(const struct packet *p, const struct server *server, const bool ipv6)
 {
-	__u32 entropy = p->flow_tag >> 8;
+	__u32 entropy = p->flow_hash >> 8;
 	struct headers outer = {
 		.tuple = { .source = server->source, .destination = server->address },
 		.label = ipv6 ? entropy & bpf_htonl(IPV6_FLOW_LABEL) : plain_label(false),
@@ -58,7 +58,7 @@ INLINE bool wrap_in_udp(struct xdp_md *ctx, const struct packet *p, const struct
 
 	struct headers outer = outer_headers(p, server, ipv6);
 
-	outer.tuple.source_port = p->flow_tag >> 40 | bpf_htons(DYNAMIC_PORTS);
+	outer.tuple.source_port = p->flow_hash >> 40 | bpf_htons(DYNAMIC_PORTS);
 	outer.tuple.destination_port = server->tunnel_port;
 	outer.payload_length = p->ip_length;
 	if (ipv6)

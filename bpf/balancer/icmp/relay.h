@@ -7,7 +7,8 @@
 #include "balancer/access/rules.h"
 #include "balancer/forward/forward.h"
 #include "balancer/parse/listener.h"
-#include "balancer/route/route.h"
+#include "balancer/quic/route.h"
+#include "balancer/tcp/route.h"
 
 /* After RFC 7915, for the errors that a sender acts on. Returns 0 for one to ignore. */
 GLOBAL __u64 translate_error(__u64 word, int from_ipv6, int to_ipv6, int tcp)
@@ -51,7 +52,7 @@ GLOBAL int translate_icmp(struct xdp_md *ctx, __u64 error)
 	if (!enabled(FEATURE_NAT | FEATURE_DNAT) || !server)
 		return XDP_DROP;
 
-	struct flow *flow = p->recalled.owner ? lookup(&flows, p->recalled.lease) : NULL;
+	struct flow *flow = flow_at(p->flow);
 
 	if (!flow || !flow->port_record)
 		return drop(p, DROP_ICMP_NO_FLOW);
@@ -61,7 +62,7 @@ GLOBAL int translate_icmp(struct xdp_md *ctx, __u64 error)
 	if (hides_clients(server) && is_too_big((union icmp_error){ .word = error }.header, p->in.ipv6)) {
 		/* TCP does not probe. Its segments fit 1,280 octets, and on a narrower path routers may cut them. */
 		if (is_tcp(p))
-			flow->tcp_state |= TCP_NARROW_PATH;
+			flow->tcp.is_path_narrow = true;
 		return drop(p, DROP_ICMP_IGNORED);
 	}
 	if (!(error = translate_error(error, p->in.ipv6, server->ipv6, is_tcp(p))))
@@ -152,11 +153,18 @@ GLOBAL int relay_icmp(struct xdp_md *ctx)
 	if (denies_client(p, p->service, &p->in.tuple.source, p->in.ipv6))
 		return drop(p, DROP_DENIED);
 	identify_flow(p);
-	choose_server();
+	if (is_tcp(p)) {
+		/* The quote has the server's sequence number, which says nothing about a handshake of the client's. */
+		p->in.tcp_flags = 0;
+		p->segment = (struct segment){};
+		choose_tcp_server();
+	} else {
+		choose_server();
 
-	/* The quote shows only the client's CID, so nothing says which of a socket's servers sent it. */
-	if (p->recalled.flags & FLOW_SHARED)
-		return drop(p, DROP_ICMP_NO_FLOW);
+		/* The quote shows only the client's CID, so nothing says which of a socket's servers sent it. */
+		if (p->socket.is_shared)
+			return drop(p, DROP_ICMP_NO_FLOW);
+	}
 	p->outcome = FORWARD_ICMP;
 
 	const struct server *server = configured(p, &servers, p->server);

@@ -12,8 +12,8 @@ enum limit {
 	SIGHTING_ROWS = 1 << 19,
 	MAX_MACS = 8,
 	MAX_VERSIONS = 8,
-	LEASE_WAYS = 16,
-	PORT_WAYS = 4,
+	WAYS = 16, /* entries in a set, and ports in a block */
+	PORT_ROW_WAYS = 4,
 	ACCESS_EDGES = 6,
 	ACCESS_SIEVE_SHIFT = 4,
 	DEBT_SETS = 1 << 16,

@@ -35,12 +35,16 @@ struct link {
 	__u8 unfinished_checksums; /* senders can leave the UDP checksum to an offload that never ran */
 } __attribute__((aligned(8)));
 
-/* Source ports for NAT: `count` ports from `first`, stepping over the host's ephemeral range. */
+/* NAT ports, in the order in which they are preferred. 0 stands for none. */
+struct port_block {
+	__be16 ports[WAYS];
+};
+
+/* The ports of one protocol: a run of the map port_blocks. */
 struct port_pool {
 	__u32 first;
 	__u32 count;
-	__u32 gap_first;
-	__u32 gap_length;
+	__u32 reserve; /* of each block; see state/evict.h */
 };
 
 /* The addresses of `nat_source` in one family. They share their first 96 bits. */
@@ -66,22 +70,22 @@ enum table {
 struct table_shape {
 	__u32 first_set;
 	__u32 sets;
-	__u32 lifetime; /* in ticks; no service keeps an idle entry for longer */
+	__u32 lifetime; /* in ticks: the longest idle timeout of any service */
 };
 
 struct settings {
 	__u32 features;
 	__u32 ticks_per_second;
-	__u32 epoch_shift; /* see route/flow_cache.h */
+	__u32 epoch_shift; /* see flow/cache.h */
 	__u32 listener_mask;
-	__u32 port_row_mask;
+	__u32 port_rows; /* 0: no service translates */
+	__u32 flow_id_mask; /* the bits of a port record that name its flow */
 	__u32 recent_flow_mask;
 	__u32 weakly_ordered; /* the CPUs may see one another's loads and stores out of order */
 	__u32 link_slot; /* each link runs its own instance of the program */
 	__u64 listener_seed;
 	__u64 hash_key[9];
 	struct table_shape tables[TABLE_SLOTS];
-	struct port_pool nat_ports;
 	struct source_pool nat_sources[2]; /* IPv4, IPv6 */
 	struct link link;
 	struct link links[MAX_LINKS];
@@ -94,7 +98,7 @@ struct port_filter {
 	__u8 listening[65536 / 8];
 };
 
-/* See route/stateless.h. */
+/* See quic/stateless.h. */
 struct stateless_settings {
 	__u64 cid_mask[2]; /* the config id and the SID */
 	__u64 multipliers[3];
@@ -104,6 +108,9 @@ struct stateless_settings {
 /* What a reload may change without a new program, besides the banked maps. */
 struct bank {
 	struct stateless_settings stateless;
+	struct port_pool port_pools[2]; /* QUIC, TCP */
+	__u64 heir_seed;
+	__u32 heir_mask;
 	__u32 maglev_start; /* that map, like route_counts and manifest, has a half for each bank */
 	__u32 route_counts_start;
 	__u8 replying[65536 / 8]; /* as in port_filter: source ports of NAT replies and of answers to probes */
@@ -119,6 +126,14 @@ struct listener {
 	struct address address;
 	__be16 port;
 	__u16 service; /* its slot, with LISTENER_LOOPBACK for a loopback address */
+	__u16 address_slot; /* in listen_slots */
+};
+
+/* A reload that merges or splits services gives some servers a new id. Flows still have the former one. */
+struct heir {
+	__u32 former_id;
+	__u16 service;
+	__u16 server;
 };
 
 /* Of the trees of access/rules.h. A node looks at one half of the address. */
@@ -154,6 +169,7 @@ struct retry_policy {
 struct service {
 	__u64 connection_debt; /* see struct debt; 0: new connections are not limited */
 	__u32 idle_ticks;
+	__u16 cid_salt; /* of the keys of its learned CIDs */
 	__u8 takes_quic;
 	__u8 takes_tcp;
 	__u8 proxy_protocol;
@@ -185,7 +201,7 @@ struct server {
 	__s32 fast_path_limit; /* the longest IP packet that needs no closer look; see fast_path.h */
 };
 
-/* Of the Bloom filter in route/flow_cache.h: 48 bits, above the epoch in which they were set. */
+/* Of the Bloom filter in flow/cache.h: 48 bits, above the epoch in which they were set. */
 struct filter_word {
 	__u64 bits;
 };

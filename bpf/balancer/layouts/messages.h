@@ -1,6 +1,7 @@
 /* Messages between the program and user space. */
 #pragma once
 
+#include "balancer/layouts/flows.h"
 #include "balancer/layouts/state.h"
 
 /* A receive queue on which the agent listens. */
@@ -91,16 +92,18 @@ struct probe_answer {
 };
 
 enum import_kind {
-	IMPORT_FLOW,
-	IMPORT_TRANSLATION, /* of state version 1, which did not say whether it is a secondary flow */
+	IMPORT_QUIC_FLOW,
+	IMPORT_TCP_FLOW,
+	IMPORT_TRANSLATION, /* of state version 1, which kept a flow's NAT port in another table */
 	IMPORT_LEARNED_CID,
 };
 
 /* An entry of an earlier generation's tables, on its way into ours. */
 struct import_record {
-	struct flow flow;
-	struct lease lease;
-	__u64 hash; /* of a learned CID */
+	union {
+		struct flow flow;
+		struct record learned_cid;
+	};
 	__u32 kind;
 };
 

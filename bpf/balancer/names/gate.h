@@ -1,6 +1,6 @@
 /*
  * Routing by name: decides which datagrams go to the agent, which reads the ClientHello and sends
- * them back with a server. route/handshake.h keeps the rest of the handshake there.
+ * them back with a server. quic/handshake.h keeps the rest of the handshake there.
  * Writes p->handoff_flags.
  */
 #pragma once
@@ -17,12 +17,12 @@
 GLOBAL int may_be_another_connection(void)
 {
 	const struct packet *p = current_packet();
-	const struct lease *lease = p ? lease_at(TABLE_HANDSHAKES, p->handshake) : NULL;
+	const struct record *record = p ? record_at(TABLE_HANDSHAKES, p->handshake) : NULL;
 
-	if (!lease || note_of(lease) == dcid_note(p))
+	if (!record || (record->lease.state == HANDSHAKE_BEGUN && has_first_dcid(p, record)))
 		return false;
 
-	__u32 began = lease->server & 0xffff;
+	__u32 began = slot_of_id(p, record->handshake.server);
 
 	if (p->scid_length >= DISTINCT_SCID_LENGTH && p->outcome == FORWARD_CID && p->server == began)
 		return false;
@@ -70,7 +70,7 @@ GLOBAL int names_gate(struct xdp_md *ctx, int action)
 	enum long_header_type type = long_header_type(read_payload(ctx, p, p->payload_offset));
 
 	if (type == TYPE_UNKNOWN)
-		p->handshake_tag ^= UNKNOWN_VERSION_SALT;
+		p->handshake_hash ^= UNKNOWN_VERSION_SALT;
 	if (type == TYPE_UNKNOWN || !p->may_open)
 		return action;
 

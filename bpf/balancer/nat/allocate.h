@@ -1,217 +1,260 @@
-/* Finds a NAT port for p->flow. Uses p->offer and p->search, and leaves the flow's tuple towards its server in p->out. */
+/*
+ * Finds a NAT port for p->flow. Each server has a clock hand, which gives each new flow the next block of 16 ports.
+ * So all blocks age alike, and the longest idle port of a block is one of the longest idle of all.
+ * Uses p->search and p->offer, and leaves the flow's tuple towards its server in p->out.
+ */
 #pragma once
 
+#include "balancer/flow/reclaimed.h"
+#include "balancer/nat/host_ports.h"
 #include "balancer/nat/ports.h"
-#include "balancer/parse/listener.h"
 #include "balancer/tcp/time_wait.h"
 
-/* In blocks of ports: how far to look for a vacant one, and how far for any that can be taken. */
-#define BLOCKS_FOR_VACANT 4
-#define BLOCKS_FOR_ANY 16
+#define MOST_BLOCKS_TRIED 8
+#define ALL_WAYS 0xffff
 
-/* Unless ports are short, one of the first few in a block is vacant. */
-#define PORTS_BEFORE_PREFETCH 2
+/* Prime, so that the hand reaches every block. Its steps are long, to get past a range of ports that is taken. */
+#define HAND_STEP 2654435761ULL
 
-/* Of the ports in the first blocks. Fewer are left only after all were busy at once. */
-#define LEAST_RESERVE 12
-
-/* Servers and firewalls drop what comes from the ports of well-known reflectors. */
-INLINE bool is_reflector_port(__u16 port)
-{
-	return port == 1900 || port == 3702 || port == 5353 || port == 5355 || port == 11211 || port == 20800 ||
-	       port == 27015;
-}
-
-/* Whether a reply to the tuple of p->out would belong to a service, or to a socket of the host. */
-GLOBAL int is_port_taken(struct xdp_md *ctx)
+/* Offers a record for a port that nobody holds: an empty one, or that of a flow that has ended. */
+GLOBAL int offer_vacant_record(__u32 index, __u32 tag)
 {
 	struct packet *p = current_packet();
-	struct bpf_sock *socket;
+	const struct port_row *row = lookup(&nat_ports, index);
+
+	if (!p || !row || record_with_tag(index, tag))
+		return false;
+	REPEAT(i, 2 * PORT_ROW_WAYS) {
+		__u32 record = row->records[i % PORT_ROW_WAYS], number = 1 + index * PORT_ROW_WAYS + i % PORT_ROW_WAYS;
+		const struct flow *flow = i >= PORT_ROW_WAYS ? flow_at(holder_of(record)) : NULL;
+
+		/* Empty records come first, since they are found without reading a flow. */
+		if (!record || (flow && (flow->port_record != number || is_vacant(table_of_flow(holder_of(record)), &flow->lease)))) {
+			p->offer.record = number;
+			p->offer.seen = record;
+			return true;
+		}
+	}
+	return false;
+}
+
+/* Makes the port of p->out the offer, and returns false if the table has no room for it. `holder` may be NO_ENTRY. */
+GLOBAL int offer_port(__u64 space, __u32 holder, __u64 claim, __be32 source)
+{
+	struct packet *p = current_packet();
 
 	if (!enabled(FEATURE_NAT | FEATURE_DNAT) || !p)
-		return true;
-
-	const struct tuple *out = &p->out.tuple;
-	struct bpf_sock_tuple *reply = &p->socket_query;
-
-	if (is_reflector_port(bpf_ntohs(out->source_port)) || find_listener(p, &out->source, out->source_port))
-		return true;
-
-	bool ipv6 = !is_ipv4(&out->destination);
-
-	if (ipv6) {
-		__builtin_memcpy(reply->ipv6.saddr, &out->destination, sizeof(struct address));
-		__builtin_memcpy(reply->ipv6.daddr, &out->source, sizeof(struct address));
-		reply->ipv6.sport = out->destination_port;
-		reply->ipv6.dport = out->source_port;
-	} else {
-		reply->ipv4.saddr = to_ipv4(&out->destination);
-		reply->ipv4.daddr = to_ipv4(&out->source);
-		reply->ipv4.sport = out->destination_port;
-		reply->ipv4.dport = out->source_port;
-	}
-	if (is_tcp(p))
-		socket = bpf_sk_lookup_tcp(ctx, reply, ipv6 ? sizeof(reply->ipv6) : sizeof(reply->ipv4), BPF_F_CURRENT_NETNS, 0);
-	else
-		socket = bpf_sk_lookup_udp(ctx, reply, ipv6 ? sizeof(reply->ipv6) : sizeof(reply->ipv4), BPF_F_CURRENT_NETNS, 0);
-	if (!socket)
 		return false;
-	bpf_sk_release(socket);
+
+	struct port_place place = place_of(space, p->out.tuple.source_port);
+	const struct flow *flow = flow_at(holder);
+	bool has_record = flow;
+
+	if (flow) {
+		p->offer.record = flow->port_record;
+		p->offer.seen = place.tag | (holder + 1);
+	}
+	REPEAT(attempt, PORT_ROWS_TRIED) {
+		if (has_record)
+			break;
+		has_record = offer_vacant_record(place.row + attempt * PORT_ROW_STRIDE, place.tag);
+	}
+	if (!has_record)
+		return false;
+	p->offer.claim = claim;
+	p->offer.tag = place.tag;
+	p->offer.source = source;
+	p->offer.port = p->out.tuple.source_port;
 	return true;
 }
 
-/* A port can be taken as readily as the lease of the flow that holds it. */
-GLOBAL __u64 claim_on_port(__u32 number)
+/* Gives p->offer to p->flow. The flow that held the port keeps its server, and gets another port if it returns. */
+GLOBAL int accept_offer(void)
 {
-	const struct port_record *record = port_record_at(number);
-	const struct lease *lease = record && record->key ? lease_at(TABLE_FLOWS, record->flow) : NULL;
+	const struct packet *p = current_packet();
+	struct flow *flow = p ? flow_at(p->flow) : NULL;
 
-	if (!lease)
-		return claim_word(RANK_VACANT, 0);
+	if (!flow || !p->offer.claim)
+		return false;
 
-	__u32 id = record->flow;
-	__u64 claim = claim_on(lease, now(), shape_of(table_of_flow(id))->lifetime);
+	const struct port_offer *offer = &p->offer;
+	const struct flow *loser = flow_at(holder_of(offer->seen));
 
-	return table_of_flow(id) == TABLE_TCP_FLOWS ? claim_on_tcp_port(claim, id) : claim;
+	if (loser && offer->claim >> CLAIM_VICTIM_SHIFT != VICTIM_VACANT) {
+		count_event(p, EVENT_EVICTIONS);
+		count_reclaimed(holder_of(offer->seen), lease_word(&loser->lease));
+	}
+	if (!replace_port_record(offer->record, offer->seen, offer->tag | (p->flow + 1)))
+		return false;
+	flow->nat_source = offer->source;
+	flow->nat_port = offer->port;
+
+	/* A reply ignores a flow without a record, so this goes in last. */
+	barrier();
+	WRITE_ONCE(flow->port_record, offer->record);
+	return true;
 }
 
-INLINE bool is_vacant(__u64 claim)
+INLINE __be16 port_in_block(const struct packet *p, __u64 way)
 {
-	return claim >> 48 == RANK_VACANT;
+	const struct port_block *block = configured(p, &port_blocks, p->search.block);
+
+	barrier_value(way);
+	return block ? block->ports[way % WAYS] : 0;
 }
 
-/* Returns the number of a record in the row that no live flow uses, or 0. */
-INLINE __u32 vacant_record_in(__u32 index)
+INLINE __u32 holder_in_block(const struct packet *p, __u64 way)
 {
-	__u32 number = find_in_row(index, 0);
-
-	for (__u64 way = 0; !number && way < PORT_WAYS; way++)
-		if (is_vacant(claim_on_port(1 + index * PORT_WAYS + way)))
-			return 1 + index * PORT_WAYS + way;
-	return number;
+	barrier_value(way);
+	return p->holders[way % WAYS];
 }
 
-/* The same for a port that may overflow its row. */
-GLOBAL __u32 vacant_record_for(__u64 space, __u32 port)
+/* The holders of neighbouring ports lie far apart. A loop this short has all of them on their way at once. */
+GLOBAL int prefetch_holders(__u64 space)
 {
-	REPEAT(overflow, PORT_ROWS_TRIED) {
-		__u32 number = vacant_record_in(port_row_index(space, port, overflow));
+	const struct packet *p = current_packet();
 
-		if (number)
-			return number;
+	REPEAT(way, WAYS) {
+		if (!p || !(p->search.ways >> way & 1))
+			continue;
+
+		struct port_place place = place_of(space, port_in_block(p, way));
+		const struct flow *flow = flow_at(holder_of(record_with_tag(place.row, place.tag)));
+
+		if (flow)
+			READ_ONCE(flow->lease.used);
 	}
 	return 0;
 }
 
-INLINE void offer_port(struct packet *p, __u64 claim, __u32 number, __u64 space, __u32 port, __be32 source)
-{
-	const struct port_record *record = port_record_at(number);
-
-	if (record)
-		p->offer = (struct port_offer){ claim, space, *record, number, source, port };
-}
-
-INLINE __u32 port_in_pool(__u32 index)
-{
-	const volatile struct port_pool *pool = &settings.nat_ports;
-	__u32 port = pool->first + index % pool->count;
-
-	return port >= pool->gap_first ? port + pool->gap_length : port;
-}
-
-/* Makes p->offer the better of itself and this port. */
-GLOBAL int consider_port(struct xdp_md *ctx, __u64 space, __u32 port, __be32 source)
+/* A port can be taken as readily as the flow that holds it. Stops at a port that nobody holds, as none is better. */
+GLOBAL int gather_block(__u64 space)
 {
 	struct packet *p = current_packet();
+	__u64 untouchable = untouchable_lease();
 
 	if (!enabled(FEATURE_NAT) || !p)
 		return 0;
+#pragma unroll
+	for (int way = 0; way < WAYS; way++)
+		p->candidates[way] = untouchable;
+	REPEAT(way, WAYS) {
+		if (!(p->search.ways >> way & 1) || !(p->out.tuple.source_port = port_in_block(p, way)))
+			continue;
 
-	__u32 row = port_row_index(space, port, 0), held = find_in_row(row, port_key(space, port));
-	__u32 number = held ?: vacant_record_in(row);
-	__u64 claim = number ? claim_on_port(number) : 0;
+		__u32 id = find_holder(space);
+		const struct flow *holder = flow_at(id);
+		__u64 at = way;
 
-	p->search.reserve += claim >> 48 > RANK_IDLE_PROVEN;
-	if (p->search.wants_idle && claim >> 48 == RANK_IDLE_PROVEN)
-		claim += claim_word(RANK_SPARE - RANK_IDLE_PROVEN, 0);
-	if (claim <= p->offer.claim || claim >> 48 == RANK_NEVER)
-		return 0;
-	p->out.tuple.source_port = bpf_htons(port);
-	if (is_vacant(claim) && ((!held && find_port(space, port)) || is_port_taken(ctx)))
-		return 0;
-	offer_port(p, claim, number, space, port, source);
+		barrier_value(at);
+		p->holders[at % WAYS] = id;
+		p->candidates[at % WAYS] = !holder ? 0 : is_tcp(p) ? lease_against_syn(p, holder) : lease_word(&holder->lease);
+		if (!holder)
+			break;
+	}
 	return 0;
 }
 
 /* A server on this host can answer only to the host's own address. */
-INLINE __be32 choose_nat_source(const struct packet *p, const struct server *server, __u32 hash)
+INLINE __be32 nat_source_number(const struct packet *p, const struct server *server, __u32 number)
 {
 	const volatile struct source_pool *pool = &settings.nat_sources[server->ipv6 & 1];
-	__u32 choice = scale(hash, pool->count + 1);
-	const struct nat_source *source = choice ? configured(p, &nat_sources, pool->first + choice - 1) : NULL;
+	const struct nat_source *source = number ? configured(p, &nat_sources, pool->first + number - 1) : NULL;
 
 	return source && !same_address(&server->source, &server->address) ? source->last_bits : 0;
 }
 
-/*
- * Each of the first blocks lies in its own part of the pool. If they overlapped, as they often would
- * in a small one, a few newcomers could count for a full reserve and take each other's ports.
- */
-INLINE __u32 start_of_block(const struct packet *p, __u32 block, __u32 hash)
+INLINE const struct port_pool *pool_of(const struct packet *p)
 {
-	__u32 count = settings.nat_ports.count, part = count / BLOCKS_FOR_VACANT;
-	__u32 leeway = part > PORT_BLOCK ? part - PORT_BLOCK + 1 : 0;
+	const struct port_pool *pools = bank_of(p->generation)->port_pools;
 
-	return scale(p->flow_tag >> 32, count) + block * count / BLOCKS_FOR_VACANT + scale(hash, leeway);
+	return is_tcp(p) ? &pools[1] : &pools[0];
 }
 
-GLOBAL int consider_block(struct xdp_md *ctx, __u32 block)
+INLINE struct port_hand *hand_of(const struct packet *p)
+{
+	struct port_hands *hands = lookup(&port_hands, p->server);
+
+	return !hands ? NULL : is_tcp(p) ? &hands->tcp : &hands->quic;
+}
+
+/* Moves the server's hand on, to the next block of the next of our addresses. Sets p->search and the addresses of p->out. */
+GLOBAL int move_hand(void)
 {
 	struct packet *p = current_packet();
 	const struct server *server = p ? configured(p, &servers, p->server) : NULL;
+	struct port_hand *hand = p ? hand_of(p) : NULL;
 
-	if (!enabled(FEATURE_NAT) || !server)
+	if (!enabled(FEATURE_NAT) || !server || !hand)
 		return 0;
 
-	__u64 hash = make_tag(p->flow_tag + block);
-	__be32 source = choose_nat_source(p, server, hash >> 32);
+	const struct port_pool *pool = pool_of(p);
+	__u32 position = hand->blocks++, sources = 1 + settings.nat_sources[server->ipv6 & 1].count, step = position / sources;
 
-	address_to_server(p, server, source, 0);
+	/* In a flood, a few ports of the block are enough. They too go round, so that the oldest is among them. */
+	__u32 few = ((1 << (pool->reserve + 2)) - 1) << step / pool->count % WAYS;
+	bool is_partial = now() - hand->flooded_at < seconds(1);
 
-	__u64 space = port_space_of(p);
-	__u32 first = start_of_block(p, block, hash);
-
-	REPEAT(i, PORT_BLOCK) {
-		if (i == PORTS_BEFORE_PREFETCH)
-			prefetch_holders(space, port_in_pool(first));
-		consider_port(ctx, space, port_in_pool(first + i), source);
-		if (is_vacant(p->offer.claim))
-			break;
-	}
+	p->search = (struct port_search){
+		.block = pool->first + (step * HAND_STEP + (settings.hash_key[8] >> 32)) % pool->count,
+		.source = nat_source_number(p, server, position % sources),
+		.ways = is_partial ? few | few >> WAYS : ALL_WAYS,
+		.is_partial = is_partial,
+	};
+	address_to_server(p, server, p->search.source, 0);
 	return 0;
 }
 
-GLOBAL int find_nat_port(struct xdp_md *ctx)
+/* Makes p->offer the better of itself and the best port of the server's next block. Returns whether that is flooded. */
+GLOBAL int consider_next_block(struct xdp_md *ctx)
 {
 	struct packet *p = current_packet();
+	struct port_hand *hand = p ? hand_of(p) : NULL;
 
-	if (!enabled(FEATURE_NAT) || !p)
-		return 0;
-	p->search = (struct port_search){};
-	REPEAT(block, BLOCKS_FOR_ANY) {
-		consider_block(ctx, block);
+	if (!enabled(FEATURE_NAT) || !hand)
+		return false;
+	move_hand();
 
-		__u32 rank = p->offer.claim >> 48;
+	__u64 space = port_space_of(p);
 
-		if (rank == RANK_VACANT)
-			break;
-		if (block < BLOCKS_FOR_VACANT - 1)
+	prefetch_holders(space);
+	REPEAT(attempt, WAYS) {
+		gather_block(space);
+
+		union claim claim = { .word = choose_victim(flow_table(p), pool_of(p)->reserve) };
+		bool has_flood = is_flooded(claim, pool_of(p)->reserve) && claim.idle < active_time();
+
+		if (has_flood) {
+			hand->flooded_at = now();
+		} else if (p->search.is_partial && claim.victim != VICTIM_VACANT) {
+			/* A part of a block does not show whether its reserve is short. */
+			p->search.is_partial = false;
+			p->search.ways = ALL_WAYS;
 			continue;
-		if (rank >= RANK_SPARE || (!p->search.wants_idle && p->search.reserve >= LEAST_RESERVE))
-			break;
-		p->search.wants_idle = true;
+		}
+		if (claim.victim == VICTIM_NONE || claim.word <= p->offer.claim)
+			return has_flood;
+		p->out.tuple.source_port = port_in_block(p, claim.way);
+		if (!is_port_of_host(ctx) && offer_port(space, holder_in_block(p, claim.way), claim.word, p->search.source))
+			return has_flood;
+		p->search.ways &= ~(1 << claim.way % WAYS);
 	}
-	return 0;
+	return false;
+}
+
+INLINE void find_nat_port(struct xdp_md *ctx, const struct packet *p)
+{
+	REPEAT(i, MOST_BLOCKS_TRIED) {
+		bool has_flood = consider_next_block(ctx);
+		enum victim best = p->offer.claim >> CLAIM_VICTIM_SHIFT;
+
+		if (best == VICTIM_VACANT || (best == VICTIM_UNPROVEN && has_flood))
+			break;
+
+		/* An idle QUIC flow has most likely ended, but a proven TCP flow is known to be open. */
+		if (i > 0 && best != VICTIM_NONE && !(best == VICTIM_PROVEN && is_tcp(p)))
+			break;
+	}
 }
 
 /*
@@ -227,113 +270,57 @@ GLOBAL int find_dnat_port(void)
 
 	__u64 space = port_space_of(p);
 
-	REPEAT(attempt, PORT_BLOCK) {
-		__u32 port = attempt ? 0x8000 | (make_tag(p->flow_tag + attempt) >> 49) : bpf_ntohs(p->in.tuple.source_port);
-		__u32 number = find_port(space, port) ?: vacant_record_for(space, port);
+	REPEAT(attempt, WAYS) {
+		p->out.tuple.source_port = attempt ? bpf_htons(0x8000 | finish_hash(p->flow_hash + attempt) >> 49) : p->in.tuple.source_port;
 
-		if (number && is_vacant(claim_on_port(number))) {
-			offer_port(p, claim_word(RANK_VACANT, 0), number, space, port, 0);
+		__u32 id = find_holder(space);
+		const struct flow *holder = flow_at(id);
+
+		if ((!holder || is_vacant(flow_table(p), &holder->lease)) &&
+		    offer_port(space, id, (__u64)VICTIM_VACANT << CLAIM_VICTIM_SHIFT, 0))
 			break;
-		}
 	}
 	return 0;
 }
 
-/* Gives p->offer to p->flow. The flow that held the port keeps its server, and gets another port if it returns. */
-GLOBAL int accept_offer(void)
+/* Whether replies would find p->flow. A new address of the host ends that. Sets the tuple of p->out. */
+GLOBAL int holds_port(void)
 {
-	const struct packet *p = current_packet();
-	struct flow *flow = p ? lookup(&flows, p->flow) : NULL;
+	struct packet *p = current_packet();
+	const struct server *server = p ? configured(p, &servers, p->server) : NULL;
+	const struct flow *flow = p ? flow_at(p->flow) : NULL;
 
-	if (!flow || !p->offer.claim)
+	if (!enabled(FEATURE_NAT | FEATURE_DNAT) || !server || !flow)
 		return false;
-
-	const struct port_offer *offer = &p->offer;
-	struct flow *loser = offer->held.key ? lookup(&flows, offer->held.flow) : NULL;
-	const struct lease *lease = loser ? lease_at(TABLE_FLOWS, offer->held.flow) : NULL;
-
-	if (!replace_port_record(offer->record, record_word(&offer->held), port_key(offer->space, offer->port), p->flow))
-		return false;
-	if (loser && lease && loser->port_record == offer->record) {
-		WRITE_ONCE(loser->port_record, 0);
-		if (!is_vacant(offer->claim))
-			count_event(p, EVENT_EVICTIONS);
-		if (lease->grade >= GRADE_SPARE)
-			count_reclaimed(flow_table(p), lease->server, idle_time(lease));
-	}
-	flow->nat_source = offer->source;
-	flow->nat_port = bpf_htons(offer->port);
-
-	/* A reply ignores a flow that does not name the record, so this goes in last. */
-	barrier();
-	WRITE_ONCE(flow->port_record, offer->record);
-	return true;
+	address_to_server(p, server, flow->nat_source, flow->nat_port);
+	return flow->port_record && find_holder(port_space_of(p)) == p->flow;
 }
 
 /* Returns CONTINUE once p->flow has a port. */
 GLOBAL int provide_port(struct xdp_md *ctx)
 {
 	struct packet *p = current_packet();
+	const struct server *server = p ? configured(p, &servers, p->server) : NULL;
 
-	if (!enabled(FEATURE_NAT | FEATURE_DNAT) || !p)
+	if (!enabled(FEATURE_NAT | FEATURE_DNAT) || !server)
 		return XDP_DROP;
-
-	const struct server *server = configured(p, &servers, p->server);
-	struct flow *flow = lookup(&flows, p->flow);
-
-	if (!server || !flow)
-		return drop(p, DROP_NAT_EXHAUSTED);
-	address_to_server(p, server, flow->nat_source, flow->nat_port);
-	if (likely(holds_port(p, flow, p->flow)))
+	if (likely(holds_port()))
 		return CONTINUE;
-
-	/* A lost packet is sent again, where a second port for the same flow could end its connection. */
-	if (is_importing())
-		return drop(p, DROP_RESIZING);
-	release_port(flow, p->flow);
+	release_port(p->flow);
 
 	/* Another CPU may take the port first. */
-	for (__u64 attempt = 0; attempt < 3; attempt++) {
+	REPEAT(attempt, 3) {
 		p->offer.claim = 0;
 		if (forwards_by(server, FEATURE_DNAT))
 			find_dnat_port();
 		else
-			find_nat_port(ctx);
+			find_nat_port(ctx, p);
 		if (!p->offer.claim)
 			break;
 		if (accept_offer()) {
-			address_to_server(p, server, flow->nat_source, flow->nat_port);
+			address_to_server(p, server, p->offer.source, p->offer.port);
 			return CONTINUE;
 		}
 	}
 	return drop(p, DROP_NAT_EXHAUSTED);
-}
-
-GLOBAL __u64 with_proven_port(__u64 found, __u32 table, __u64 space, __u32 port)
-{
-	const struct lease *lease = holder_of(space, port);
-
-	return lease ? with_proven(found, lease, port % PORT_BLOCK, now(), shape_of(table)->lifetime) : found;
-}
-
-/* As protect_lease() does for a set, keeps a reserve for newcomers among the ports around a newly proven flow's. */
-GLOBAL int keep_port_reserve(__u32 table, __u64 space, __u32 port)
-{
-	__u32 first = port / PORT_BLOCK * PORT_BLOCK;
-
-	if (!enabled(FEATURE_NAT))
-		return 0;
-	prefetch_holders(space, first);
-	for (__u64 round = 0; round < 2; round++) {
-		union claim oldest = {};
-
-		REPEAT(i, PORT_BLOCK)
-			oldest.word = with_proven_port(oldest.word, table, space, first + i);
-		if (oldest.count <= PROVEN_SHARE || oldest.idle <= active_time())
-			break;
-		make_spare(holder_of(space, first + oldest.way));
-		if (oldest.count == PROVEN_SHARE + 1)
-			break;
-	}
-	return 0;
 }

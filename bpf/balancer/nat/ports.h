@@ -1,130 +1,24 @@
 /*
- * The table of NAT ports, which leads from a server's reply back to its flow. Each pair of a server
- * and one of our addresses is a space of ports of its own. Spaces share the table's rows, but never
- * take each other's records. Under `dnat` the client's address stands in for ours.
+ * The table of NAT ports, which leads from a server's reply back to its flow. Each pair of a server and one of our
+ * addresses has all the ports to itself. Under `dnat` the client's address stands in for ours.
+ *
+ * A record is four octets, so that the table stays in the CPU's cache: its flow's id plus one, and a tag in the other
+ * bits. The flow has the whole key. The functions here look for the port that p->out has, on its way to the server.
  */
 #pragma once
 
-#include "balancer/state/claim.h"
+#include "balancer/state/evict.h"
 
-/* Neighbouring ports lie in neighbouring rows, so that a search for a free one reads memory in order. */
-#define PORT_BLOCK 16
+/* Neighbouring ports lie in neighbouring rows, so that a search of a block reads memory in order. */
+#define NEIGHBOURING_PORTS 16
 
-/* A port that cannot be chosen freely may find its row full, and goes in one of the next. */
+/* A port whose row is full goes in a later one. As in src/compile/tables.ts. */
 #define PORT_ROWS_TRIED 8
+#define PORT_ROW_STRIDE 17
 
-INLINE __be16 server_port(const struct server *server, __be16 service_port)
+INLINE __be16 server_port(const struct server *server, __be16 listen_port)
 {
-	return server->port ?: service_port;
-}
-
-INLINE __u64 port_space(const struct address *ours, const struct address *server, __be16 port, bool tcp)
-{
-	return make_tag(keyed(ours->word[0], 0) + keyed(ours->word[1], 1) + keyed(server->word[0], 2) +
-			keyed(server->word[1], 3) + keyed(tcp << 16 | port, 4));
-}
-
-INLINE __u32 port_key(__u64 space, __u32 port)
-{
-	return ((space >> 32) + 2 * port) | 1;
-}
-
-INLINE __u32 port_row_index(__u64 space, __u32 port, __u32 overflow)
-{
-	return (mix(space + port / PORT_BLOCK) + port % PORT_BLOCK + overflow) & settings.port_row_mask;
-}
-
-/* Records are numbered from 1. Returns NULL for 0. */
-INLINE struct port_record *port_record_at(__u32 number)
-{
-	__u64 index = (__u32)(number - 1);
-	struct port_row *row = lookup(&nat_ports, index / PORT_WAYS);
-
-	barrier_value(index);
-	return row ? &row->ways[index % PORT_WAYS] : NULL;
-}
-
-INLINE __u32 find_in_row(__u32 index, __u32 key)
-{
-	const struct port_row *row = lookup(&nat_ports, index);
-
-#pragma unroll
-	for (int way = 0; row && way < PORT_WAYS; way++)
-		if (row->ways[way].key == key)
-			return 1 + index * PORT_WAYS + way;
-	return 0;
-}
-
-/* Returns the number of the port's record, or 0. */
-GLOBAL __u32 find_port(__u64 space, __u32 port)
-{
-	REPEAT(overflow, PORT_ROWS_TRIED) {
-		__u32 number = find_in_row(port_row_index(space, port, overflow), port_key(space, port));
-
-		if (number)
-			return number;
-	}
-	return 0;
-}
-
-/* Returns the lease of the flow that holds a port, or NULL. */
-INLINE struct lease *holder_of(__u64 space, __u32 port)
-{
-	const struct port_record *record = port_record_at(find_in_row(port_row_index(space, port, 0), port_key(space, port)));
-
-	return record ? lease_at(TABLE_FLOWS, record->flow) : NULL;
-}
-
-/* The holders of neighbouring ports lie far apart. A loop this short has several of them on their way at once. */
-GLOBAL int prefetch_holders(__u64 space, __u32 first_port)
-{
-	REPEAT(i, PORT_BLOCK) {
-		const struct lease *lease = holder_of(space, first_port + i);
-
-		if (lease)
-			READ_ONCE(lease->used);
-	}
-	return 0;
-}
-
-INLINE __u64 record_word(const struct port_record *record)
-{
-	return READ_ONCE(*(__u64 *)record);
-}
-
-/* Replaces a record if it is still as `seen`, and if no other in its row has taken the same port meanwhile. */
-GLOBAL int replace_port_record(__u32 number, __u64 seen, __u32 key, __u32 flow)
-{
-	__u32 index = (number - 1) / PORT_WAYS;
-	const struct port_row *row = lookup(&nat_ports, index);
-	struct port_record *record = port_record_at(number);
-	struct lease_lock *guard = lock_for(index);
-
-	if (!row || !record || !guard)
-		return false;
-
-	bpf_spin_lock(&guard->lock);
-
-	bool is_unchanged = record_word(record) == seen;
-
-#pragma unroll
-	for (int way = 0; way < PORT_WAYS; way++)
-		is_unchanged &= !key || key == (__u32)seen || row->ways[way].key != key;
-	if (is_unchanged)
-		WRITE_ONCE(*(__u64 *)record, (__u64)flow << 32 | key);
-	bpf_spin_unlock(&guard->lock);
-	return is_unchanged;
-}
-
-INLINE void release_port(struct flow *flow, __u32 id)
-{
-	__u32 number = flow->port_record;
-	const struct port_record *record = number ? port_record_at(number) : NULL;
-	__u64 seen = record ? record_word(record) : 0;
-
-	WRITE_ONCE(flow->port_record, 0);
-	if (seen && seen >> 32 == id)
-		replace_port_record(number, seen, 0, 0);
+	return server->port ?: listen_port;
 }
 
 /* The address by which the server knows the client. `last_bits` is a flow's nat_source. */
@@ -151,17 +45,146 @@ INLINE void address_to_server(struct packet *p, const struct server *server, __b
 	out->destination_port = server_port(server, p->in.tuple.destination_port);
 }
 
-/* That of the tuple of p->out. */
-INLINE __u64 port_space_of(const struct packet *p)
+/* Whether the server sees this flow's packets with this tuple. */
+INLINE bool is_seen_as(const struct flow *flow, const struct server *server, const struct tuple *tuple)
 {
-	return port_space(&p->out.tuple.source, &p->out.tuple.destination, p->out.tuple.destination_port, is_tcp(p));
+	const struct address ours = nat_address(server, &flow->client, flow->nat_source);
+
+	return flow->nat_port == tuple->source_port && server_port(server, flow->listen_port) == tuple->destination_port &&
+	       same_address(&server->address, &tuple->destination) && same_address(&ours, &tuple->source);
 }
 
-/* Whether replies to the tuple of p->out would find this flow. A new address of the host ends that. */
-INLINE bool holds_port(const struct packet *p, const struct flow *flow, __u32 id)
+/* Stands for all of a tuple towards a server but its source port. */
+INLINE __u64 port_space(const struct tuple *tuple, bool ipv6, bool tcp)
 {
-	const struct port_record *record = port_record_at(flow->port_record);
+	const struct tuple rest = { tuple->source, tuple->destination, tcp, tuple->destination_port };
 
-	return record && record->flow == id &&
-	       record->key == port_key(port_space_of(p), bpf_ntohs(flow->nat_port));
+	return tuple_hash(&rest, ipv6);
+}
+
+INLINE __u64 port_space_of(const struct packet *p)
+{
+	return port_space(&p->out.tuple, !is_ipv4(&p->out.tuple.destination), is_tcp(p));
+}
+
+struct port_place {
+	__u32 row;
+	__u32 tag;
+};
+
+INLINE struct port_place place_of(__u64 space, __be16 port)
+{
+	__u32 number = bpf_ntohs(port), offset = number % NEIGHBOURING_PORTS, mask = settings.flow_id_mask;
+	__u64 hash = mix(space + number / NEIGHBOURING_PORTS);
+
+	return (struct port_place){ scale(hash >> 32, settings.port_rows) + offset, ((__u32)hash + offset * (mask + 1)) & ~mask };
+}
+
+INLINE bool has_port_tag(__u32 record, __u32 tag)
+{
+	return (record ^ tag) - 1 < settings.flow_id_mask;
+}
+
+/* NO_ENTRY for an empty record. */
+INLINE __u32 holder_of(__u32 record)
+{
+	return (record & settings.flow_id_mask) - 1;
+}
+
+/* Records are numbered from 1. Returns NULL for 0. */
+INLINE __u32 *port_record_at(__u32 number)
+{
+	__u64 index = (__u32)(number - 1);
+	struct port_row *row = lookup(&nat_ports, index / PORT_ROW_WAYS);
+
+	barrier_value(index);
+	return row ? &row->records[index % PORT_ROW_WAYS] : NULL;
+}
+
+/* A row has no tag twice. Returns the record that has this one, or 0. */
+INLINE __u32 record_with_tag(__u32 index, __u32 tag)
+{
+	const struct port_row *row = lookup(&nat_ports, index);
+
+#pragma unroll
+	for (int way = 0; row && way < PORT_ROW_WAYS; way++) {
+		__u32 record = READ_ONCE(row->records[way]);
+
+		if (has_port_tag(record, tag))
+			return record;
+	}
+	return 0;
+}
+
+/* Returns the flow that holds the port, which may have lapsed, or NO_ENTRY. */
+GLOBAL __u32 find_holder(__u64 space)
+{
+	const struct packet *p = current_packet();
+
+	if (!enabled(FEATURE_NAT | FEATURE_DNAT) || !p)
+		return NO_ENTRY;
+
+	struct port_place place = place_of(space, p->out.tuple.source_port);
+
+	REPEAT(attempt, PORT_ROWS_TRIED) {
+		__u32 id = holder_of(record_with_tag(place.row + attempt * PORT_ROW_STRIDE, place.tag));
+		const struct flow *flow = flow_at(id);
+
+		if (!flow || !flow->port_record)
+			continue;
+
+		/* A server that is not found may have an heir, so its flows keep their ports. */
+		const struct server *server = server_with_id(p, flow->server);
+
+		if (server ? is_seen_as(flow, server, &p->out.tuple) : flow->nat_port == p->out.tuple.source_port)
+			return id;
+	}
+	return NO_ENTRY;
+}
+
+/*
+ * Replaces a record, and takes the port from the flow that it named. It fails if the record is no longer as `seen`,
+ * or if its row has the new tag already.
+ */
+GLOBAL int replace_port_record(__u32 number, __u32 seen, __u32 replacement)
+{
+	__u32 index = (number - 1) / PORT_ROW_WAYS, tag = replacement & ~settings.flow_id_mask;
+	const struct port_row *row = lookup(&nat_ports, index);
+	__u32 *record = port_record_at(number);
+	struct flow *loser = flow_at(holder_of(seen));
+	struct lease_lock *guard = lock_for(index);
+
+	if (!row || !record || !guard)
+		return false;
+
+	bpf_spin_lock(&guard->lock);
+
+	bool is_free = *record == seen;
+
+#pragma unroll
+	for (int way = 0; way < PORT_ROW_WAYS; way++)
+		is_free &= !replacement || has_port_tag(seen, tag) || !has_port_tag(row->records[way], tag);
+	if (is_free) {
+		if (loser && loser->port_record == number)
+			WRITE_ONCE(loser->port_record, 0);
+		WRITE_ONCE(*record, replacement);
+	}
+	bpf_spin_unlock(&guard->lock);
+	return is_free;
+}
+
+GLOBAL int release_port(__u32 id)
+{
+	struct flow *flow = settings.port_rows ? flow_at(id) : NULL;
+	const __u32 *record = flow ? port_record_at(flow->port_record) : NULL;
+
+	if (!record)
+		return 0;
+
+	__u32 seen = READ_ONCE(*record);
+
+	if (holder_of(seen) == id)
+		replace_port_record(flow->port_record, seen, 0);
+	WRITE_ONCE(flow->port_record, 0);
+	return 0;
 }

@@ -5,19 +5,31 @@
 #pragma once
 
 #include "balancer/forward/to_client.h"
+#include "balancer/nat/host_ports.h"
 #include "balancer/nat/rewrite.h"
+#include "balancer/quic/lifecycle.h"
 #include "balancer/tcp/lifecycle.h"
 
-INLINE bool comes_from(const struct packet *p, const struct server *server, const struct flow *flow)
+/* No packet from the network may pass for one from a server on this host. */
+INLINE bool may_come_from(const struct server *server)
 {
-	const struct tuple *in = &p->in.tuple;
-	const struct address ours = nat_address(server, &flow->client, flow->nat_source);
+	return !enabled(FEATURE_RELAY) || !link_of(hop_word(&server->hop))->loopback || settings.link.loopback;
+}
 
-	/* No packet from the network may pass for one from a server on this host. */
-	if (enabled(FEATURE_RELAY) && link_of(hop_word(&server->hop))->loopback && !settings.link.loopback)
-		return false;
-	return same_address(&server->address, &in->source) && server_port(server, flow->service_port) == in->source_port &&
-	       same_address(&ours, &in->destination) && flow->nat_port == in->destination_port;
+INLINE void count_reply(const struct packet *p)
+{
+	struct server_counters *counters = server_counters_of(p);
+
+	if (counters) {
+		counters->reply_packets++;
+		counters->reply_octets += p->ip_length;
+	}
+}
+
+/* Sets the tuple of p->out to what the client sees. */
+INLINE void address_to_client(struct packet *p, const struct flow *flow, const struct address *listen)
+{
+	p->out.tuple = (struct tuple){ *listen, flow->client, flow->listen_port, flow->client_port };
 }
 
 /*
@@ -59,57 +71,83 @@ GLOBAL int send_reply(struct xdp_md *ctx, __u64 hop)
 
 	if (action != CONTINUE)
 		return action;
-
-	struct server_counters *counters = server_counters_of(p);
-
-	if (counters) {
-		counters->reply_packets++;
-		counters->reply_octets += p->ip_length;
-	}
+	count_reply(p);
 	return transmit(ctx, p, hop);
 }
 
-/* A reply keeps a proven flow alive, but no other: servers answer forged packets too. */
-INLINE void follow_reply(struct xdp_md *ctx, const struct packet *p, struct lease *lease, struct flow *flow, __u64 space)
+/* Sets p->service and p->server to those of p->flow, if it is live and its server has sent the packet. */
+GLOBAL int recognise_reply(void)
 {
-	const __u32 *start = p->in.payload_length >= sizeof(*start) ? frame_at(ctx, p->payload_offset, sizeof(*start)) : NULL;
-	__u32 first = start ? *start : 0;
-	bool is_proven = flow->evidence == EVIDENCE_SETTLED;
+	struct packet *p = current_packet();
+	const struct flow *flow = p ? flow_at(p->flow) : NULL;
+	const struct address *listen = flow ? configured(p, &listen_slots, flow->listen_address) : NULL;
 
-	if (unlikely(first & QUIC_LONG_HEADER))
-		weigh_long_reply(ctx, p->flow);
-	else if (unlikely(!is_proven))
-		is_proven = weigh_short_reply(ctx, first);
-	if (!is_proven)
-		return;
-	renew(lease);
-	if (unlikely(lease->grade != GRADE_PROVEN))
-		prove_flow(p->flow, space);
+	if (!listen)
+		return false;
+
+	const struct server *server = server_with_id(p, flow->server);
+
+	if (!server) {
+		p->service = find_listener(p, listen, flow->listen_port) & (LISTENER_LOOPBACK - 1);
+		server = configured(p, &servers, find_heir(flow->server));
+	}
+
+	const struct service *service = server && server->id ? configured(p, &services, server->service) : NULL;
+
+	p->service = 0;
+	if (!service || !translates(server) || !may_come_from(server) || !is_seen_as(flow, server, &p->out.tuple) ||
+	    !is_live(&flow->lease, idle_timeout(p, service)))
+		return false;
+	p->service = server->service;
+	p->server = server->id & 0xffff;
+	return true;
 }
 
 /*
- * Writes the tuple of p->out from p->flow, and returns false if that flow no longer holds the port. BPF has no
- * fence before Linux 5.12, so this takes the lock under which a port changes hands, and so before its flow does.
+ * Whether the reply is for somebody else who has come to use the flow's port: behind `nat` a socket of the host, and
+ * behind `dnat` the client itself, by the server's own address. Either begins with a handshake that we have not seen.
  */
-GLOBAL int copy_client_under_lock(__u32 number)
+GLOBAL int is_for_another_socket(struct xdp_md *ctx)
+{
+	const struct packet *p = current_packet();
+	const struct flow *flow = p ? flow_at(p->flow) : NULL;
+	const struct server *server = p ? configured(p, &servers, p->server) : NULL;
+
+	if (!flow || !server)
+		return false;
+	if (is_tcp(p))
+		return forwards_by(server, FEATURE_DNAT) && p->segment.flags & TCP_SYN && !answers_our_syn(p, flow);
+
+	__u64 start = read_payload(ctx, p, p->payload_offset);
+	bool is_established = flow->lease.state == QUIC_ESTABLISHED;
+
+	if (forwards_by(server, FEATURE_NAT))
+		return (start & QUIC_LONG_HEADER || !is_established) && is_port_of_host(ctx);
+	return start & QUIC_LONG_HEADER && long_header_type(start) == TYPE_INITIAL && is_established && !answers_our_initial(ctx);
+}
+
+/*
+ * Sets the tuple of p->out from p->flow, and returns false if another CPU has taken the port meanwhile, and perhaps
+ * the entry too. BPF has no fence before Linux 5.12, so weakly ordered CPUs take the lock under which a port changes hands.
+ */
+GLOBAL int copy_client(__u32 number)
 {
 	struct packet *p = current_packet();
-	const struct flow *flow = p ? lookup(&flows, p->flow) : NULL;
-	const struct port_record *record = port_record_at(number);
-	struct lease_lock *guard = lock_for((number - 1) / PORT_WAYS);
+	const struct flow *flow = p ? flow_at(p->flow) : NULL;
+	const struct address *listen = flow ? configured(p, &listen_slots, flow->listen_address) : NULL;
+	struct lease_lock *guard = lock_for((number - 1) / PORT_ROW_WAYS);
 
-	if (!settings.weakly_ordered || !flow || !record || !guard)
+	if (!listen || !guard)
 		return false;
+	if (settings.weakly_ordered)
+		bpf_spin_lock(&guard->lock);
+	address_to_client(p, flow, listen);
+	barrier();
 
-	bpf_spin_lock(&guard->lock);
+	bool is_held = number && READ_ONCE(flow->port_record) == number;
 
-	bool is_held = record->flow == p->flow && READ_ONCE(flow->port_record) == number;
-
-	p->out.tuple.source = flow->service;
-	p->out.tuple.destination = flow->client;
-	p->out.tuple.source_port = flow->service_port;
-	p->out.tuple.destination_port = flow->client_port;
-	bpf_spin_unlock(&guard->lock);
+	if (settings.weakly_ordered)
+		bpf_spin_unlock(&guard->lock);
 	return is_held;
 }
 
@@ -120,47 +158,43 @@ GLOBAL int return_to_client(struct xdp_md *ctx)
 
 	if (!enabled(FEATURE_NAT | FEATURE_DNAT) || !p)
 		return CONTINUE;
+	p->out.tuple = p->in.tuple;
+	reverse(&p->out.tuple);
+	p->flow = find_holder(port_space_of(p));
 
-	const struct tuple *in = &p->in.tuple;
-	__u64 space = port_space(&in->destination, &in->source, in->source_port, is_tcp(p));
-	__u32 number = find_port(space, bpf_ntohs(in->destination_port));
-	const struct port_record *record = port_record_at(number);
+	const struct flow *flow = flow_at(p->flow);
 
-	if (!record)
-		return CONTINUE;
-	p->flow = READ_ONCE(record->flow);
-
-	struct lease *lease = lease_at(TABLE_FLOWS, p->flow);
-	struct flow *flow = lookup(&flows, p->flow);
-	const struct server *server = lease ? server_with_id(p, lease->server) : NULL;
-	const struct service *service = server ? configured(p, &services, server->service) : NULL;
-
-	if (!service || !flow || READ_ONCE(flow->port_record) != number || !is_live(lease, idle_timeout(flow_table(p), service)))
+	if (!flow)
 		return CONTINUE;
 
-	__u64 hop = hop_word(&flow->last_hop);
+	__u32 number = READ_ONCE(flow->port_record);
 
-	p->out.tuple = (struct tuple){ flow->service, flow->client, flow->service_port, flow->client_port };
-
-	if (settings.weakly_ordered && !copy_client_under_lock(number))
+	if (!recognise_reply())
 		return CONTINUE;
-
-	/* Checked after the copy, in case another CPU has given the entry to a new flow meanwhile. */
-	barrier();
-	if (!comes_from(p, server, flow) || READ_ONCE(flow->port_record) != number)
+	if (is_tcp(p))
+		read_segment(ctx, p);
+	if (is_for_another_socket(ctx))
+		release_port(p->flow);
+	if (!copy_client(number)) {
+		p->service = p->server = 0;
 		return CONTINUE;
+	}
 
-	p->service = server->service;
-	p->server = server->id & 0xffff;
+	const struct server *server = configured(p, &servers, p->server);
+
 	p->is_reply = true;
 	p->outcome = FORWARD_REPLY;
 	p->cid_length = 0;
 	p->long_header = false;
 	if (settings.link.unfinished_checksums)
 		notice_unfinished_checksum(ctx);
-	if (is_tcp(p))
-		follow_tcp_reply(ctx, space);
-	else
-		follow_reply(ctx, p, lease, flow, space);
-	return send_reply(ctx, hop_for_client(follow_move(hop), &p->out.tuple.destination));
+	if (is_tcp(p)) {
+		if (server && p->segment.flags & TCP_SYN)
+			clamp_mss(ctx, server->mtu, server->ipv6);
+		p->may_fragment = flow->tcp.is_path_narrow;
+		follow_server_segment();
+	} else {
+		follow_server_datagram(ctx);
+	}
+	return send_reply(ctx, hop_for_client(follow_move(hop_word(&flow->last_hop)), &p->out.tuple.destination));
 }

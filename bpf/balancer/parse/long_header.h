@@ -1,8 +1,8 @@
-/* Where a long header stands in its handshake. Writes p->handshake_tag, scid_length, has_token and may_open. */
+/* Where a long header stands in its handshake. Writes p->handshake_hash, scid_length, has_token and may_open. */
 #pragma once
 
 #include "balancer/parse/quic.h"
-#include "balancer/state/tags.h"
+#include "balancer/state/hashes.h"
 
 /* The field that follows `previous` and starts with its own length, as a variable-length integer. */
 INLINE struct span field_after(struct xdp_md *ctx, const struct packet *p, struct span previous)
@@ -35,7 +35,7 @@ GLOBAL int read_long_header(struct xdp_md *ctx)
 
 	/* The DCID changes once the server answers. The 4-tuple and the SCID last through the handshake. */
 	scid.length = is_present(p, scid) ? scid.length : 0;
-	p->handshake_tag = tag_with_field(ctx, p->flow_tag, scid.offset, scid.length);
+	p->handshake_hash = hash_with_field(ctx, p->flow_hash, scid.offset, scid.length);
 	p->scid_length = scid.length;
 
 	struct span token = type == TYPE_INITIAL ? field_after(ctx, p, scid) : (struct span){};

@@ -1,85 +1,81 @@
 /*
  * Remembers the handshakes that have been let in, so that their later Initials pass in the kernel.
  *
- * An admission is filed under the 4-tuple and the client's SCID. Its lease holds a digest of the
- * token in place of a server, and its note is a digest of the DCID under the flags below. The DCID
- * changes when the server answers, to one that we may never have seen, so the first change is allowed.
+ * An admission is filed under the 4-tuple and the client's SCID. The DCID changes when the server
+ * answers, to one that we may never have seen, so the first change is allowed.
  */
 #pragma once
 
 #include "balancer/parse/long_header.h"
-#include "balancer/state/claim.h"
+#include "balancer/quic/handshake.h"
 
-enum admission_note {
-	ADMISSION_DCID = 0xfffff,
-	ADMISSION_ONE_CHANGE = 1 << 20,
-	ADMISSION_CHANGES = 3 << 20, /* how often the DCID may still change */
-	ADMISSION_UNCHECKED = 1 << 22, /* nobody looked at its token */
-	ADMISSION_REWRITTEN = 1 << 23, /* the agent must rewrite every Initial with this DCID */
+enum admission_state {
+	ADMISSION_CHECKED,
+	ADMISSION_UNCHECKED, /* nobody looked at its token */
+	ADMISSION_REWRITTEN, /* the agent must rewrite every Initial with this DCID */
 };
 
 /* 0 stands for no token. */
 INLINE __u32 token_digest(struct xdp_md *ctx, struct span token)
 {
-	return token.length ? tag_with_field(ctx, 0, token.offset, token.length) >> 32 | 1 : 0;
+	return token.length ? hash_with_field(ctx, 0, token.offset, token.length) >> 32 | 1 : 0;
 }
 
-INLINE __u32 dcid_digest(const struct packet *p)
+INLINE struct record *find_admission(const struct packet *p)
 {
-	return cid_digest(p, p->cid_length) & ADMISSION_DCID;
-}
+	struct record *record = record_at(TABLE_ADMISSIONS, find_record(TABLE_ADMISSIONS, p->handshake_hash));
 
-INLINE struct lease *find_admission(const struct packet *p)
-{
-	struct lease *lease = lease_at(TABLE_ADMISSIONS, find_lease(TABLE_ADMISSIONS, p->handshake_tag));
-
-	return lease && is_live(lease, settings.tables[TABLE_ADMISSIONS].lifetime) ? lease : NULL;
+	return record && is_live(&record->lease, settings.tables[TABLE_ADMISSIONS].lifetime) ? record : NULL;
 }
 
 /* `servers_check` says that this token cannot mislead a server, whoever made it. */
 GLOBAL int continues_admission(__u32 token, int servers_check)
 {
 	const struct packet *p = current_packet();
-	struct lease *lease = p ? find_admission(p) : NULL;
+	struct record *record = p ? find_admission(p) : NULL;
 
-	if (!lease)
+	if (!record)
 		return false;
 
-	__u32 note = note_of(lease), dcid = dcid_digest(p);
+	struct admission *admission = &record->admission;
+	enum admission_state state = record->lease.state;
 
 	/* Some clients leave the token out of their later Initials. A server's own Retry gives them a new one. */
-	if (token && token != lease->server && !(servers_check && note & ADMISSION_UNCHECKED))
+	if (token && token != admission->token && !(servers_check && state == ADMISSION_UNCHECKED))
 		return false;
-	if ((note & ADMISSION_DCID) == dcid)
-		return !(note & ADMISSION_REWRITTEN);
-	if (!(note & ADMISSION_CHANGES))
+	if (admission->dcid == dcid_digest(p))
+		return state != ADMISSION_REWRITTEN;
+	if (!admission->dcid_changes)
 		return false;
-	set_note(lease, ((note & (ADMISSION_CHANGES | ADMISSION_UNCHECKED)) - ADMISSION_ONE_CHANGE) | dcid);
+	admission->dcid_changes--;
+	admission->dcid = dcid_digest(p);
+	if (state == ADMISSION_REWRITTEN)
+		record->lease.state = ADMISSION_CHECKED;
 	return true;
 }
 
-GLOBAL int admit(__u32 token, __u32 flags)
+GLOBAL int admit(__u32 token, __u32 state)
 {
 	struct packet *p = current_packet();
 
 	if (!enabled(FEATURE_RETRY) || !p)
 		return CONTINUE;
 
-	const struct lease *known = find_admission(p);
-	bool is_checked = !(flags & ADMISSION_UNCHECKED);
-	__u32 note = flags | dcid_digest(p);
+	bool is_checked = state != ADMISSION_UNCHECKED;
+	/* The server of an unchecked one may yet send a Retry itself, which is a second change. */
+	const struct admission wanted = { token, dcid_digest(p), is_checked ? 1 : 2 };
+	struct record *record = find_admission(p);
 
 	/* Showing a good token again must not earn another change of DCID. */
-	if (known && known->server == token &&
-	    (is_checked ? !(note_of(known) & ADMISSION_UNCHECKED) : note_of(known) == note))
+	if (is_checked && record && record->admission.token == token && record->lease.state != ADMISSION_UNCHECKED)
 		return CONTINUE;
-
-	__u32 id = claim_lease(TABLE_ADMISSIONS, p->handshake_tag);
-
-	if (!fill_lease(lease_at(TABLE_ADMISSIONS, id), token, note))
+	record = record ?: provide_record(TABLE_ADMISSIONS, p->handshake_hash);
+	if (!record) {
 		count_event(p, EVENT_ADMISSION_TABLE_FULL);
-	else if (is_checked)
-		protect_lease(TABLE_ADMISSIONS, id, true);
+		return CONTINUE;
+	}
+	record->admission = wanted;
+	set_lease(&record->lease, new_lease(now(), state, is_checked ? GRADE_PROVEN : GRADE_UNPROVEN));
 	return CONTINUE;
 }
 
@@ -87,12 +83,12 @@ GLOBAL int admit(__u32 token, __u32 flags)
 INLINE int admit_from_agent(const struct packet *p, __u32 token)
 {
 	if (p->directive.flags & DIRECTIVE_RESERVE)
-		return admit(token, ADMISSION_ONE_CHANGE | ADMISSION_REWRITTEN);
-	return p->directive.flags & DIRECTIVE_ONCE ? CONTINUE : admit(token, ADMISSION_ONE_CHANGE);
+		return admit(token, ADMISSION_REWRITTEN);
+	return p->directive.flags & DIRECTIVE_ONCE ? CONTINUE : admit(token, ADMISSION_CHECKED);
 }
 
-/* So that switching Retry on does not stall a handshake. The server may yet send a Retry itself: a second change. */
+/* So that switching Retry on does not stall a handshake. */
 INLINE int admit_unchecked(__u32 token)
 {
-	return admit(token, 2 * ADMISSION_ONE_CHANGE | ADMISSION_UNCHECKED);
+	return admit(token, ADMISSION_UNCHECKED);
 }

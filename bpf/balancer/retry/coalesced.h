@@ -49,7 +49,7 @@ GLOBAL int have_same_header(struct xdp_md *ctx, __u32 first, __u32 second, int w
 	struct span last = with_token ? token_of_packet(ctx, p, first) : scid_of_packet(ctx, p, first);
 	__u64 length = last.offset + last.length - first - 1;
 
-	return tag_with_field(ctx, 0, first + 1, length) == tag_with_field(ctx, 0, second + 1, length);
+	return hash_with_field(ctx, 0, first + 1, length) == hash_with_field(ctx, 0, second + 1, length);
 }
 
 /* Returns the offset of the first Initial, NO_INITIAL or MIXED_INITIALS. */

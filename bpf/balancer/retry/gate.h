@@ -46,7 +46,7 @@ GLOBAL int gate_initial(struct xdp_md *ctx, __u32 offset, int active, int automa
 	if (!is_present(p, field))
 		return active ? drop(p, DROP_MALFORMED) : CONTINUE;
 
-	prefetch_sets(TABLE_ADMISSIONS, p->handshake_tag);
+	prefetch_tags(TABLE_ADMISSIONS, p->handshake_hash);
 	if (active && !p->injected)
 		prefetch_sighting(p);
 

@@ -7,7 +7,7 @@
 #include "balancer/forward/to_client.h"
 #include "balancer/parse/long_header.h"
 #include "balancer/parse/offload.h"
-#include "balancer/route/route.h"
+#include "balancer/quic/route.h"
 
 /* The first of this queue's sockets. Under a bond in native mode, the interface is the bond's port. */
 INLINE const __u32 *first_socket(const struct xdp_md *ctx)
@@ -34,7 +34,7 @@ struct sighting {
 
 INLINE struct sighting sighting_of(const struct packet *p, bool has_token)
 {
-	__u64 hash = make_tag(p->handshake_tag + keyed_cid(p->cid, p->cid_length, has_token));
+	__u64 hash = finish_hash(p->handshake_hash + keyed_cid(p->cid, p->cid_length, has_token));
 	struct sighting_row *row = lookup(&recent_initials, scale(hash >> 32, SIGHTING_ROWS));
 
 	barrier_value(hash);

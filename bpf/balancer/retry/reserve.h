@@ -3,7 +3,7 @@
 
 #include "balancer/packet.h"
 
-/* `action` is that of track(). The reservation's server is 0 if the flow could not be made. */
+/* `action` is that of track_quic(). The reservation's server is 0 if the flow could not be made. */
 GLOBAL int report_reservation(int action)
 {
 	struct packet *p = current_packet();

@@ -1,148 +1,308 @@
 /*
- * Follows a TCP connection from its SYN to its end, so that only one which is open holds its entry.
- * Under direct return only the client's half is seen. What a flow's `witness` holds is in its `evidence`:
- * the client's first sequence number, then the acknowledgement that proves a round trip. Once settled
- * it holds the server's last acknowledgement, and at the end what time_wait.h needs.
+ * The life cycle of a TCP flow. Nothing else changes its state.
+ *
+ * The table follows RFC 7857, figure 1, with the closing states of Linux's conntrack. A flow holds its entry and its
+ * port for as long as its ends have the connection open. After that it goes on working until the room is needed.
  */
 #pragma once
 
-#include "balancer/nat/proof.h"
+#include "balancer/flow/table.h"
 #include "balancer/tcp/segment.h"
 
-/* The client may send data before the ACK of its handshake has reached us. */
-#define FIRST_WINDOW 0x10000
+enum tcp_event {
+	CLIENT_SYN,
+	CLIENT_FIN,
+	CLIENT_FIN_UNANSWERED, /* under direct return, where no answer will be seen */
+	CLIENT_ACKS_ALL, /* it acknowledges all that the server has sent, which a forger cannot */
+	SERVER_SYN,
+	SERVER_ACK, /* and nothing else */
+	SERVER_DATA, /* new data */
+	SERVER_FIN,
+	EITHER_RESETS,
+	TCP_EVENTS,
+};
 
-/* A reset that lies further than this from the server's last acknowledgement is a guess. */
-#define RESET_WINDOW 0x1000000
+struct tcp_rule {
+	__u8 grade;
+	__u8 timeout; /* in seconds. 0 is that of an open connection: 124 minutes (RFC 5382, REQ-5), or `idle_timeout` */
+	__u8 next[TCP_EVENTS]; /* the state plus one; 0: no change */
+} __attribute__((aligned(16)));
 
-/* Every IPv6 path, and nearly every other, carries this much. */
-#define NARROW_PATH_MTU 1280
+#define TO(state) (TCP_##state + 1)
 
-INLINE bool is_closed(const struct flow *flow)
+static const struct tcp_rule tcp_rules[16] = {
+	/* A server sends data before the handshake's last ACK only with Fast Open, whose cookie proves the client. */
+	[TCP_SYN_SENT] = { GRADE_UNPROVEN, 120, { [SERVER_SYN] = TO(SYN_RECEIVED), [EITHER_RESETS] = TO(REFUSED) } },
+	[TCP_SYN_RECEIVED] = { GRADE_UNPROVEN, 120, { [CLIENT_ACKS_ALL] = TO(ESTABLISHED), [SERVER_DATA] = TO(ESTABLISHED),
+						      [EITHER_RESETS] = TO(REFUSED) } },
+	[TCP_REFUSED] = { GRADE_NONE, 10, { [CLIENT_SYN] = TO(SYN_SENT), [SERVER_SYN] = TO(SYN_RECEIVED),
+					    [CLIENT_ACKS_ALL] = TO(ESTABLISHED), [SERVER_DATA] = TO(ESTABLISHED) } },
+
+	/* Its handshake passed another balancer. A server answers only a connection that it has. */
+	[TCP_TAKEN_OVER] = { GRADE_UNPROVEN, 120, { [CLIENT_SYN] = TO(SYN_SENT), [SERVER_ACK] = TO(ESTABLISHED),
+						    [SERVER_DATA] = TO(ESTABLISHED), [CLIENT_FIN_UNANSWERED] = TO(HALF_CLOSED),
+						    [EITHER_RESETS] = TO(RESET) } },
+
+	[TCP_ESTABLISHED] = { GRADE_PROVEN, 0, { [CLIENT_FIN] = TO(CLOSE_WAIT), [CLIENT_FIN_UNANSWERED] = TO(HALF_CLOSED),
+						 [SERVER_FIN] = TO(FIN_WAIT), [EITHER_RESETS] = TO(RESET) } },
+
+	/* The client has closed first. The server may take as long as it likes over its answer. */
+	[TCP_CLOSE_WAIT] = { GRADE_PROVEN, 0, { [SERVER_FIN] = TO(LAST_ACK), [EITHER_RESETS] = TO(RESET) } },
+	[TCP_LAST_ACK] = { GRADE_PROVEN, 240, { [CLIENT_ACKS_ALL] = TO(CLOSED), [EITHER_RESETS] = TO(CLOSED) } },
+
+	/* The server has closed first, and mostly forgets the socket after a minute. 240 is RFC 5382's least. */
+	[TCP_FIN_WAIT] = { GRADE_PROVEN, 240, { [CLIENT_FIN] = TO(CLOSING), [EITHER_RESETS] = TO(RESET) } },
+	[TCP_CLOSING] = { GRADE_PROVEN, 240, { [CLIENT_ACKS_ALL] = TO(TIME_WAIT), [EITHER_RESETS] = TO(CLOSED) } },
+
+	/* Direct return cannot tell whether the server had closed already. Most such flows have ended. */
+	[TCP_HALF_CLOSED] = { GRADE_NONE, 240, { [CLIENT_SYN] = TO(SYN_SENT), [SERVER_FIN] = TO(CLOSED),
+						 [EITHER_RESETS] = TO(RESET) } },
+
+	[TCP_TIME_WAIT] = { GRADE_NONE, 62, { [CLIENT_SYN] = TO(SYN_SENT) } },
+
+	/*
+	 * The other end may ignore a reset, and then shows that by going on (RFC 7857, section 2.2). The server's data
+	 * shows nothing, as it may have crossed the reset. A client that is still there acknowledges it.
+	 */
+	[TCP_RESET] = { GRADE_NONE, 240, { [CLIENT_SYN] = TO(SYN_SENT), [SERVER_ACK] = TO(ESTABLISHED),
+					   [CLIENT_ACKS_ALL] = TO(ESTABLISHED) } },
+
+	/* No data follows a FIN, so under direct return, data shows that what looked like one was a single octet. */
+	[TCP_CLOSED] = { GRADE_NONE, 240, { [CLIENT_SYN] = TO(SYN_SENT), [SERVER_DATA] = TO(HALF_CLOSED) } },
+};
+
+/* How far from the expected one a sequence number may lie. A blind forger hits that once in 32,768 tries. */
+#define NEAR 0x10000
+
+/* A segment that lies this far behind or less is taken for a retransmission. */
+#define MOST_IN_FLIGHT 0x1000000
+
+INLINE const struct tcp_rule *rule_for(__u64 state)
 {
-	return flow->tcp_state & TCP_CLOSED;
+	barrier_value(state);
+	return &tcp_rules[state % 16];
 }
 
-/* Whether the client's segment is the one that ends the handshake which this flow saw begin. */
-INLINE bool completes_handshake(struct xdp_md *ctx, const struct packet *p, const struct flow *flow, bool sees_replies)
+INLINE bool is_opening(const struct flow *flow)
 {
-	if ((p->in.tcp_flags & (TCP_SYN | TCP_ACK | TCP_RST)) != TCP_ACK)
-		return false;
-	if (sees_replies)
-		return flow->evidence == EVIDENCE_SERVER_ISN && acknowledged(ctx, p) == flow->witness;
-	return flow->evidence == EVIDENCE_CLIENT_ISN && bpf_ntohl(p->in.sequence) - flow->witness - 1 < FIRST_WINDOW;
+	return flow->lease.state <= TCP_REFUSED;
 }
 
-INLINE void close_flow(struct lease *lease, struct flow *flow)
+/* Whether a new connection may take the flow over, rather than begin beside it. */
+INLINE bool yields_to_syn(const struct flow *flow)
 {
-	flow->tcp_state |= TCP_CLOSED;
-	lease->grade = GRADE_CLOSED;
-	set_note(lease, 0);
+	return rule_for(flow->lease.state)->next[CLIENT_SYN];
 }
 
-INLINE void note_client_fin(struct xdp_md *ctx, struct packet *p, struct lease *lease, struct flow *flow)
+INLINE bool is_near(__u32 number, __u32 expected)
 {
-	flow->tcp_state |= TCP_CLIENT_FIN;
-	if (!(flow->tcp_state & TCP_SERVER_FIN))
-		return;
-	read_timestamp(ctx, p);
-	flow->tcp_state |= TCP_TIME_WAIT | (p->has_timestamp ? TCP_HAS_TIMESTAMP : 0);
-	flow->witness = p->has_timestamp ? p->tcp_timestamp :
-					   bpf_ntohl(p->in.sequence) + payload_end(p) - tcp_header_end(ctx, p) + 1;
-	close_flow(lease, flow);
+	return number - expected + NEAR <= 2 * NEAR;
 }
 
-/* For a client's segment behind `nat` or `dnat`. Returns whether the connection is open. */
-INLINE bool follow_translated_segment(struct xdp_md *ctx, struct packet *p, struct lease *lease, struct flow *flow)
+INLINE __u32 segment_end(const struct segment *segment)
 {
-	__u8 flags = p->in.tcp_flags;
+	return segment->sequence + segment->length + !!(segment->flags & (TCP_SYN | TCP_FIN));
+}
 
-	if (completes_handshake(ctx, p, flow, true)) {
-		flow->evidence = EVIDENCE_SETTLED;
-		flow->witness = bpf_ntohl(p->in.sequence);
+/* Direct return sees no proof. An open connection gets its grade from presume_open(), if there is room. */
+INLINE __u8 grade_in(const struct tcp_rule *rule, bool sees_replies)
+{
+	return rule->grade == GRADE_PROVEN && !sees_replies ? GRADE_UNPROVEN : rule->grade;
+}
+
+GLOBAL int take_tcp_event(__u32 id, __u64 event, int sees_replies)
+{
+	struct flow *flow = flow_at(id);
+
+	if (!flow || event >= TCP_EVENTS || !rule_for(flow->lease.state)->next[event])
+		return 0;
+
+	/* The two directions may be on two CPUs, and neither's FIN may be lost. */
+	struct lease_lock *guard = lock_for(id / WAYS);
+	__u64 time = now();
+
+	if (!guard)
+		return 0;
+	bpf_spin_lock(&guard->lock);
+
+	__u8 next = rule_for(flow->lease.state)->next[event];
+	const struct tcp_rule *rule = rule_for(next - 1);
+
+	if (next)
+		set_lease(&flow->lease, (union lease_word){ { time, time >> 32, rule->timeout, next - 1, grade_in(rule, sees_replies) } }.word);
+	bpf_spin_unlock(&guard->lock);
+	return 0;
+}
+
+/* Until the server has been heard, no acknowledgement may match. */
+INLINE struct tcp_flow first_numbers(const struct packet *p)
+{
+	return (struct tcp_flow){ .client_next = p->segment.sequence, .server_next = finish_hash(p->flow_hash) >> 32 };
+}
+
+INLINE void begin_tcp_flow(const struct packet *p, struct flow *flow)
+{
+	enum tcp_state state = is_syn(&p->in) ? TCP_SYN_SENT : TCP_TAKEN_OVER;
+	union lease_word first = { .word = new_lease(now(), state, GRADE_UNPROVEN) };
+
+	flow->tcp = first_numbers(p);
+	first.lease.timeout = rule_for(state)->timeout;
+	set_lease(&flow->lease, first.word);
+}
+
+/*
+ * Behind `nat` and `dnat`, the server's acknowledgements say what is due, so a segment far from that is not believed.
+ * Direct return has only the client's word.
+ */
+INLINE void follow_client_numbers(struct tcp_flow *tcp, const struct segment *segment, bool sees_replies)
+{
+	if (!sees_replies && segment->acknowledgement != tcp->server_next) {
+		tcp->may_have_server_fin = segment->acknowledgement - tcp->server_next == 1;
+		tcp->server_next = segment->acknowledgement;
 	}
-	if (flow->evidence != EVIDENCE_SETTLED || is_closed(flow))
-		return false;
-	if (flags & TCP_RST && bpf_ntohl(p->in.sequence) - flow->witness < RESET_WINDOW)
-		close_flow(lease, flow);
-	else if (flags & TCP_FIN)
-		note_client_fin(ctx, p, lease, flow);
-	if (is_closed(flow))
-		return false;
-	if (lease->grade != GRADE_PROVEN)
-		prove_flow(p->flow, port_space_of(p));
-	return true;
+	if (!sees_replies || is_near(segment->sequence, tcp->client_next))
+		tcp->client_next = segment_end(segment);
 }
 
-/* The same under direct return. A closed flow goes on working; it is only the first to give way. */
-INLINE bool follow_direct_segment(struct xdp_md *ctx, const struct packet *p, struct lease *lease, struct flow *flow)
+/* Returns whether the segment goes beyond all that the server has sent before. */
+INLINE bool follow_server_numbers(struct tcp_flow *tcp, const struct segment *segment)
 {
-	if (completes_handshake(ctx, p, flow, false))
-		flow->evidence = EVIDENCE_SETTLED;
-	if (flow->evidence != EVIDENCE_SETTLED || p->in.tcp_flags & TCP_SYN)
-		return false;
-	if (p->in.tcp_flags & (TCP_FIN | TCP_RST))
-		close_flow(lease, flow);
-	else if (is_closed(flow) && tcp_header_end(ctx, p) < payload_end(p))
-		flow->tcp_state = 0; /* Data shows that the end was forged. */
-	if (is_closed(flow))
-		return false;
-	protect_lease(TABLE_TCP_FLOWS, p->flow, false);
-	return true;
+	bool is_new = tcp->server_next - segment_end(segment) > MOST_IN_FLIGHT;
+
+	tcp->client_next = segment->acknowledgement;
+	if (is_new)
+		tcp->server_next = segment_end(segment);
+	return is_new;
 }
 
-/* For a server's segment on p->flow. `space` is that of the flow's port. */
-GLOBAL int follow_tcp_reply(struct xdp_md *ctx, __u64 space)
+/* Whether the client's segment ends the handshake of this flow. */
+INLINE bool completes_handshake(const struct packet *p, const struct flow *flow)
+{
+	return flow->lease.state == TCP_SYN_RECEIVED && (p->segment.flags & (TCP_SYN | TCP_ACK | TCP_RST)) == TCP_ACK &&
+	       p->segment.acknowledgement == flow->tcp.server_next;
+}
+
+/*
+ * Direct return infers the server's segments from what the client acknowledges. It assumes that an ACK after a SYN
+ * ends a handshake. If the client has closed, and its acknowledgement last grew by exactly one, that was for a FIN.
+ */
+INLINE void infer_server_events(const struct packet *p, const struct flow *flow)
+{
+	__u32 progress = p->segment.acknowledgement - flow->tcp.server_next;
+
+	if (is_opening(flow))
+		take_tcp_event(p->flow, SERVER_SYN, false);
+	take_tcp_event(p->flow, SERVER_ACK, false);
+	if (progress - 1 < MOST_IN_FLIGHT || is_opening(flow))
+		take_tcp_event(p->flow, SERVER_DATA, false);
+}
+
+INLINE void follow_client_syn(const struct packet *p, struct flow *flow)
+{
+	take_tcp_event(p->flow, CLIENT_SYN, true);
+	if (!is_opening(flow))
+		return;
+	if (flow->lease.state == TCP_SYN_SENT)
+		flow->tcp = first_numbers(p);
+	flow->tcp.client_next = segment_end(&p->segment);
+}
+
+/* For a client's segment on p->flow. */
+GLOBAL int follow_client_segment(struct xdp_md *ctx, int is_new, int sees_replies)
 {
 	struct packet *p = current_packet();
+	struct flow *flow = p ? flow_at(p->flow) : NULL;
 
-	if (!enabled(FEATURE_TCP) || !p)
+	if (!enabled(FEATURE_TCP) || !flow)
 		return 0;
 
-	const struct server *server = configured(p, &servers, p->server);
-	struct lease *lease = lease_at(TABLE_TCP_FLOWS, p->flow);
-	struct flow *flow = lookup(&flows, p->flow);
-	__u8 flags = p->in.tcp_flags;
+	const struct segment *segment = &p->segment;
 
-	if (!server || !lease || !flow)
-		return 0;
-	p->may_fragment = flow->tcp_state & TCP_NARROW_PATH;
-
-	if (unlikely(flags & TCP_SYN)) {
-		clamp_mss(ctx, server->mtu, server->ipv6);
-
-		/* The server has taken a new connection on these ports, whatever they carried before. */
-		flow->tcp_state = 0;
-		flow->evidence = EVIDENCE_SERVER_ISN;
-		flow->witness = bpf_ntohl(p->in.sequence) + 1;
-		lease->grade = GRADE_ANSWERED;
-		set_note(lease, 0);
+	if (is_new)
+		begin_tcp_flow(p, flow);
+	renew(&flow->lease);
+	if (is_syn(&p->in)) {
+		follow_client_syn(p, flow);
 		return 0;
 	}
-	if (unlikely(flags & TCP_RST)) {
-		/* A reset without ACK only mirrors a stray segment, which anyone can send. */
-		if (flags & TCP_ACK || flow->evidence != EVIDENCE_SETTLED || flow->tcp_state & TCP_CLIENT_FIN)
-			close_flow(lease, flow);
+	if (segment->flags & TCP_RST) {
+		/* State version 2 kept no sequence numbers under direct return. */
+		if (is_near(segment->sequence, flow->tcp.client_next) || !flow->tcp.client_next)
+			take_tcp_event(p->flow, EITHER_RESETS, sees_replies);
 		return 0;
 	}
-
-	/* After a takeover there is no handshake to see, but a server answers only a connection that it has. */
-	if (flow->evidence == EVIDENCE_REPLY_DCID)
-		flow->evidence = EVIDENCE_SETTLED;
-	if (flow->evidence != EVIDENCE_SETTLED || is_closed(flow))
+	if (!(segment->flags & TCP_ACK) || flow->lease.state == TCP_TIME_WAIT)
 		return 0;
 
-	__u32 ack = acknowledged(ctx, p);
+	if (!sees_replies && !is_new)
+		infer_server_events(p, flow);
+	follow_client_numbers(&flow->tcp, segment, sees_replies);
 
-	if (flow->witness != ack)
-		flow->witness = ack;
-	renew(lease);
-	if (unlikely(flags & TCP_FIN)) {
-		flow->tcp_state |= TCP_SERVER_FIN;
-		if (flow->tcp_state & TCP_CLIENT_FIN)
-			close_flow(lease, flow);
+	/* One segment can end a handshake and close, or close and acknowledge the server's FIN. */
+	bool acks_all = sees_replies && segment->acknowledgement == flow->tcp.server_next;
+
+	if (acks_all)
+		take_tcp_event(p->flow, CLIENT_ACKS_ALL, true);
+	if (segment->flags & TCP_FIN)
+		take_tcp_event(p->flow, sees_replies ? CLIENT_FIN : CLIENT_FIN_UNANSWERED, sees_replies);
+	if (segment->flags & TCP_FIN && acks_all)
+		take_tcp_event(p->flow, CLIENT_ACKS_ALL, true);
+	if (flow->lease.state == TCP_HALF_CLOSED && flow->tcp.may_have_server_fin)
+		take_tcp_event(p->flow, SERVER_FIN, false);
+	if (flow->lease.state == TCP_TIME_WAIT)
+		flow->tcp.last_timestamp = read_timestamp(ctx, p);
+	return 0;
+}
+
+INLINE void presume_open(const struct packet *p, struct flow *flow)
+{
+	if (flow->lease.state == TCP_ESTABLISHED && flow->lease.grade != GRADE_PROVEN && has_room_to_presume(TABLE_TCP_FLOWS, p->flow))
+		flow->lease.grade = GRADE_PROVEN;
+}
+
+/* Whether the server's SYN-ACK answers a SYN that went by this flow. */
+INLINE bool answers_our_syn(const struct packet *p, const struct flow *flow)
+{
+	return is_near(p->segment.acknowledgement, flow->tcp.client_next);
+}
+
+/* For a server's segment on p->flow. */
+GLOBAL int follow_server_segment(void)
+{
+	const struct packet *p = current_packet();
+	struct flow *flow = p ? flow_at(p->flow) : NULL;
+
+	if (!enabled(FEATURE_TCP) || !flow)
+		return 0;
+
+	const struct segment *segment = &p->segment;
+
+	if (segment->flags & TCP_RST)
+		return take_tcp_event(p->flow, EITHER_RESETS, true);
+	if (segment->flags & TCP_SYN) {
+		if (is_opening(flow))
+			flow->tcp.server_next = segment_end(segment);
+		return take_tcp_event(p->flow, SERVER_SYN, true);
 	}
-	if (unlikely(lease->grade != GRADE_PROVEN) && !is_closed(flow))
-		prove_flow(p->flow, space);
+
+	/* A server in TIME_WAIT answers a SYN that does not suit it with an ACK, which belongs to the last connection. */
+	if (flow->lease.state == TCP_TIME_WAIT || flow->lease.state == TCP_SYN_SENT)
+		return 0;
+
+	if (flow->lease.state == TCP_TAKEN_OVER)
+		flow->tcp.server_next = segment->sequence;
+
+	bool is_new = follow_server_numbers(&flow->tcp, segment);
+
+	if (!segment->length && !(segment->flags & TCP_FIN))
+		take_tcp_event(p->flow, SERVER_ACK, true);
+	else if (is_new)
+		take_tcp_event(p->flow, SERVER_DATA, true);
+	if (segment->flags & TCP_FIN)
+		take_tcp_event(p->flow, SERVER_FIN, true);
+
+	/* Servers answer forged segments too, so replies keep only a proven flow alive. */
+	if (flow->lease.grade == GRADE_PROVEN)
+		renew(&flow->lease);
 	return 0;
 }

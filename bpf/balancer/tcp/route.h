@@ -1,93 +1,127 @@
 /*
- * Chooses the server for a TCP segment, and brings its flow up to date. A SYN goes by the hash, and
- * all else by its flow. Writes p->server, outcome, flow and, for `nat` and `dnat`, the tuple of p->out.
+ * Chooses the server for a TCP segment, and brings its flow up to date. A SYN goes by the hash, and all else by
+ * its flow. Writes p->connections, server, outcome, opens, flow and, for `nat` and `dnat`, the tuple of p->out.
  *
- * Anyone can forge a SYN. So one that meets an open connection to another server gets a secondary flow,
- * which takes the 4-tuple over only when its handshake completes.
+ * Anyone can forge a SYN. So one that meets an open connection gets a second flow of that 4-tuple,
+ * which replaces the first only when its handshake completes.
  */
 #pragma once
 
-#include "balancer/route/track.h"
+#include "balancer/flow/cache.h"
+#include "balancer/maglev.h"
+#include "balancer/nat/allocate.h"
 #include "balancer/tcp/lifecycle.h"
 
-/* Returns the id of the 4-tuple's flow to this server, or NO_LEASE. */
-INLINE __u32 tcp_flow_to(const struct packet *p, const struct service *service, __u32 slot)
+INLINE __u32 server_of_flow(const struct packet *p, const struct flow *flow)
 {
-	const struct server *server = configured(p, &servers, slot);
-
-	if (!slot || !server || p->recalled.lease == NO_LEASE)
-		return NO_LEASE;
-	return slot == p->recalled.owner ? p->recalled.lease : find_flow(p, secondary_tag(p->flow_tag, server->id), service);
+	return flow ? slot_of_id(p, flow->server) : 0;
 }
 
-/* Returns whether the segment opens a connection, rather than repeats a SYN or belongs to an open one. */
-GLOBAL int choose_tcp_server(struct xdp_md *ctx)
+/* Notes one of the 4-tuple's flows in p->connections, or deletes it if it is of no more use. */
+GLOBAL int recall_connection(__u32 id)
+{
+	struct packet *p = current_packet();
+	const struct flow *flow = flow_at(id);
+
+	if (!p || !flow)
+		return 0;
+	if (!is_live(&flow->lease, settings.tables[TABLE_TCP_FLOWS].lifetime) || !server_of_flow(p, flow))
+		return delete_flow(id);
+
+	__u32 *place = is_opening(flow) ? &p->connections.opening : &p->connections.current;
+	const struct flow *rival = flow_at(*place);
+
+	/* The server's data can complete a handshake too. Then the older connection is still here. */
+	if (rival && idle_time(&rival->lease) < idle_time(&flow->lease))
+		return delete_flow(id);
+	delete_flow(*place);
+	*place = id;
+	return 0;
+}
+
+GLOBAL int recall_connections(void)
+{
+	struct packet *p = current_packet();
+
+	if (!enabled(FEATURE_TCP) || !p)
+		return 0;
+
+	__u32 first = find_flow(TABLE_TCP_FLOWS, p->flow_hash, 0, NO_ENTRY);
+
+	p->connections = (struct recalled_connections){ NO_ENTRY, NO_ENTRY };
+	if (first == NO_ENTRY)
+		return 0;
+	recall_connection(first);
+	return recall_connection(find_flow(TABLE_TCP_FLOWS, p->flow_hash, 0, first));
+}
+
+/* Returns the flow of the handshake that this SYN repeats, or NO_ENTRY if it opens a connection. */
+INLINE __u32 flow_repeated_by_syn(const struct packet *p, const struct flow *opening, const struct flow *current)
+{
+	if (opening && !yields_to_syn(opening)) {
+		/* The server's answer to the first may be on its way, so the same SYN follows it even to a drained server. */
+		enum availability least = is_near(p->segment.sequence, opening->tcp.client_next) ? SERVER_KEEPS_CONNECTIONS : SERVER_ACCEPTS;
+
+		if (availability_of(p, server_of_flow(p, opening)) >= least)
+			return p->connections.opening;
+	}
+
+	/* A copy that the network has held up. */
+	if (current && !yields_to_syn(current) && current->tcp.client_next - p->segment.sequence - 1 < NEAR)
+		return p->connections.current;
+	return NO_ENTRY;
+}
+
+GLOBAL int choose_tcp_server(void)
 {
 	struct packet *p = current_packet();
 	const struct service *service = p ? configured(p, &services, p->service) : NULL;
 
 	if (!enabled(FEATURE_TCP) || !service)
-		return false;
-	recall_flow();
+		return 0;
+	recall_connections();
 
-	__u32 hashed = hash_to_server(p, service);
-	const struct flow *current = lookup(&flows, tcp_flow_to(p, service, p->recalled.server));
+	const struct flow *opening = flow_at(p->connections.opening), *current = flow_at(p->connections.current);
 
-	p->server = current ? p->recalled.server : hashed;
-	p->outcome = current ? FORWARD_FLOW : FORWARD_HASH;
-
-	if (is_syn(&p->in)) {
-		bool is_repeated = current && !is_closed(current) && current->evidence != EVIDENCE_SETTLED &&
-				   availability_of(p, p->server) == SERVER_ACCEPTS;
-
-		if (is_repeated)
-			return false;
-		p->server = hashed;
-		p->outcome = FORWARD_HASH;
-		return true;
-	}
-	if (p->recalled.flags & FLOW_SHARED && hashed != p->server) {
-		const struct flow *rival = lookup(&flows, tcp_flow_to(p, service, hashed));
-		const struct server *server = configured(p, &servers, hashed);
-
-		if (rival && server && completes_handshake(ctx, p, rival, translates(server)))
-			p->server = hashed;
-	}
-	return false;
+	if (is_syn(&p->in))
+		p->flow = flow_repeated_by_syn(p, opening, current);
+	else if (opening && (!current || is_near(p->segment.sequence, opening->tcp.client_next)))
+		p->flow = p->connections.opening;
+	else
+		p->flow = p->connections.current;
+	p->opens = is_syn(&p->in) && p->flow == NO_ENTRY;
+	p->outcome = p->flow != NO_ENTRY ? FORWARD_FLOW : FORWARD_HASH;
+	p->server = server_of_flow(p, flow_at(p->flow)) ?: hash_to_server(p, service);
+	return 0;
 }
 
-/* Frees the 4-tuple's first flow for a SYN, if its connection is over or never came about. */
-INLINE void forget_ended_connection(struct packet *p)
+/* A SYN reuses an ended flow to its server, and so keeps a NAT port that suits it. Returns that flow, or NO_ENTRY. */
+GLOBAL __u32 make_way_for_syn(void)
 {
-	const struct flow *first = lookup(&flows, p->recalled.lease);
+	struct packet *p = current_packet();
 
-	if (first && (is_closed(first) || first->evidence != EVIDENCE_SETTLED) && !first->latest_server)
-		p->recalled = (struct recalled_flow){ .lease = NO_LEASE };
-}
+	if (!p)
+		return NO_ENTRY;
 
-INLINE void begin_tcp_flow(const struct packet *p, struct flow *flow, const struct server *server)
-{
-	flow->tcp_state = 0;
-	if (is_syn(&p->in)) {
-		flow->evidence = EVIDENCE_CLIENT_ISN;
-		flow->witness = bpf_ntohl(p->in.sequence);
-	} else {
-		/* Taken over in mid-connection. For TCP, EVIDENCE_REPLY_DCID means only that a reply is awaited. */
-		flow->evidence = translates(server) ? EVIDENCE_REPLY_DCID : EVIDENCE_SETTLED;
+	struct flow *current = flow_at(p->connections.current);
+
+	delete_flow(p->connections.opening);
+	p->connections.opening = NO_ENTRY;
+	if (!current)
+		return NO_ENTRY;
+	if (!yields_to_syn(current)) {
+		/* Only the slow path tells the segments of the two apart. */
+		current->tcp.checked = 0;
+		return NO_ENTRY;
 	}
-}
 
-/* Makes the flow in hand the one that its 4-tuple's segments go to. */
-INLINE void take_over_tuple(const struct packet *p, bool is_secondary)
-{
-	struct flow *first = lookup(&flows, p->recalled.lease);
-	struct lease *lease = lease_at(TABLE_TCP_FLOWS, p->recalled.lease);
+	__u32 id = p->connections.current;
 
-	if (!first || !lease)
-		return;
-	first->latest_server = is_secondary ? p->server : 0;
-	if (is_secondary && p->recalled.owner)
-		close_flow(lease, first);
+	p->connections.current = NO_ENTRY;
+	if (server_of_flow(p, current) == p->server)
+		return id;
+	delete_flow(id);
+	return NO_ENTRY;
 }
 
 INLINE void clamp_syn(struct xdp_md *ctx, const struct packet *p, const struct server *server)
@@ -100,57 +134,44 @@ INLINE void clamp_syn(struct xdp_md *ctx, const struct packet *p, const struct s
 	clamp_mss(ctx, mtu, p->in.ipv6);
 }
 
-/* Returns CONTINUE, or XDP_DROP if the flow needs a NAT port and has none, or must wait for new tables. */
-GLOBAL int track_tcp(struct xdp_md *ctx, int opens)
+/* Returns CONTINUE, or XDP_DROP if the flow needs a NAT port and has none. */
+GLOBAL int track_tcp(struct xdp_md *ctx)
 {
 	struct packet *p = current_packet();
 	const struct server *server = p ? configured(p, &servers, p->server) : NULL;
 
 	if (!enabled(FEATURE_TCP) || !server || !server->id || !has_next_hop(server))
 		return CONTINUE;
-	/* The next tables may hold the 4-tuple's last connection, whose server would reset this one. */
-	if (opens && is_importing())
-		return drop(p, DROP_RESIZING);
-	p->has_timestamp = false;
+	p->tcp_timestamp = 0;
 	if (is_syn(&p->in)) {
 		clamp_syn(ctx, p, server);
 		if (translates(server))
-			read_timestamp(ctx, p);
+			p->tcp_timestamp = read_timestamp(ctx, p);
 	}
-	if (opens)
-		forget_ended_connection(p);
+	if (p->opens)
+		p->flow = make_way_for_syn();
 
-	bool is_new = provide_flow(), is_open;
-	struct lease *lease = lease_at(TABLE_TCP_FLOWS, p->flow);
-	struct flow *flow = lookup(&flows, p->flow);
+	bool is_new = p->flow == NO_ENTRY;
 
-	if (!lease || !flow)
+	if (is_new)
+		p->flow = create_flow(p->flow_hash, server->id);
+
+	struct flow *flow = flow_at(p->flow);
+
+	if (!flow)
 		return translates(server) ? drop(p, DROP_NAT_EXHAUSTED) : CONTINUE;
-	renew(lease);
-	if (is_new || (is_syn(&p->in) && (is_closed(flow) || flow->evidence == EVIDENCE_CLIENT_ISN)))
-		begin_tcp_flow(p, flow, server);
+	update_flow(p, flow, server);
 
 	int action = translates(server) ? provide_port(ctx) : CONTINUE;
 
-	if (is_new)
-		fill_lease(lease, server->id, 0);
-	if (action != CONTINUE)
+	follow_client_segment(ctx, is_new, translates(server));
+	if (!translates(server))
+		presume_open(p, flow);
+	if (flow->lease.state != TCP_ESTABLISHED)
 		return action;
-
-	if (translates(server)) {
-		follow_last_hop(p, flow);
-		is_open = follow_translated_segment(ctx, p, lease, flow);
-	} else {
-		is_open = !is_new && follow_direct_segment(ctx, p, lease, flow);
-	}
-
-	if (unlikely(flow->flags & (FLOW_SECONDARY | FLOW_SHARED))) {
-		if (flow->flags & FLOW_SECONDARY)
-			share_socket(is_open);
-		if (is_open && !is_syn(&p->in))
-			take_over_tuple(p, flow->flags & FLOW_SECONDARY);
-	} else if (is_open && !is_syn(&p->in)) {
-		set_note(lease, tcp_decision_note(p));
-	}
-	return CONTINUE;
+	if (p->flow == p->connections.opening)
+		delete_flow(p->connections.current);
+	if (p->flow == p->connections.opening || p->connections.opening == NO_ENTRY)
+		flow->tcp.checked = tcp_check(p, flow);
+	return action;
 }

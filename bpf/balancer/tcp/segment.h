@@ -9,6 +9,9 @@
 #define TCP_OPTION_TIMESTAMPS 8
 #define MAX_OPTION_OCTETS 40
 
+/* Every IPv6 path, and nearly every other, carries this much. */
+#define NARROW_PATH_MTU 1280
+
 INLINE __u64 tcp_start(const struct packet *p)
 {
 	return p->payload_offset - sizeof(struct udphdr);
@@ -19,9 +22,25 @@ INLINE bool is_syn(const struct headers *h)
 	return (h->tcp_flags & (TCP_SYN | TCP_ACK | TCP_RST)) == TCP_SYN;
 }
 
-INLINE __u32 acknowledged(struct xdp_md *ctx, const struct packet *p)
+/* `tcp` is the start of the header that `h` was read from. */
+INLINE struct segment segment_at(const __u8 *tcp, const struct headers *h)
 {
-	return bpf_ntohl(read_word(ctx, p->payload_offset, payload_end(p)));
+	__u32 length = sizeof(struct udphdr) + h->payload_length, header_length = 4 * (tcp[TCP_DATA_OFFSET] >> 4);
+
+	return (struct segment){
+		bpf_ntohl(((__be32 *)tcp)[1]),
+		bpf_ntohl(((__be32 *)tcp)[2]),
+		(__u16)(length - header_length),
+		h->tcp_flags,
+	};
+}
+
+INLINE void read_segment(struct xdp_md *ctx, struct packet *p)
+{
+	const __u8 *tcp = frame_at(ctx, tcp_start(p), TCP_HEADER_LENGTH);
+
+	if (tcp)
+		p->segment = segment_at(tcp, &p->in);
 }
 
 INLINE __u64 tcp_header_end(struct xdp_md *ctx, const struct packet *p)
@@ -60,13 +79,12 @@ GLOBAL __u32 find_tcp_option(struct xdp_md *ctx, __u32 kind, __u32 length)
 	return 0;
 }
 
-/* Writes p->tcp_timestamp and p->has_timestamp. */
-INLINE void read_timestamp(struct xdp_md *ctx, struct packet *p)
+/* Returns 0 if the segment has none. */
+INLINE __u32 read_timestamp(struct xdp_md *ctx, const struct packet *p)
 {
 	__u32 offset = find_tcp_option(ctx, TCP_OPTION_TIMESTAMPS, 10);
 
-	p->has_timestamp = offset != 0;
-	p->tcp_timestamp = bpf_ntohl(read_word(ctx, offset, payload_end(p)));
+	return offset ? bpf_ntohl(read_word(ctx, offset, payload_end(p))) : 0;
 }
 
 /* Lowers the MSS option of a SYN or a SYN-ACK, so that segments fit in IP packets of `mtu` octets. */

@@ -6,32 +6,29 @@
  */
 #pragma once
 
-#include "balancer/nat/ports.h"
-
-#define TIME_WAIT_SECONDS 61
+#include "balancer/state/lease.h"
 
 INLINE bool is_ahead(__u32 value, __u32 of)
 {
 	return value - of - 1 < 0x7fffffff;
 }
 
-/* Corrects the claim on the port of the flow `id`, for the SYN in hand. */
-INLINE __u64 claim_on_tcp_port(__u64 claim, __u32 id)
+INLINE bool suits_syn(const struct packet *p, const struct tcp_flow *closed)
 {
-	const struct packet *p = current_packet();
-	const struct lease *lease = lease_at(TABLE_TCP_FLOWS, id);
-	const struct flow *flow = lookup(&flows, id);
+	if (closed->last_timestamp)
+		return p->tcp_timestamp && is_ahead(p->tcp_timestamp, closed->last_timestamp);
+	return is_ahead(p->segment.sequence, closed->client_next);
+}
 
-	if (!p || !lease || !flow || lease->grade >= GRADE_SPARE)
-		return claim;
-	if (idle_time(lease) > seconds(TIME_WAIT_SECONDS))
-		return claim_word(RANK_VACANT, 0);
-	if (lease->grade != GRADE_CLOSED || !(flow->tcp_state & TCP_TIME_WAIT))
-		return claim;
+/*
+ * The lease by which a flow holds its port against the SYN in hand. A port that does not suit is not vacant.
+ * It costs the client a retransmission, which is still better than a refusal, so it counts as unproven.
+ */
+INLINE __u64 lease_against_syn(const struct packet *p, const struct flow *holder)
+{
+	union lease_word held = { .word = lease_word(&holder->lease) };
 
-	bool suits = flow->tcp_state & TCP_HAS_TIMESTAMP ? p->has_timestamp && is_ahead(p->tcp_timestamp, flow->witness) :
-							   is_ahead(bpf_ntohl(p->in.sequence), flow->witness);
-
-	/* A port that does not suit costs the client a retransmission, which is still better than a refusal. */
-	return suits ? claim : claim_word(RANK_TIME_WAIT, 0);
+	if (held.lease.state == TCP_TIME_WAIT && !suits_syn(p, &holder->tcp))
+		held.lease.grade = GRADE_UNPROVEN;
+	return held.word;
 }

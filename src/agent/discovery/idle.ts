@@ -4,21 +4,23 @@
 // go on by its CID. TCP may be silent for hours, but shows when it closes, so there the table decides.
 
 import type { Balancer } from '../../balancer/balancer.js';
-import { enumerator } from '../../balancer/layouts.js';
-import { firstTcpFlow, Leases, withMemory } from '../../balancer/leases.js';
+import { KeepAlives } from '../../balancer/keep-alives.js';
 import { serverCounts } from '../../balancer/observe/counters.js';
-import { tcpIdleMs, ticksOf } from '../../compile/services.js';
+import { liveFlows } from '../../balancer/observe/flows.js';
 import type { Server } from '../../config/model.js';
-import { ticksPerSecond } from '../../kernel/clock.js';
 
 export class IdleWatch {
   /** By server id. A new agent starts its wait afresh. */
   private lastActive = new Map<number, { packets: number; at: number }>();
 
+  private keepAlives = new KeepAlives();
+  private nextAsking = 0;
+
   /** Call it regularly. */
   idleServers(balancer: Balancer, now: number): Server[] {
     const before = this.lastActive;
     this.lastActive = new Map();
+    this.askSilentClients(balancer, now);
     let withTcp: ReadonlySet<number> | undefined;
     return balancer.services.flatMap(({ service, servers }) =>
       servers.flatMap(({ server, slot, id }) => {
@@ -36,19 +38,28 @@ export class IdleWatch {
       }),
     );
   }
+
+  /** Direct return misses some ends of TCP connections, which would keep their server for two hours. */
+  private askSilentClients(balancer: Balancer, now: number): void {
+    const services = balancer.config.services.filter(
+      ({ protocols, servers }) => protocols.includes('tcp') && servers.some(({ leaving }) => leaving),
+    );
+    if (services.length === 0) this.keepAlives = new KeepAlives();
+    if (services.length === 0 || now < this.nextAsking) return;
+    const silentMs = Math.min(...services.map(({ idleTimeoutMs }) => idleTimeoutMs)) / 4;
+    this.nextAsking = now + silentMs;
+    this.keepAlives.send(
+      balancer,
+      new Set(services.flatMap(({ servers }) => servers.filter(({ leaving }) => leaving))),
+      silentMs,
+    );
+  }
 }
 
-/** The ids of the servers that have an open TCP connection. Unlike `status`, it takes no sample. */
+/** The ids of the leaving servers that have an open TCP connection. Unlike `status`, it takes no sample. */
 function serversWithTcp(balancer: Balancer): Set<number> {
-  const closed = enumerator('grade', 'GRADE_CLOSED');
-  const lifetime = ticksOf(tcpIdleMs(balancer.services), ticksPerSecond());
-  return withMemory([balancer.map('flow_leases')], (memory) => {
-    const leases = new Leases(memory);
-    const ids = new Set<number>();
-    for (let id = firstTcpFlow(balancer.manifest.tableSize); id < leases.count; id++) {
-      const grade = leases.grade(id);
-      if (grade !== 0 && grade !== closed && leases.idle(id) < lifetime) ids.add(leases.serverId(id));
-    }
-    return ids;
-  });
+  const ids = new Set<number>();
+  for (const { owner, protocol, stage } of liveFlows(balancer, ({ server }) => !!server.leaving))
+    if (protocol === 'tcp' && stage !== 'ended') ids.add(owner.id);
+  return ids;
 }

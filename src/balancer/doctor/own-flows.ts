@@ -12,13 +12,14 @@ export type Reply = 'answered' | 'refused';
 
 /** Polling the table takes at most this share of the time. */
 const MAX_DUTY = 0.25;
-/** In ticks, as long as the longest idle timeout. */
-const LONG_AGO = 2 ** 31;
 
 export class OwnFlows {
   private readonly layout = layouts().struct('flow');
   private readonly at = Object.fromEntries(
-    ['client', 'client_port', 'flags', 'evidence'].map((field) => [field, this.layout.offsetOf(field)]),
+    ['client', 'client_port', 'quic.flags', 'lease.state'].map((field) => [
+      field,
+      this.layout.offsetOf(field),
+    ]),
   );
   /** By the client's port, and then by its address in hex. */
   private readonly clients = new Map<number, Map<string, Reply | undefined>>();
@@ -45,8 +46,7 @@ export class OwnFlows {
 
   /** Makes these flows expire, or `drain --wait` would wait for them. */
   close(): void {
-    const usedAt = layouts().struct('lease').offsetOf('used');
-    this.visit(({ lease }) => lease.writeUInt32LE((lease.readUInt32LE(usedAt) - LONG_AGO) >>> 0, usedAt));
+    this.visit((flow) => flow.expire());
   }
 
   private refresh(): void {
@@ -54,11 +54,13 @@ export class OwnFlows {
     this.throttle.charge(() => this.visit((flow, note) => note(this.replyTo(flow))));
   }
 
-  private replyTo({ protocol, grade, flow }: LiveFlow): Reply | undefined {
+  private replyTo({ protocol, stage, flow }: LiveFlow): Reply | undefined {
     if (protocol === 'quic')
-      return flow[this.at.flags] & enumerator('flow_flag', 'FLOW_SAW_HANDSHAKE') ? 'answered' : undefined;
-    if (flow[this.at.evidence] === enumerator('evidence', 'EVIDENCE_SERVER_ISN')) return 'answered';
-    return grade === enumerator('grade', 'GRADE_CLOSED') ? 'refused' : undefined;
+      return flow[this.at['quic.flags']] & enumerator('quic_flag', 'QUIC_SAW_HANDSHAKE')
+        ? 'answered'
+        : undefined;
+    if (flow[this.at['lease.state']] === enumerator('tcp_state', 'TCP_SYN_RECEIVED')) return 'answered';
+    return stage === 'ended' ? 'refused' : undefined;
   }
 
   private visit(action: (flow: LiveFlow, note: (reply?: Reply) => void) => void): void {

@@ -35,7 +35,7 @@ import {
   udpPacket,
   type Arrival,
   type Ends,
-} from './packets.js';
+} from '../packets.js';
 import { strangerFor } from './stranger.js';
 import { isTranslated, ownEndpoint, type Target } from './target.js';
 

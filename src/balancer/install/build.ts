@@ -35,6 +35,7 @@ export function build(plan: InstallPlan): Build {
     services,
     topology,
     tableSize: manifest.tableSize,
+    listenAddresses: manifest.listenAddresses ?? [],
     natSources: config.natSources,
     secret: Buffer.from(manifest.secret, 'hex'),
     featureBit,

@@ -13,7 +13,7 @@ import type { ConfigSource } from '../manifest.js';
 import { fallbackWarnings } from './fallbacks.js';
 import { NOTHING_TO_RESTORE, planRestore } from './host-settings.js';
 import { InterimPrograms } from './interim-programs.js';
-import { swapMigrating } from './migrate.js';
+import { swapMigrating } from '../migrate/migration.js';
 import { ModeChoice, type ModeRequest } from './modes.js';
 import { plan } from './plan.js';
 import { cardResetWarnings, refuseProblems, reportWarnings, requireFreeLoopback } from './preflight.js';

@@ -8,8 +8,8 @@ import { openMaps, openObject } from '../../loader/objects.js';
 import { Balancer, type BalancerLink } from '../balancer.js';
 import type { Build } from './build.js';
 import { fillBank } from './fill-bank.js';
-import { IMPORT_PROGRAM, Importer } from './importer.js';
-import { Migration } from './migrate.js';
+import { IMPORT_PROGRAM, Importer } from '../migrate/importer.js';
+import { Migration } from '../migrate/migration.js';
 import { needsMigration, provideMaps } from './state.js';
 
 type Maps = ReadonlyMap<string, BpfMap>;
@@ -42,14 +42,13 @@ export function loadBalancer(build: Build, previous?: Balancer): Loaded {
       links.push({ slot, ifindex, name, implicit, mode: native ? 'native' : 'generic', program });
       if (index === 0) maps = openMaps(program);
     }
-    if (previous && needsMigration(build, previous))
-      migration = new Migration(loadImporter(build, maps), previous, topology.ticksPerSecond);
-
     const balancer = new Balancer(manifest, links, maps, config);
+    if (previous && needsMigration(build, previous))
+      migration = new Migration(loadImporter(build, maps), previous, balancer, topology.ticksPerSecond);
     build.programDigest.copy(balancer.bank.programDigest);
     fillBank(balancer, build, previous);
     balancer.bank.goLive();
-    migration?.begin(manifest.tableSize);
+    migration?.begin();
     return { balancer, migration };
   } catch (error) {
     migration?.close();

@@ -41,7 +41,7 @@ export interface MapDescription {
   readonly sharedSince?: number;
   /** A further condition for sharing it. */
   readonly sharedIf?: (build: Build, previous: Balancer) => boolean;
-  /** Packets file its entries by hash, so migrate.ts imports them one by one where the map cannot be shared. */
+  /** Packets file its entries by hash, so migrate/ imports them one by one where the map cannot be shared. */
   readonly imported?: boolean;
   /** It has an entry for each of these. It is copied where it has been outgrown, and a new tenant starts from zero. */
   readonly slots?: Slots;
@@ -123,7 +123,10 @@ export const MAPS: Readonly<Record<string, MapDescription>> = {
   // Configuration, which fill-bank.ts writes.
   [BANKS_MAP]: {},
   listeners: compiled('listeners'),
+  listen_slots: compiled('listen_slots'),
   services: compiled('services'),
+  heirs: compiled('heirs'),
+  port_blocks: compiled('port_blocks'),
   servers: compiled('servers', () => DNS_SERVERS),
   nat_sources: compiled('nat_sources'),
   access_nodes: compiled('access_nodes'),
@@ -154,12 +157,13 @@ export const MAPS: Readonly<Record<string, MapDescription>> = {
   ),
 
   // Flows, and what else packets teach.
-  flow_leases: { ...table('flow_leases', 2), imported: true },
-  flows: { ...table('flows', 2), imported: true },
-  nat_ports: { ...table('nat_ports', 2), imported: true },
-  learned_cids: { ...table('learned_cids', 2), imported: true },
-  handshakes: table('handshakes', 2),
-  admissions: table('admissions', 2),
+  flow_tags: { ...table('flow_tags', 3), imported: true },
+  flows: { ...table('flows', 3), imported: true },
+  nat_ports: { ...table('nat_ports', 3), imported: true },
+  learned_cids: { ...table('learned_cids', 3), imported: true },
+  port_hands: { sharedSince: 3 },
+  handshakes: table('handshakes', 3),
+  admissions: table('admissions', 3),
   recent_initials: table('recent_initials', 2),
   source_debts: table('source_debts', 2),
   reservations: { sharedSince: 2 },

@@ -2,6 +2,7 @@
 
 import { createHash, randomBytes } from 'node:crypto';
 import { needsRelay } from '../../compile/links.js';
+import { assignListenAddresses } from '../../compile/listen-addresses.js';
 import { assignSlots } from '../../compile/slots.js';
 import type { Config } from '../../config/index.js';
 import type { Balancer } from '../balancer.js';
@@ -44,6 +45,11 @@ export function plan(
     source,
     ...storeConfig(config),
     slots: assignSlots(config, previous?.services ?? [], generation),
+    listenAddresses: assignListenAddresses(
+      config.services,
+      topology.localAddresses,
+      previous?.manifest.listenAddresses,
+    ),
     links: topology.links.map(({ slot, ifindex, native, implicit }) => ({
       slot,
       ifindex,

@@ -2,7 +2,7 @@
 
 import type { BpfObject } from '../../kernel/bpf/object.js';
 import type { Balancer } from '../balancer.js';
-import { copyV1ServerStates } from '../state-v1.js';
+import { copyV1ServerStates } from '../migrate/tables-v1.js';
 import type { Build } from './build.js';
 import { MAPS, type MapDescription } from './maps.js';
 
@@ -63,5 +63,18 @@ export function inheritState(next: Balancer, previous: Balancer): void {
     const known = new Set(slots(previous.services).map(({ slot }) => slot));
     const zeros = (map.lookup(0) as Buffer).fill(0);
     for (const { slot } of slots(next.services)) if (!known.has(slot)) map.update(slot, zeros);
+  }
+  inheritFromFormerIds(next, previous);
+}
+
+/** A server that has come from other services is drained if it was in any, and a new slot starts with what they knew. */
+function inheritFromFormerIds(next: Balancer, previous: Balancer): void {
+  const before = new Map(previous.services.flatMap(({ servers }) => servers.map((each) => [each.id, each])));
+  const taken = new Set([...before.values()].map(({ slot }) => slot));
+  for (const { slot, formerIds } of next.services.flatMap(({ servers }) => servers)) {
+    const donors = formerIds.flatMap((id) => before.get(id) ?? []).map((each) => next.serverState(each.slot));
+    if (donors.length === 0) continue;
+    if (!taken.has(slot)) donors[0].octets().copy(next.serverState(slot).octets());
+    if (donors.some((donor) => donor.get('drained'))) next.serverState(slot).set('drained', true);
   }
 }

@@ -3,7 +3,8 @@
 import { addressText, formatEndpoint } from '../../config/values/address.js';
 import type { Protocol, Server } from '../../config/model.js';
 import type { Balancer } from '../balancer.js';
-import { enumerator, layouts } from '../layouts.js';
+import { FlowOwners } from '../flow-owners.js';
+import { layouts } from '../layouts.js';
 import { liveFlows, type LiveFlow } from './flows.js';
 import { clientFilter } from './trace-filter.js';
 
@@ -25,37 +26,36 @@ export interface FlowSelection {
   readonly servers: ReadonlySet<Server>;
   /** An address or a prefix. */
   readonly client?: string;
-  /** Leaves out the QUIC flows that have been silent for this long. A TCP connection lasts until it is closed. */
-  readonly idleMs?: number;
+  /** Leaves out the flows that it takes to have ended. By default each lasts until its own timeout. */
+  readonly hasEnded?: (flow: LiveFlow) => boolean;
 }
 
 /** In no useful order. A flow that begins or ends meanwhile may be left out. */
 export function connections(balancer: Balancer, selection: FlowSelection): Iterable<Connection> {
   balancer.requireUpgraded();
-  const layout = layouts().struct('flow');
-  const [flagsAt, recordAt, natPortAt] = ['flags', 'port_record', 'nat_port'].map((name) =>
-    layout.offsetOf(name),
+  const [clientAt, portAt, recordAt, natPortAt] = ['client', 'client_port', 'port_record', 'nat_port'].map(
+    (name) => layouts().struct('flow').offsetOf(name),
   );
-  const [client, destination] = ['client', 'service'].map((name) => {
-    const [at, portAt] = [layout.offsetOf(name), layout.offsetOf(`${name}_port`)];
-    return (flow: Buffer): string =>
-      formatEndpoint({ address: addressText(flow.subarray(at, at + 16)), port: flow.readUInt16BE(portAt) });
-  });
-  const [anonymous, spare] = [enumerator('flow_flag', 'FLOW_ANONYMOUS'), enumerator('grade', 'GRADE_SPARE')];
+  const clientOf = (flow: Buffer): string =>
+    formatEndpoint({
+      address: addressText(flow.subarray(clientAt, clientAt + 16)),
+      port: flow.readUInt16BE(portAt),
+    });
+  const owners = new FlowOwners(balancer);
   const flows = openFlows(balancer, selection);
 
   return (function* () {
-    for (const { owner, protocol, idleMs, grade, flow } of flows) {
-      const isKnown = !(flow[flagsAt] & anonymous);
+    for (const { owner, protocol, idleMs, stage, flow } of flows) {
+      const destination = owners.destinationOf(flow);
       yield {
-        client: isKnown ? client(flow) : null,
-        destination: isKnown ? destination(flow) : null,
+        client: destination ? clientOf(flow) : null,
+        destination: destination ? formatEndpoint(destination) : null,
         service: owner.slotted.service.name,
         server: owner.server.name,
         protocol,
         nat_port: flow.readUInt32LE(recordAt) === 0 ? null : flow.readUInt16BE(natPortAt),
         idle_ms: idleMs,
-        established: grade >= spare,
+        established: stage !== 'opening',
       };
     }
   })();
@@ -69,15 +69,11 @@ export function countConnections(balancer: Balancer, selection: FlowSelection): 
   return count;
 }
 
-function* openFlows(
-  balancer: Balancer,
-  { servers, client, idleMs = Infinity }: FlowSelection,
-): Generator<LiveFlow> {
-  const closed = enumerator('grade', 'GRADE_CLOSED');
+function* openFlows(balancer: Balancer, { servers, client, hasEnded }: FlowSelection): Generator<LiveFlow> {
   const clientAt = layouts().struct('flow').offsetOf('client');
   const prefix = client === undefined ? undefined : clientFilter(client);
   for (const live of liveFlows(balancer, ({ server }) => servers.has(server))) {
-    if (live.grade === closed || (live.protocol === 'quic' && live.idleMs >= idleMs)) continue;
+    if (live.stage === 'ended' || hasEnded?.(live)) continue;
     if (prefix?.client.some((octet, at) => octet !== (live.flow[clientAt + at] & prefix.client_mask[at])))
       continue;
     yield live;

@@ -1,77 +1,85 @@
 // The flows of a running balancer, one by one, read in place and without a lock.
 
-import { tcpIdleMs, ticksOf } from '../../compile/services.js';
-import type { SlottedServer, SlottedService } from '../../compile/slots.js';
 import type { Protocol } from '../../config/model.js';
 import { ticksPerSecond } from '../../kernel/clock.js';
-import { mmap, type Mapping } from '../../kernel/libc.js';
+import { mmap } from '../../kernel/libc.js';
 import type { Balancer } from '../balancer.js';
+import { FlowOwners, type Owner } from '../flow-owners.js';
 import { enumerator, layouts } from '../layouts.js';
-import { firstTcpFlow, Leases } from '../leases.js';
+import { firstTcpFlow, Flows } from '../state-tables.js';
 
 /** Of a table, this many entries are mapped at a time, so that reading it all leaves little resident. */
 const WINDOW_ENTRIES = 65_536;
 
-export interface Owner extends SlottedServer {
-  readonly slotted: SlottedService;
+/**
+ * `opening`: it has yet to show that it is no forged packet. Only TCP shows that it has `ended`.
+ * `half-closed`: under direct return, a TCP client has closed its side, and its server may have too.
+ */
+export type Stage = 'opening' | 'established' | 'half-closed' | 'ended';
+
+const TCP_STAGES: Readonly<Record<string, Stage>> = {
+  TCP_SYN_SENT: 'opening',
+  TCP_SYN_RECEIVED: 'opening',
+  TCP_TAKEN_OVER: 'opening',
+  TCP_HALF_CLOSED: 'half-closed',
+  TCP_REFUSED: 'ended',
+  TCP_TIME_WAIT: 'ended',
+  TCP_RESET: 'ended',
+  TCP_CLOSED: 'ended',
+};
+
+/** For each value of `enum quic_state` or `enum tcp_state`. */
+export function stagesOf(protocol: Protocol): Stage[] {
+  const names = [...layouts().enum(`${protocol}_state`).keys()];
+  if (protocol === 'tcp') return names.map((name) => TCP_STAGES[name] ?? 'established');
+  return names.map((_, state) =>
+    state === enumerator('quic_state', 'QUIC_ESTABLISHED') ? 'established' : 'opening',
+  );
 }
 
-/** An entry within its idle timeout. Its buffers are the kernel's memory, valid until the next is asked for. */
+/** An entry within its timeout. It refers to the kernel's memory, and is valid until the next is asked for. */
 export interface LiveFlow {
   readonly owner: Owner;
   readonly protocol: Protocol;
   readonly idleMs: number;
-  /** A value of `enum grade`. */
-  readonly grade: number;
+  readonly stage: Stage;
   /** A `struct flow`. */
   readonly flow: Buffer;
-  /** A `struct lease`. */
-  readonly lease: Buffer;
+  /** Makes it lapse. */
+  expire(): void;
 }
 
-/** In the order of the table. Closed TCP connections are among them. `wanted` decides before a flow is read. */
+/** In the order of the table. TCP connections that have ended are among them. `wanted` is asked first, to save time. */
 export function* liveFlows(
   balancer: Balancer,
   wanted: (owner: Owner, idleMs: number) => boolean,
 ): Generator<LiveFlow> {
-  const hertz = ticksPerSecond();
-  const tcpTicks = ticksOf(tcpIdleMs(balancer.services), hertz);
-  const owners = new Map(
-    balancer.services.flatMap((slotted) => {
-      const quicTicks = ticksOf(slotted.service.idleTimeoutMs, hertz);
-      return slotted.servers.map((each) => [each.id, { ...each, slotted, quicTicks }]);
-    }),
-  );
-  const [leaseSize, flowSize] = ['lease', 'flow'].map((name) => layouts().struct(name).size);
+  const [hertz, owners, map] = [ticksPerSecond(), new FlowOwners(balancer), balancer.map('flows')];
+  const stages = { quic: stagesOf('quic'), tcp: stagesOf('tcp') };
   const firstTcp = firstTcpFlow(balancer.manifest.tableSize);
-  const filling = enumerator('grade', 'GRADE_FILLING');
-  const entries = balancer.map('flows').maxEntries;
 
-  for (let first = 0; first < entries; first += WINDOW_ENTRIES) {
-    const count = Math.min(WINDOW_ENTRIES, entries - first);
-    const window = (map: string, size: number): Mapping =>
-      mmap(balancer.map(map).fd, count * size, first * size);
-    const [leaseWindow, flowWindow] = [window('flow_leases', leaseSize), window('flows', flowSize)];
+  for (let first = 0; first < map.maxEntries; first += WINDOW_ENTRIES) {
+    const count = Math.min(WINDOW_ENTRIES, map.maxEntries - first);
+    const window = mmap(map.fd, count * map.valueSize, first * map.valueSize);
     try {
-      const leases = new Leases(leaseWindow.buffer);
-      for (let at = 0; at < count; at++) {
-        const grade = leases.grade(at);
-        const owner = grade > filling && owners.get(leases.serverId(at));
-        const [idle, isTcp] = [leases.idle(at), first + at >= firstTcp];
-        const idleMs = Math.round((1000 * idle) / hertz);
-        if (!owner || idle >= (isTcp ? tcpTicks : owner.quicTicks) || !wanted(owner, idleMs)) continue;
+      const flows = new Flows(window.buffer);
+      for (let id = 0; id < count; id++) {
+        const protocol = first + id >= firstTcp ? 'tcp' : 'quic';
+        const owner = owners.ofLiveFlow(flows, id, protocol);
+        if (!owner) continue;
+        const idleMs = Math.round((1000 * flows.idle(id)) / hertz);
+        if (!wanted(owner, idleMs)) continue;
         yield {
           owner,
-          protocol: isTcp ? 'tcp' : 'quic',
+          protocol,
           idleMs,
-          grade,
-          flow: flowWindow.buffer.subarray(at * flowSize, (at + 1) * flowSize),
-          lease: leaseWindow.buffer.subarray(at * leaseSize, (at + 1) * leaseSize),
+          stage: stages[protocol][flows.state(id)],
+          flow: flows.entry(id),
+          expire: () => flows.age(id, 2 ** 31),
         };
       }
     } finally {
-      leaseWindow.unmap();
-      flowWindow.unmap();
+      window.unmap();
     }
   }
 }

@@ -1,12 +1,14 @@
 // How full the state tables are, and with whose flows.
 
-import { tcpIdleMs, ticksOf } from '../../compile/services.js';
 import { HANDSHAKE_SECONDS } from '../../compile/tables.js';
-import type { Service } from '../../config/model.js';
+import type { Protocol } from '../../config/model.js';
 import { ticksPerSecond } from '../../kernel/clock.js';
 import type { Balancer } from '../balancer.js';
-import { enumerator, layouts } from '../layouts.js';
-import { firstTcpFlow, Leases, withMemory, wordsOf } from '../leases.js';
+import { FlowOwners } from '../flow-owners.js';
+import { enumerator } from '../layouts.js';
+import { withMemory } from '../leases.js';
+import { firstTcpFlow, Flows, Records } from '../state-tables.js';
+import { stagesOf } from './flows.js';
 
 export interface TableStatus {
   readonly name: string;
@@ -50,76 +52,65 @@ class Tally implements TableStatus {
   }
 }
 
-type Owners = ReadonlyMap<number, ServerFlows & { idleTicks: number }>;
-
 export function tableUse(balancer: Balancer): TableUse {
-  const owners = (idleMs: (service: Service) => number): Owners =>
-    new Map(
-      balancer.services.flatMap(({ service, servers }) => {
-        const idleTicks = ticksOf(idleMs(service), ticksPerSecond());
-        return servers.map(({ id }) => [id, { flows: 0, ports: 0, idleTicks }]);
-      }),
-    );
-  const tcpMs = tcpIdleMs(balancer.services);
-  const [servers, tcpServers] = [owners((service) => service.idleTimeoutMs), owners(() => tcpMs)];
-  const tables = count(balancer, servers, tcpServers);
-  return { tables: tables.map((table) => ({ ...table })), servers, tcpServers };
+  const owners = new FlowOwners(balancer);
+  const exists = (map: string): boolean => balancer.map(map).maxEntries > 1;
+  const hasTcp = balancer.map('flows').maxEntries > firstTcpFlow(balancer.manifest.tableSize);
+  const [quic, tcp] = [countFlows(balancer, owners, 'quic'), countFlows(balancer, owners, 'tcp')];
+  const tables = [
+    quic.flows,
+    ...(exists('nat_ports') ? [quic.translations] : []),
+    ...(['learned_cids', 'admissions'] as const)
+      .filter(exists)
+      .map((name) => countRecords(balancer, owners, name)),
+    ...(hasTcp ? [tcp.flows] : []),
+  ];
+  return { tables: tables.map((table) => ({ ...table })), servers: quic.servers, tcpServers: tcp.servers };
 }
 
-interface Scan {
-  readonly name: string;
-  readonly owners: Owners;
-  /** The table's ids, where it has only a part of its map. */
-  readonly range?: readonly [first: number, end: number];
-  readonly visit?: (id: number, server: ServerFlows, step: number) => void;
+function countFlows(
+  balancer: Balancer,
+  owners: FlowOwners,
+  protocol: Protocol,
+): { flows: Tally; translations: Tally; servers: ReadonlyMap<number, ServerFlows> } {
+  const { tableSize } = balancer.manifest;
+  const tallies = {
+    flows: new Tally(protocol === 'tcp' ? 'tcp_flows' : 'flows', tableSize),
+    translations: new Tally('translations', tableSize),
+    servers: new Map(
+      balancer.services.flatMap(({ servers }) => servers.map(({ id }) => [id, { flows: 0, ports: 0 }])),
+    ),
+  };
+  const [proven, stages, count] = [
+    enumerator('grade', 'GRADE_PROVEN'),
+    stagesOf(protocol),
+    firstTcpFlow(tableSize),
+  ];
+  withMemory([balancer.map('flows')], (memory) => {
+    const [flows, first, step] = [new Flows(memory), protocol === 'tcp' ? count : 0, stepFor(count)];
+    for (let id = first; id < Math.min(first + count, flows.count); id += step) {
+      const owner = owners.ofLiveFlow(flows, id, protocol);
+      const server = owner && tallies.servers.get(owner.id);
+      if (!server || stages[flows.state(id)] === 'ended') continue;
+      server.flows += step;
+      tallies.flows.add(step, flows.grade(id) === proven);
+      if (!flows.hasPort(id)) continue;
+      server.ports += step;
+      tallies.translations.add(step, flows.grade(id) === proven);
+    }
+  });
+  return tallies;
 }
 
-function scan(balancer: Balancer, map: string, { name, owners, range, visit }: Scan): Tally {
-  const [proven, closed] = ['GRADE_PROVEN', 'GRADE_CLOSED'].map((grade) => enumerator('grade', grade));
-  return withMemory([balancer.map(map)], (memory) => {
-    const leases = new Leases(memory);
-    const [first, end] = range ?? [0, leases.count];
-    const isAdmissions = map === 'admissions';
-    const tally = new Tally(name, isAdmissions ? leases.count : balancer.manifest.tableSize);
-    const admitted = HANDSHAKE_SECONDS * ticksPerSecond();
-    for (let id = first, step = stepFor(end - first); id < end; id += step) {
-      if (leases.grade(id) === 0 || leases.grade(id) === closed) continue;
-      const server = owners.get(leases.serverId(id));
-      if (leases.idle(id) >= (isAdmissions ? admitted : (server?.idleTicks ?? 0))) continue;
-      tally.add(step, leases.grade(id) === proven);
-      if (server) visit?.(id, server, step);
+function countRecords(balancer: Balancer, owners: FlowOwners, name: 'learned_cids' | 'admissions'): Tally {
+  const [proven, admitted] = [enumerator('grade', 'GRADE_PROVEN'), HANDSHAKE_SECONDS * ticksPerSecond()];
+  return withMemory([balancer.map(name)], (memory) => {
+    const records = new Records(memory);
+    const tally = new Tally(name, name === 'admissions' ? records.count : balancer.manifest.tableSize);
+    for (let id = 0, step = stepFor(records.count); id < records.count; id += step) {
+      const timeout = name === 'admissions' ? admitted : owners.withId(records.serverId(id))?.idleTicks.quic;
+      if (timeout && records.isLive(id, timeout)) tally.add(step, records.grade(id) === proven);
     }
     return tally;
   });
-}
-
-function count(balancer: Balancer, servers: Owners, tcpServers: Owners): Tally[] {
-  const { tableSize } = balancer.manifest;
-  const exists = (map: string): boolean => balancer.map(map).maxEntries > 1;
-  const hasPorts = exists('nat_ports');
-  const layout = layouts().struct('flow');
-  const [portAt, evidenceAt] = [layout.offsetOf('port_record'), layout.offsetOf('evidence')];
-  const firstTcp = firstTcpFlow(tableSize);
-
-  const scanFlows = (name: string, owners: Owners, first: number, translations?: Tally): Tally =>
-    withMemory([balancer.map('flows')], (memory) => {
-      const words = wordsOf(memory);
-      const visit: Scan['visit'] = (id, server, step) => {
-        server.flows += step;
-        if (!hasPorts || words[(id * layout.size + portAt) / 4] === 0) return;
-        server.ports += step;
-        translations?.add(step, memory[id * layout.size + evidenceAt] === 0);
-      };
-      return scan(balancer, 'flow_leases', { name, owners, range: [first, first + firstTcp], visit });
-    });
-
-  const translations = new Tally('translations', tableSize);
-  return [
-    scanFlows('flows', servers, 0, translations),
-    ...(hasPorts ? [translations] : []),
-    ...['learned_cids', 'admissions']
-      .filter(exists)
-      .map((name) => scan(balancer, name, { name, owners: servers })),
-    ...(balancer.map('flows').maxEntries > firstTcp ? [scanFlows('tcp_flows', tcpServers, firstTcp)] : []),
-  ];
 }

@@ -37,7 +37,7 @@ export const drainCommand: CommandModule<object, DrainArguments> = {
         },
         idle: {
           ...textOption,
-          describe: 'With --wait: a QUIC connection has ended after this much silence',
+          describe: 'With --wait: a connection has ended after this much silence',
           defaultDescription: 'its "idle_timeout"',
         },
       })

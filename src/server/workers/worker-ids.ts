@@ -65,9 +65,9 @@ export class WorkerIds {
     const { service, server } = this;
     const servers = Array.from({ length: this.size }, (_, worker) => {
       const sids = service.cidConfigs.flatMap((config) => this.sidsIn(config)[worker] ?? []);
-      return { server: { ...server, sids }, slot: worker + 1, id: worker + 1 };
+      return { server: { ...server, sids }, slot: worker + 1, id: worker + 1, formerIds: [] };
     });
-    const { selectors, constants, maps } = compileCids([{ service, slot: 1, servers }]);
+    const { selectors, constants, maps } = compileCids([{ service, slot: 1, cidSalt: 0, servers }]);
     const worker_octets: number[] = [];
     for (const config of service.cidConfigs) worker_octets[config.id] = this.workerOctet(config);
     const settings = {

@@ -4,6 +4,14 @@
 #include "balancer/packet.h"
 #include "lib/hash.h"
 
+INLINE enum availability availability_of(const struct packet *p, __u64 server)
+{
+	const struct availability_row *row = configured(p, &availability, server / 8);
+
+	barrier_value(server);
+	return row ? row->servers[server % 8] : SERVER_FAILED;
+}
+
 INLINE __u32 maglev_hash(const struct packet *p)
 {
 	const struct tuple *tuple = &p->in.tuple;

@@ -1,8 +1,8 @@
-// The IP packets of a pretended client, and those that come back.
+// The IP packets that commands make up, mostly as a pretended client, and those that come back.
 
-import { addressBytes, addressText, familyOf } from '../../config/values/address.js';
-import type { Endpoint } from '../../config/model.js';
-import { IP_HEADER, UDP_HEADER } from '../header-lengths.js';
+import { addressBytes, addressText, familyOf } from '../config/values/address.js';
+import type { Endpoint } from '../config/model.js';
+import { IP_HEADER, UDP_HEADER } from './header-lengths.js';
 
 const [ICMP, TCP, UDP] = [1, 6, 17];
 const HOP_LIMIT = 64;
@@ -22,11 +22,16 @@ export function udpPacket(ends: Ends, payload: Buffer): Buffer {
   return ipPacket(ends, UDP, datagram, 6);
 }
 
-export function tcpPacket(ends: Ends, flags: number, sequence: number): Buffer {
+export function tcpPacket(ends: Ends, flags: number, sequence: number, acknowledged = 0): Buffer {
   const segment = Buffer.alloc(20);
-  segment.writeUInt32BE(sequence, 4);
+  segment.writeUInt32BE(acknowledged, segment.writeUInt32BE(sequence, 4));
   segment.set([segment.length << 2, flags, 0xff, 0xff], 12);
   return ipPacket(ends, TCP, segment, 16);
+}
+
+/** To the client, as from its server. The numbers are those that are due from each. */
+export function keepAlive({ client, service }: Ends, serverNext: number, clientNext: number): Buffer {
+  return tcpPacket({ client: service, service: client }, ACK, (serverNext - 1) >>> 0, clientNext);
 }
 
 /** The ICMP message alone. Its header is as long as UDP's, so it stands for a datagram with this payload. */

@@ -1,6 +1,5 @@
 /*
- * The keyed hashes under which state is filed. Tables outlive a release and hold no keys to hash
- * again, so tuple_tag() and keyed_cid() must never change.
+ * The keyed hashes under which state is filed. Tables outlive a release, so these must never change.
  */
 #pragma once
 
@@ -18,20 +17,20 @@ INLINE __u64 keyed(__u64 word, const int key_index)
 	return (sum >> 32) * sum;
 }
 
-/* Never zero, which marks an entry that was never used. */
-INLINE __u64 make_tag(__u64 sum)
+/* Odd, so that the tag in its low bits is never zero. */
+INLINE __u64 finish_hash(__u64 sum)
 {
 	return mix(sum ^ sum >> 32) | 1;
 }
 
-INLINE __u64 tuple_tag(const struct tuple *tuple, bool ipv6)
+INLINE __u64 tuple_hash(const struct tuple *tuple, bool ipv6)
 {
 	const __u64 *from = tuple->source.word, *to = tuple->destination.word;
 	__u64 sum = keyed(*(__u32 *)&tuple->source_port, 4);
 
 	if (!ipv6)
-		return make_tag(sum + keyed(from[1] >> 32 | (to[1] & ~0xffffffffULL), 0));
-	return make_tag(sum + keyed(from[0], 0) + keyed(from[1], 1) + keyed(to[0], 2) + keyed(to[1], 3));
+		return finish_hash(sum + keyed(from[1] >> 32 | (to[1] & ~0xffffffffULL), 0));
+	return finish_hash(sum + keyed(from[0], 0) + keyed(from[1], 1) + keyed(to[0], 2) + keyed(to[1], 3));
 }
 
 /* Sliding a window along these gives the mask of any length. */
@@ -55,19 +54,19 @@ INLINE __u64 keyed_cid(const __u64 *cid, __u64 length, __u64 salt)
 /* Stands for the first `length` octets of the packet's CID, within one flow. */
 INLINE __u32 cid_digest(const struct packet *p, __u32 length)
 {
-	return make_tag(keyed_cid(p->cid, length, length)) >> 32;
+	return finish_hash(keyed_cid(p->cid, length, length)) >> 32;
 }
 
 /* Longer than any token that the agent accepts from a Retry. */
 #define MAX_HASHED_WORDS 16
 
-/* Extends a tag by a field of the frame. */
-GLOBAL __u64 tag_with_field(struct xdp_md *ctx, __u64 tag, __u64 offset, __u64 length)
+/* Extends a hash by a field of the frame. */
+GLOBAL __u64 hash_with_field(struct xdp_md *ctx, __u64 hash, __u64 offset, __u64 length)
 {
 	__u64 end = offset + length;
 
-	tag = make_tag(keyed(tag, 5) + keyed(length, 6));
+	hash = finish_hash(keyed(hash, 5) + keyed(length, 6));
 	for (__u64 i = 0; i < MAX_HASHED_WORDS && offset < end; i++, offset += 8)
-		tag = make_tag(keyed(tag, 7) + keyed(read_header_word(ctx, offset, end), 8));
-	return tag;
+		hash = finish_hash(keyed(hash, 7) + keyed(read_header_word(ctx, offset, end), 8));
+	return hash;
 }

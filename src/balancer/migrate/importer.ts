@@ -1,4 +1,4 @@
-// Feeds entries to bpf/balancer/state/import.h, which files them with the data plane's own hashes and locks.
+// Feeds entries to bpf/balancer/migrate/import.h, which files them with the data plane's own hashes and locks.
 
 import type { BpfMap } from '../../kernel/bpf/map.js';
 import type { BpfObject } from '../../kernel/bpf/object.js';
@@ -8,10 +8,10 @@ import { LiveStruct } from '../live-struct.js';
 
 export const IMPORT_PROGRAM = 'quiclb_import';
 
+export type ImportKind = 'IMPORT_QUIC_FLOW' | 'IMPORT_TCP_FLOW' | 'IMPORT_TRANSLATION' | 'IMPORT_LEARNED_CID';
+
 /** The program reads no frame, but a test run needs one. */
 const ANY_FRAME = Buffer.alloc(64);
-
-type Lease = readonly [used: number, serverId: number, grade: number];
 
 export class Importer {
   private readonly program: BpfProgram;
@@ -19,14 +19,8 @@ export class Importer {
   private readonly records: Buffer;
   private readonly progress: LiveStruct;
   private readonly size = layouts().struct('import_record').size;
-  private readonly kinds = layouts().enum('import_kind');
+  private readonly kindAt = layouts().struct('import_record').offsetOf('kind');
   private readonly batch = enumerator('limit', 'IMPORT_BATCH');
-  private readonly offsets = Object.fromEntries(
-    ['flow', 'hash', 'kind', 'lease.used', 'lease.server', 'lease.grade'].map((path) => [
-      path,
-      layouts().struct('import_record').offsetOf(path),
-    ]),
-  );
   private waiting = 0;
 
   /** `object` is loaded, and may be closed afterwards. */
@@ -42,13 +36,12 @@ export class Importer {
     return this.progress.get('refused');
   }
 
-  /** `flow` is a `struct flow`. */
-  addFlow(kind: 'IMPORT_FLOW' | 'IMPORT_TRANSLATION', flow: Buffer, ...lease: Lease): void {
-    this.add(kind, 'flow', flow, lease);
-  }
-
-  addCid(hash: Buffer, ...lease: Lease): void {
-    this.add('IMPORT_LEARNED_CID', 'hash', hash, lease);
+  /** `entry` is a `struct record` for a learned CID, and otherwise a `struct flow`. */
+  add(kind: ImportKind, entry: Buffer): void {
+    const start = this.waiting * this.size;
+    this.records.set(entry, start);
+    this.records.writeUInt32LE(enumerator('import_kind', kind), start + this.kindAt);
+    if (++this.waiting === this.batch) this.flush();
   }
 
   flush(): void {
@@ -59,23 +52,12 @@ export class Importer {
     this.waiting = 0;
   }
 
-  /** In CLOCK_MONOTONIC nanoseconds. */
-  holdNewPortsUntil(deadline: bigint): void {
+  /** In CLOCK_MONOTONIC nanoseconds. See bpf/balancer/migrate/hold.h. */
+  holdUntil(deadline: bigint): void {
     this.progress.set('deadline', deadline);
   }
 
   close(): void {
     [this.program, ...this.maps].forEach((handle) => handle.close());
-  }
-
-  private add(kind: string, field: string, value: Buffer, [used, serverId, grade]: Lease): void {
-    const { records, offsets } = this;
-    const start = this.waiting * this.size;
-    records.set(value, start + offsets[field]);
-    records.writeUInt32LE(this.kinds.get(kind) ?? 0, start + offsets.kind);
-    records.writeUInt32LE(used, start + offsets['lease.used']);
-    records.writeUInt32LE(serverId, start + offsets['lease.server']);
-    records[start + offsets['lease.grade']] = grade;
-    if (++this.waiting === this.batch) this.flush();
   }
 }

@@ -5,8 +5,9 @@
  */
 #pragma once
 
+#include "balancer/flow/servers.h"
 #include "balancer/parse/quic.h"
-#include "balancer/state/claim.h"
+#include "balancer/state/records.h"
 
 /* Shorter CIDs collide too often to route by. */
 #define MIN_LEARNED_LENGTH 4
@@ -14,15 +15,9 @@
 /* How many handshakes with other lengths it takes to change a server's. */
 #define MOST_LEAD 15
 
-INLINE __u64 learned_tag(const struct packet *p, __u32 length)
+INLINE __u64 learned_hash(const struct packet *p, const struct service *service, __u32 length)
 {
-	return make_tag(keyed_cid(p->cid, length, p->service << 8 | length));
-}
-
-/* The lease's note holds 24 more bits of the hash. */
-INLINE __u32 learned_note(__u64 hash)
-{
-	return hash >> 32 & 0xffffff;
+	return finish_hash(keyed_cid(p->cid, length, service->cid_salt << 8 | length));
 }
 
 /* nginx begins its CIDs with a socket's cookie, a small number. A stranger could claim that for a whole CID. */
@@ -43,13 +38,9 @@ INLINE const struct service *learning_service(const struct packet *p, __u32 leng
 	return service && service->learns_cids ? service : NULL;
 }
 
-INLINE __u32 claimant_of(const struct packet *p, const struct service *service, __u32 id, __u64 hash)
+INLINE bool is_claimed(const struct record *record, const struct service *service)
 {
-	const struct lease *lease = lease_at(TABLE_LEARNED_CIDS, id);
-
-	if (!lease || note_of(lease) != learned_note(hash) || !is_live(lease, service->idle_ticks))
-		return 0;
-	return slot_in_service(p, server_with_id(p, lease->server));
+	return record && is_live(&record->lease, service->idle_ticks);
 }
 
 /* Returns the slot of the server known for the CID's first `length` octets, or 0. Writes p->learned_octets. */
@@ -61,8 +52,8 @@ GLOBAL int recall_cid(__u32 length)
 	if (!service)
 		return 0;
 
-	__u64 hash = learned_tag(p, length);
-	__u32 server = claimant_of(p, service, find_lease(TABLE_LEARNED_CIDS, hash), hash);
+	const struct record *record = record_at(TABLE_LEARNED_CIDS, find_record(TABLE_LEARNED_CIDS, learned_hash(p, service, length)));
+	__u32 server = is_claimed(record, service) ? slot_of_id(p, record->learned_cid.server) : 0;
 
 	if (server)
 		p->learned_octets = length;
@@ -122,13 +113,46 @@ GLOBAL int observe_cid_length(__u32 server, __u32 length)
 	return 0;
 }
 
+/* What the packet that shows a CID is worth. */
+enum lesson {
+	LESSON_PROVEN = 1 << 0, /* its flow is, so a CID that it uses again is protected too */
+
+	/*
+	 * Short headers can overtake the end of their handshake. On a socket that has talked to another server they
+	 * then go there, and their CID is learned for it. A handshake of that socket alone may correct such a guess.
+	 */
+	LESSON_GUESS = 1 << 1,
+	LESSON_CORRECTION = 1 << 2,
+};
+
 enum learning { CID_NOT_LEARNED, CID_NEW, CID_KNOWN };
 
-/*
- * The first claim stands for as long as it is used, so that no stranger can re-point a CID.
- * An entry is protected when a proven flow uses it again.
- */
-GLOBAL int learn_cid(__u32 length, __u32 server_id, int is_proven)
+INLINE __u32 guesser(const struct packet *p)
+{
+	return p->flow_hash >> 32 | 1;
+}
+
+INLINE void use_learned_cid(const struct packet *p, __u32 id, struct record *record, __u32 server_id, __u32 lesson)
+{
+	struct learned_cid *cid = &record->learned_cid;
+
+	/* A guess is not renewed, so its age says whether the handshake that it overtook can still come. */
+	if (cid->guessed_by && idle_time(&record->lease) < settings.tables[TABLE_HANDSHAKES].lifetime) {
+		if (lesson & LESSON_CORRECTION && cid->guessed_by == guesser(p))
+			*cid = (struct learned_cid){ .server = server_id };
+		return;
+	}
+	if (slot_of_id(p, cid->server) != (server_id & 0xffff))
+		return;
+	if (cid->guessed_by)
+		cid->guessed_by = 0;
+	renew(&record->lease);
+	if (lesson & LESSON_PROVEN && record->lease.grade != GRADE_PROVEN && has_room_to_presume(TABLE_LEARNED_CIDS, id))
+		record->lease.grade = GRADE_PROVEN;
+}
+
+/* The first claim stands for as long as it is used, so that no stranger can re-point a CID. */
+GLOBAL int learn_cid(__u32 length, __u32 server_id, __u32 lesson)
 {
 	struct packet *p = current_packet();
 	const struct service *service = learning_service(p, length);
@@ -137,23 +161,22 @@ GLOBAL int learn_cid(__u32 length, __u32 server_id, int is_proven)
 	if (!service || !live)
 		return CID_NOT_LEARNED;
 
-	__u64 hash = learned_tag(p, length);
-	__u32 id = find_lease(TABLE_LEARNED_CIDS, hash), claimant = claimant_of(p, service, id, hash);
+	__u64 hash = learned_hash(p, service, length);
+	__u32 id = find_record(TABLE_LEARNED_CIDS, hash);
+	struct record *record = record_at(TABLE_LEARNED_CIDS, id);
 
-	if (claimant) {
-		struct lease *lease = lease_at(TABLE_LEARNED_CIDS, id);
-
-		if (lease && claimant == (server_id & 0xffff)) {
-			renew(lease);
-			if (is_proven)
-				protect_lease(TABLE_LEARNED_CIDS, id, false);
-		}
+	/* Services share the table, and the claim may be another's. */
+	if (is_claimed(record, service) && (server_with_id(p, record->learned_cid.server) || find_heir(record->learned_cid.server))) {
+		use_learned_cid(p, id, record, server_id, lesson);
 		return CID_KNOWN;
 	}
-	if (!fill_lease(lease_at(TABLE_LEARNED_CIDS, claim_lease(TABLE_LEARNED_CIDS, hash)), server_id, learned_note(hash))) {
+	record = provide_record(TABLE_LEARNED_CIDS, hash);
+	if (!record) {
 		count_event(p, EVENT_CID_TABLE_FULL);
 		return CID_NOT_LEARNED;
 	}
+	record->learned_cid = (struct learned_cid){ server_id, lesson & LESSON_GUESS ? guesser(p) : 0 };
+	set_lease(&record->lease, new_lease(now(), 0, GRADE_UNPROVEN));
 	if (!(live->cid_lengths >> length & 1))
 		live->cid_lengths |= 1 << length;
 	count_event(p, EVENT_CIDS_LEARNED);

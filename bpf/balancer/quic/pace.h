@@ -5,21 +5,21 @@
  */
 #pragma once
 
-#include "balancer/state/lease.h"
+#include "balancer/state/table.h"
 
 /* Far more than real clients open on one core. */
 #define RECORDED_OPENINGS_A_SECOND 100000
 
 struct pace {
-	__u32 since;
-	__u32 openings;
+	__u64 since;
+	__u64 openings;
 };
 
 PER_CPU(paces, struct pace, 1);
 
 INLINE bool can_wait(const struct packet *p, const struct server *server)
 {
-	if (!p->opens || p->outcome != FORWARD_HASH || p->injected || translates(server) || p->recalled.lease != NO_LEASE)
+	if (!p->opens || p->outcome != FORWARD_HASH || p->injected || translates(server) || p->socket.first_flow != NO_ENTRY)
 		return false;
 
 	struct pace *pace = lookup(&paces, 0);

@@ -1,11 +1,11 @@
 /*
  * Chooses the server, and changes no table. What the packet says comes first: its SID, its handshake
  * or a learned CID. Then comes what its flow remembers, and last the hash.
- * Writes p->server and p->outcome, and notes for track.h how it decided.
+ * Writes p->server, outcome and flow, and notes for track.h how it decided.
  */
 #pragma once
 
-#include "balancer/route/handshake.h"
+#include "balancer/quic/handshake.h"
 #include "lib/cid/decode.h"
 
 /* Servers draw their CIDs without asking each other, and shorter ones than this do collide. */
@@ -28,28 +28,28 @@ INLINE __u32 route_by_sid(struct packet *p, const struct service *service)
 
 INLINE __u32 route_by_learned_cid(struct packet *p)
 {
-	const struct recalled_flow *flow = &p->recalled;
+	const struct recalled_socket *socket = &p->socket;
 
 	if (p->long_header)
 		return recall_cid(p->cid_length);
-	if (flow->flags & FLOW_SHARED)
-		return (__u32)recall_cid_of_any_length() ?: flow->repeats_cid ? flow->owner : 0;
-	if (flow->repeats_cid)
-		return flow->owner;
-	if (!flow->owner || !(flow->flags & FLOW_SAW_HANDSHAKE))
+	if (socket->is_shared)
+		return (__u32)recall_cid_of_any_length() ?: socket->repeats_cid ? socket->first_server : 0;
+	if (socket->repeats_cid)
+		return socket->first_server;
+	if (!socket->first_server || !(socket->flags & QUIC_SAW_HANDSHAKE))
 		return recall_cid_of_any_length();
 
 	/*
 	 * Another connection may have moved onto this socket. But a short CID that matches may do so by
 	 * chance, and then the connection that is using the 4-tuple is the likelier owner.
 	 */
-	__u32 server = (__u32)recall_cid(flow->cid_length) ?: (__u32)recall_cid_of_any_length();
-	bool is_doubtful = p->learned_octets < flow->cid_length || (p->learned_octets < UNIQUE_CID_LENGTH && flow->is_active);
+	__u32 server = (__u32)recall_cid(socket->cid_length) ?: (__u32)recall_cid_of_any_length();
+	bool is_doubtful = p->learned_octets < socket->cid_length || (p->learned_octets < UNIQUE_CID_LENGTH && socket->is_active);
 
 	if (!server || !is_doubtful)
 		return server;
 	p->learned_octets = 0;
-	return flow->owner;
+	return socket->first_server;
 }
 
 /* Sets p->server to 0 if there is none. */
@@ -62,7 +62,7 @@ GLOBAL int choose_server(void)
 		return 0;
 	p->opens = p->shows_server_cid = p->learned_octets = 0;
 	p->outcome = FORWARD_FLOW;
-	recall_flow();
+	recall_socket();
 
 	__u32 named = route_by_sid(p, service);
 
@@ -71,11 +71,12 @@ GLOBAL int choose_server(void)
 		if (p->server == named)
 			p->outcome = FORWARD_CID;
 	} else if (enabled(FEATURE_LEARN) && service->learns_cids && (p->server = route_by_learned_cid(p))) {
-		if (p->server != p->recalled.server && p->server != p->recalled.owner)
+		if (p->server != p->socket.default_server && p->server != p->socket.first_server)
 			p->outcome = FORWARD_LEARNED_CID;
-	} else if (!(p->server = p->recalled.server)) {
+	} else if (!(p->server = p->socket.default_server)) {
 		p->server = hash_to_server(p, service);
 		p->outcome = FORWARD_HASH;
 	}
+	p->flow = p->server && p->server == p->socket.first_server ? p->socket.first_flow : find_live_secondary(p, service, p->server);
 	return 0;
 }

@@ -1,0 +1,68 @@
+// Whose flow an entry is: from the ids that the tables keep to today's servers (bpf/balancer/flow/servers.h).
+
+import { endpointsOf } from '../compile/listeners.js';
+import { tcpIdleMs, ticksOf } from '../compile/services.js';
+import type { SlottedServer, SlottedService } from '../compile/slots.js';
+import type { Endpoint, Protocol } from '../config/model.js';
+import { portsOverlap } from '../config/values/ports.js';
+import { ticksPerSecond } from '../kernel/clock.js';
+import type { Balancer } from './balancer.js';
+import { layouts } from './layouts.js';
+import type { Flows } from './state-tables.js';
+
+export interface Owner extends SlottedServer {
+  readonly slotted: SlottedService;
+  readonly idleTicks: Readonly<Record<Protocol, number>>;
+}
+
+export class FlowOwners {
+  /** After a service has been split, an id has several. */
+  private readonly byId = new Map<number, Owner[]>();
+  private readonly slotAt = layouts().struct('flow').offsetOf('listen_address');
+  private readonly portAt = layouts().struct('flow').offsetOf('listen_port');
+
+  constructor(
+    private readonly balancer: Balancer,
+    hertz = ticksPerSecond(),
+  ) {
+    const tcp = ticksOf(tcpIdleMs(balancer.services), hertz);
+    for (const slotted of balancer.services) {
+      const idleTicks = { quic: ticksOf(slotted.service.idleTimeoutMs, hertz), tcp };
+      for (const server of slotted.servers) {
+        for (const id of [server.id, ...server.formerIds])
+          this.byId.set(id, [...(this.byId.get(id) ?? []), { ...server, slotted, idleTicks }]);
+      }
+    }
+  }
+
+  /** Any owner of state that has no listen address. */
+  withId(serverId: number): Owner | undefined {
+    return this.byId.get(serverId)?.[0];
+  }
+
+  /** Undefined if the entry is empty or has lapsed, or its server has gone. */
+  ofLiveFlow(flows: Flows, id: number, protocol: Protocol): Owner | undefined {
+    const heirs = this.byId.get(flows.serverId(id));
+    const owner = heirs && (heirs.length === 1 ? heirs[0] : this.listeningTo(flows.entry(id), heirs));
+    return owner && flows.isLive(id, owner.idleTicks[protocol]) ? owner : undefined;
+  }
+
+  /** Undefined for a flow from state version 1 that has been silent since. */
+  destinationOf(flow: Buffer): Endpoint | undefined {
+    const address = this.balancer.manifest.listenAddresses?.[flow.readUInt16LE(this.slotAt) - 1];
+    return address === undefined ? undefined : { address, port: flow.readUInt16BE(this.portAt) };
+  }
+
+  /** An address that a service names wins over another's wildcard. */
+  private listeningTo(flow: Buffer, heirs: readonly Owner[]): Owner | undefined {
+    const destination = this.destinationOf(flow);
+    if (!destination) return heirs[0];
+    const among = (wildcardsAre: string[]): Owner | undefined =>
+      heirs.find(({ slotted }) =>
+        endpointsOf(slotted.service, wildcardsAre).some(
+          (each) => each.address === destination.address && portsOverlap(each, destination),
+        ),
+      );
+    return among([]) ?? among([destination.address]);
+  }
+}

@@ -1,0 +1,76 @@
+// The kernel's own TCP sockets in a test host, for tests that choose each system call. None of them waits.
+import { close, libc, libcFunction, setSocketOption, socket } from '../../src/kernel/libc.js';
+import type { Host } from '../../testbed/host.js';
+import { connect, NO_LINGER, socketAddress } from '../../testbed/tcp.js';
+
+const [SOCK_STREAM, SOCK_NONBLOCK, MSG_NOSIGNAL, SHUT_WR] = [1, 0x800, 0x4000, 1];
+const [SOL_SOCKET, SO_LINGER] = [1, 13];
+
+const listen = libcFunction<(fd: number, backlog: number) => number>('int listen(int, int)');
+const accept4 = libcFunction<(fd: number, address: null, length: null, flags: number) => number>(
+  'int accept4(int, void *, void *, int)',
+);
+const shutdown = libcFunction<(fd: number, how: number) => number>('int shutdown(int, int)');
+const scratch = Buffer.alloc(65_536);
+
+/** Errors are ignored, as a peer's reset may come at any time. */
+export class TcpSocket {
+  isClosed = false;
+
+  private constructor(
+    private readonly host: Host,
+    private readonly fd: number,
+  ) {
+    host.onRemove(() => this.close());
+  }
+
+  private static open(host: Host, address: Buffer): TcpSocket {
+    return new TcpSocket(
+      host,
+      host.enter(() => socket(address.readUInt16LE(0), SOCK_STREAM | SOCK_NONBLOCK, 0)),
+    );
+  }
+
+  static listen(host: Host, address: string, port: number): TcpSocket {
+    const local = socketAddress(address, port);
+    const listener = TcpSocket.open(host, local);
+    if (libc.bind(listener.fd, local, local.length) < 0 || listen(listener.fd, 1024) < 0)
+      throw new Error(`cannot listen on ${address} ${port}`);
+    return listener;
+  }
+
+  static connect(host: Host, address: string, port: number): TcpSocket {
+    const remote = socketAddress(address, port);
+    const client = TcpSocket.open(host, remote);
+    connect(client.fd, remote, remote.length);
+    return client;
+  }
+
+  accept(): TcpSocket | undefined {
+    const fd = accept4(this.fd, null, null, SOCK_NONBLOCK);
+    return fd < 0 ? undefined : new TcpSocket(this.host, fd);
+  }
+
+  write(length: number): void {
+    libc.send(this.fd, scratch, length, MSG_NOSIGNAL);
+  }
+
+  read(): void {
+    while (libc.recv(this.fd, scratch, scratch.length, 0) > 0);
+  }
+
+  halfClose(): void {
+    shutdown(this.fd, SHUT_WR);
+  }
+
+  /** With data unread, that is a reset too. */
+  close(): void {
+    if (!this.isClosed) close(this.fd);
+    this.isClosed = true;
+  }
+
+  reset(): void {
+    setSocketOption(this.fd, SOL_SOCKET, SO_LINGER, NO_LINGER);
+    this.close();
+  }
+}
