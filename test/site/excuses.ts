@@ -13,7 +13,7 @@ function population(loads: readonly Load[], seconds: number, only?: Protocol): n
 }
 
 /** What can happen at any time. */
-export function standingExcuses(ledger: Ledger, unusualPools: readonly Span[]): Excuse[] {
+export function standingExcuses(ledger: Ledger): Excuse[] {
   return [
     {
       text: 'it resent on a sound link, though its server got every packet',
@@ -34,18 +34,6 @@ export function standingExcuses(ledger: Ledger, unusualPools: readonly Span[]): 
       forgives: 'a failure',
       covers: ({ stalledItself = false }) => stalledItself,
       cap: () => 3 + ledger.tallyOf('downloads').served / 20,
-    },
-    {
-      text: 'KNOWN FAULT: its SYN-ACK was lost, and its second SYN went to another server (docs/testing.md)',
-      forgives: 'a failure',
-      covers({ protocol, lossy, packets }) {
-        const [first] = packets;
-        const stray = packets.find(({ server }) => server !== first.server);
-        if (protocol !== 'tcp' || !lossy || !first?.server || !stray?.server || !stray.isHandshake)
-          return false;
-        return unusualPools.some(({ from, to }) => from < stray.at && first.at < to);
-      },
-      cap: () => 10 + (LOSS * ledger.total('lossy')) / 10,
     },
   ];
 }

@@ -21,7 +21,7 @@ const packet = (at: number, balancer: string, server?: string, more = {}) =>
 /** The verdict on so many connections that are all alike. */
 function judge(excuses: Excuse[], visit: Partial<Visit>, packets, count = 1) {
   const ledger = new Ledger();
-  for (const excuse of [...standingExcuses(ledger, []), ...excuses]) ledger.excuse(excuse);
+  for (const excuse of [...standingExcuses(ledger), ...excuses]) ledger.excuse(excuse);
   for (let n = 0; n < count; n++) ledger.record({ ...VISIT, ...visit });
   return ledger.judge(async (visits) => visits.map(() => packets));
 }

@@ -20,7 +20,7 @@ export async function runSite(
 ): Promise<Result> {
   const { lab, ledger } = site;
   const problems: string[] = [];
-  for (const excuse of standingExcuses(ledger, site.unusualPools)) ledger.excuse(excuse);
+  for (const excuse of standingExcuses(ledger)) ledger.excuse(excuse);
   await startSite(site);
   const wire = await Wire.tap(lab, Object.entries(SERVER_PORTS).flat().map(Number));
   const start = now();
@@ -54,8 +54,7 @@ export async function runSite(
   }
   for (const { text, count, cap } of verdict.excused)
     if (count > cap) problems.push(`${count} connections, and not at most ${cap}, have this excuse: ${text}`);
-  // See "Known faults" in docs/testing.md. Once that is mended, these belong among the problems.
-  if (site.mode === 'nat') for (const text of await leftovers(lab)) console.log(`KNOWN FAULT: ${text}`);
+  if (site.mode === 'nat') problems.push(...(await leftovers(lab)));
 
   const result = { ...verdict, start, end, problems };
   report(site, workloads, result);
