@@ -1,6 +1,6 @@
 // Blocking UDP sockets that move datagrams in batches, so that the cost of JavaScript drops out.
 import { addressOf } from '../src/kernel/ffi.js';
-import { check, close, libc, libcFunction, setSocketOption, socket } from '../src/kernel/libc.js';
+import { check, close, libc, libcFunction, setSocketOption, socket, u32 } from '../src/kernel/libc.js';
 import { u16, wireAddress } from '../testbed/frames.js';
 import type { Host } from '../testbed/netns.js';
 
@@ -12,6 +12,12 @@ type Batch = (fd: number, messages: Buffer, count: number, flags: number, timeou
 const sendmmsg = libcFunction<Batch>('int sendmmsg(int, void *, uint32_t, int)');
 const recvmmsg = libcFunction<Batch>('int recvmmsg(int, void *, uint32_t, int, void *)');
 const connect = libcFunction<typeof libc.bind>('int connect(int, const void *, uint32_t)');
+const recvfrom = libcFunction<
+  (fd: number, data: Buffer, length: number, flags: number, address: Buffer, addressLength: Buffer) => number
+>('ssize_t recvfrom(int, void *, size_t, int, void *, void *)');
+const sendto = libcFunction<
+  (fd: number, data: Buffer, length: number, flags: number, address: Buffer, addressLength: number) => number
+>('ssize_t sendto(int, const void *, size_t, int, const void *, uint32_t)');
 
 const sockaddr = (address: string, port: number): Buffer =>
   Buffer.concat([Buffer.of(AF_INET, 0), u16(port), wireAddress(address)], 16);
@@ -44,6 +50,22 @@ export class BatchSocket {
   connect(address: string, port: number): this {
     check(connect(this.fd, sockaddr(address, port), 16), 'connect');
     return this;
+  }
+
+  /** Receives one datagram, and answers it with `payload`. */
+  answer(payload: Buffer): void {
+    const [sender, length] = [Buffer.alloc(16), u32(16)];
+    check(recvfrom(this.fd, Buffer.alloc(1), 1, 0, sender, length), 'receive');
+    check(sendto(this.fd, payload, payload.length, 0, sender, sender.length), 'answer');
+  }
+
+  sendOther(payload: Buffer): void {
+    check(libc.send(this.fd, payload, payload.length, 0), 'send');
+  }
+
+  /** Unlike `receive`, it leaves the payload to be sent alone. */
+  receiveOther(): void {
+    check(libc.recv(this.fd, Buffer.alloc(1), 1, 0), 'receive');
   }
 
   send(count: number): void {

@@ -154,10 +154,11 @@ function table(title: string, shape: Shape, all: Rows, options: KernelBench): vo
 /** Each path takes turns with itself in a service that has TCP too. */
 function tableOfTcpsCost(shape: Shape, { rounds, families, paths }: KernelBench): void {
   const rows = chosen(ROWS_BESIDE_TCP, paths).map(([name, path]) => {
-    const withTcp = { ...path, settings: { protocols: ['quic', 'tcp'] } };
-    const [alone, beside] = measureInTurns(shape, [path, withTcp], { rounds, families }).map(
-      ({ ours }) => ours,
-    );
+    const withTcp = { ...path, alone: true, settings: { protocols: ['quic', 'tcp'] } };
+    const [alone, beside] = measureInTurns(shape, [{ ...path, alone: true }, withTcp], {
+      rounds,
+      families,
+    }).map(({ ours }) => ours);
     return [name, withSpread(alone, 0), withSpread(beside, 0), withSpread(ratios(beside, alone), 2)];
   });
   if (rows.length > 0)

@@ -27,7 +27,7 @@ function octetsOfMap(id: number): number {
 }
 
 function octetsOfBalancer(setup: Setup, tableSize: number): number {
-  const balancer = loadPath({ family: 4, frameLength: 256 }, { ...setup, flows: tableSize });
+  const balancer = loadPath({ family: 4, frameLength: 256 }, { ...setup, flows: tableSize, alone: true });
   const octets = balancer.links[0].program.mapIds.reduce((sum, id) => sum + octetsOfMap(id), 0);
   balancer.close();
   return octets;

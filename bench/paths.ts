@@ -30,6 +30,8 @@ export interface Path extends Traffic {
   firstFlow?: number;
   services?: number;
   servers?: number;
+  /** Leaves out the services of the other paths, whose code then is not loaded. */
+  alone?: boolean;
   /** Adds services and VLANs that turn every feature on, and that the traffic does not use. */
   everyFeature?: boolean;
   /** How many prefixes are denied. IPv6 only: each client has a /64 of its own among them, so lookups miss the cache. */
@@ -71,6 +73,16 @@ function serviceOf(family: 4 | 6, index: number, path: Partial<Path>): object {
   };
 }
 
+/** One service alone would flatter a balancer, so each serves these too. */
+const OTHER_PATHS: Partial<Path>[] = [
+  {},
+  { cid: 'single-pass' },
+  { cid: 'four-pass' },
+  { cid: 'random' },
+  { tcp: true },
+  { forward: 'nat' },
+];
+
 export function loadPath({ family }: Shape, path: Path): Balancer {
   const retry = { mode: 'active', token_format: 'no-shared-state' };
   const others: Partial<Path>[] = path.everyFeature
@@ -81,7 +93,7 @@ export function loadPath({ family }: Shape, path: Path): Balancer {
         { forward: 'gue' },
       ]
     : [];
-  const all = [...Array<Path>(path.services ?? 1).fill(path), ...others];
+  const all = [...Array<Path>(path.services ?? 1).fill(path), ...(path.alone ? [] : OTHER_PATHS), ...others];
   const host: MadeUpHost = path.everyFeature ? { links: [{ vlans: [7] }, { native: false }] } : {};
   const conf = {
     table_size: Math.max(DEFAULTS.tableSize, 2 ** Math.ceil(Math.log2(path.flows))),
@@ -147,7 +159,6 @@ export function drivePath(balancer: Balancer, shape: Shape, path: Path): Contend
     name: JSON.stringify(path),
     driver,
     counted: () => countOf(expectedOutcomes(path)),
-    collisions: pattern === 'new' ? (): number => countOf(['forward_flow']) : undefined,
     close: () => driver.close(),
   };
 }

@@ -18,16 +18,11 @@ function packetsInTurn({ flows, pattern }: Traffic): number {
   return flows <= BUSY_FLOWS || pattern === 'mix' ? SLOW_FLOWS : flows;
 }
 
-/** A turn counts only if every packet took the path expected. One that a collision of tags spoils is retaken, once. */
-function timeTurn(contender: Contender, packets: number): number {
-  const { name, driver, counted, collisions } = contender;
-  const [countedBefore, collisionsBefore] = [counted?.() ?? 0, collisions?.() ?? 0];
+/** A turn counts only if every packet took the path expected. */
+function timeTurn({ name, driver, counted }: Contender, packets: number): number {
+  const before = counted?.() ?? 0;
   const nanoseconds = driver.time(packets);
-  const missed = counted ? packets - (counted() - countedBefore) : 0;
-  if (missed === 1 && collisions?.() === collisionsBefore + 1) {
-    console.error(`Two tags collided, so this turn is retaken: ${name}`);
-    return timeTurn({ ...contender, collisions: undefined }, packets);
-  }
+  const missed = counted ? packets - (counted() - before) : 0;
   assert.equal(missed, 0, `${missed} packets of ${name} took another path`);
   return nanoseconds;
 }

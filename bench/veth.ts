@@ -1,7 +1,7 @@
 // The CPU and latency that NAT adds to a datagram between namespaces, beside nftables and nginx.
 // Sender, balancer and receiver share one core and never idle, so elapsed time is CPU time.
 import { fetchDebian } from '../testbed/debian.js';
-import { shortHeader } from '../testbed/frames.js';
+import { initial, longHeader, shortHeader } from '../testbed/frames.js';
 import { cli, Network, type Host } from '../testbed/netns.js';
 import { listening } from '../testbed/peers.js';
 import { BATCH, BatchSocket } from './datagrams.js';
@@ -12,7 +12,8 @@ const PORT = 443;
 const FLOWS = 16;
 const BATCHES = 1000;
 const LATENCY_SAMPLES = 5000;
-const PAYLOAD = shortHeader(Buffer.from('080001010203040506', 'hex'), Buffer.alloc(256 - 42 - 10));
+const CID = Buffer.from('080001010203040506', 'hex');
+const PAYLOAD = shortHeader(CID, Buffer.alloc(256 - 42 - 10));
 
 type Setup = (net: Network, balancer: Host) => Promise<unknown>;
 
@@ -94,7 +95,16 @@ class Route {
     const senders = Array.from({ length: FLOWS }, () =>
       new BatchSocket(client, PAYLOAD).connect(SERVICE, PORT),
     );
-    return new Route(senders, new BatchSocket(server, PAYLOAD).bind('0.0.0.0', PORT));
+    const receiver = new BatchSocket(server, PAYLOAD).bind('0.0.0.0', PORT);
+    // Each flow makes its handshake, as it takes a reply for any NAT to treat a flow as established.
+    for (const sender of senders) {
+      sender.sendOther(initial({ dcid: Buffer.alloc(8, 0xff) }));
+      receiver.answer(initial({ dcid: Buffer.alloc(0), scid: CID }));
+      sender.receiveOther();
+      sender.sendOther(longHeader({ dcid: CID }));
+      receiver.receiveOther();
+    }
+    return new Route(senders, receiver);
   }
 
   round(): void {

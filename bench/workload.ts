@@ -23,8 +23,6 @@ export interface Contender {
   driver: Driver;
   /** The program's own count of the packets that took the path expected. */
   counted?: () => number;
-  /** Its count of new handshakes that it took for known ones. With a tag of 31 bits, one in 67 million is. */
-  collisions?: () => number;
   /** Runs just before the first round, to restore what has expired while the other contenders were set up. */
   resume?: () => void;
   close(): void;
