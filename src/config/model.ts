@@ -30,7 +30,7 @@ export interface Config {
   readonly services: readonly Service[];
   /** How many flows the tables hold. A power of two. */
   readonly tableSize: number;
-  /** Source ports for `nat`. Absent: all from 1024 up that lie outside the host's ephemeral range. */
+  /** Source ports for `nat`. Absent: all from 1024 up; see src/compile/port-blocks.ts. */
   readonly natPorts?: PortRange;
   /** Further source addresses for `nat`. Those of IPv6 share their first 96 bits. */
   readonly natSources?: readonly Prefix[];

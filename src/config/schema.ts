@@ -211,7 +211,9 @@ export const confJson = object({
     .describe('How many flows the tables hold. Default: 262144.'),
   nat_ports: field({ type: 'string', pattern: '^[0-9]+-[0-9]+$' }, read.readPortRange)
     .optional()
-    .describe("Source ports for nat. Default: all from 1024 up outside the host's ephemeral range."),
+    .describe(
+      "Source ports for nat. Default: all from 1024 up. QUIC uses the host's ephemeral range last, and TCP never.",
+    ),
   nat_source: oneOrMore(field({ type: 'string' }, read.readPrefix), 0, LIMITS.natSources)
     .optional()
     .describe(

@@ -1,4 +1,4 @@
-// Finds client ports that the hash sends to a given server. The twin of bpf/balancer/route/maglev.h.
+// Finds client ports that the hash sends to a given server. The twin of bpf/balancer/maglev.h.
 
 import { randomInt } from 'node:crypto';
 import { hashWords } from '../../compile/hash.js';
