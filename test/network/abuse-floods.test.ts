@@ -12,7 +12,7 @@ import { needs } from '../support/needs.js';
 /** The smallest that is allowed, so that a flood soon fills it. */
 const TABLE_SIZE = 65536;
 /** More than a server has ports, or than the tables and their reserves have entries. */
-const ENOUGH_SOURCES = { nat: 45_000, l2: 100_000 };
+const ENOUGH_SOURCES = { nat: 75_000, l2: 100_000 };
 const ESTABLISHED = 500;
 const [ROUNDS, NEWCOMERS_PER_ROUND] = [20, 25];
 /** With a round trip of 50 ms, that is 10,000 new sources a second. */

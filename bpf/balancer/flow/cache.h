@@ -72,7 +72,15 @@ INLINE __u32 first_with_tag(__u32 set, __u16 tag)
 /* Returns the first flow that has the tag of this hash. It is the packet's own, but for one in thousands. */
 INLINE __u32 likely_flow(const volatile struct table_shape *shape, __u64 hash)
 {
-	__u32 id = first_with_tag(first_set(shape, hash), hash);
+	__u32 id = home_of(shape, hash);
+	const struct flow *at_home = flow_at(id);
+	const __u16 *tag = tag_at(TABLE_FLOWS, id);
+
+	if (at_home)
+		READ_ONCE(at_home->server);
+	if (tag && *tag == (__u16)hash)
+		return id;
+	id = first_with_tag(id / WAYS, hash);
 
 	return likely(id != NO_ENTRY) ? id : first_with_tag(second_set(shape, hash), hash);
 }

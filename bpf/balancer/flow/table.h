@@ -79,7 +79,7 @@ INLINE __u32 find_flow(const enum table table, __u64 hash, __u32 secondary_serve
 /* A new QUIC flow is sure to search its first set, whose page can be on its way meanwhile. */
 INLINE void prefetch_first_set(__u64 hash)
 {
-	const struct flow *flow = flow_at(first_set(&settings.tables[TABLE_FLOWS], hash) * WAYS);
+	const struct flow *flow = flow_at(home_of(&settings.tables[TABLE_FLOWS], hash));
 
 	if (flow)
 		READ_ONCE(flow->server);

@@ -174,11 +174,15 @@ INLINE union claim claim_in_set(struct packet *p, __u32 table, __u32 set, __u64 
 GLOBAL __u32 claim_entry(__u32 table, __u64 hash)
 {
 	struct packet *p = current_packet();
+	__u32 home = home_of(shape_of(table), hash), set = home / WAYS;
+	const struct lease *at_home = lease_at(table, home);
 
-	if (!p)
+	if (!p || !at_home)
 		return NO_ENTRY;
+	p->evicted = lease_word(at_home);
+	if (!is_live(at_home, shape_of(table)->lifetime) && replace_lease(table, home, p->evicted, hash, untouchable_lease()))
+		return home;
 
-	__u32 set = first_set(shape_of(table), hash);
 	union claim best = claim_in_set(p, table, set, &p->evicted);
 	__u32 other_set = second_set(shape_of(table), hash);
 

@@ -47,6 +47,12 @@ INLINE __u32 second_set(const volatile struct table_shape *shape, __u64 hash)
 	return shape->first_set + scale(mix(hash << 8) >> 32, shape->sets);
 }
 
+/* The entry that a key takes if it can, so that the fast path can fetch it before the tags have said so. */
+INLINE __u32 home_of(const volatile struct table_shape *shape, __u64 hash)
+{
+	return first_set(shape, hash) * WAYS + (hash >> 16) % WAYS;
+}
+
 /* Each of these returns NULL for NO_ENTRY. */
 INLINE struct flow *flow_at(__u32 id)
 {
