@@ -104,6 +104,16 @@ describe('a socket with several connections', function () {
       new Connection(site, dialling).open();
     });
 
+    it(`keeps its connections on one server without learn_cids, as nothing tells them apart, ${over(way)}`, () => {
+      const site = deploy({ ...way, stacks: ['nginx', 'nginx'], service: { learn_cids: false } });
+      const socket = site.newSocket();
+      const first = dialAt(site, site.servers[0], { socket }).open();
+      site.servers[1].weight = 100;
+      site.reload();
+      const second = new Connection(site, { socket }).open();
+      for (const each of [first, second]) each.exchange();
+    });
+
     it(`leaves a failed server even without learn_cids, ${over(way)}`, () => {
       const site = deploy({ ...way, stacks: ['nginx', 'nginx'], service: { learn_cids: false } });
       const socket = site.newSocket();
@@ -372,6 +382,23 @@ describe('a connection beside strangers and neighbours', function () {
     site.wait(5);
     older.exchange();
     latest.changeCid().exchange();
+  });
+
+  it("keeps its server when its next CID, of four octets, happens to be another server's too", () => {
+    const site = deploy({ forward: 'nat', family: 4, stacks: ['quic-go', 'quic-go'] });
+    const [one, other] = site.servers.map((server) => dialAt(site, server).open());
+    one.dcid = other.dcid;
+    for (const each of [one, other]) each.exchange();
+  });
+
+  it("keeps its port in a flood after a takeover, before any handshake has shown its CID's length", () => {
+    const site = deploy({ forward: 'nat', family: 4, stacks: ['ngtcp2'], ports: 128 });
+    const client = new Connection(site).open();
+    site.takeOver();
+    client.seen = undefined;
+    client.exchange();
+    flood(site, 'single Initials', 2000);
+    client.exchange();
   });
 
   it('keeps its port in a flood after a takeover, though its client has an empty SCID', () => {
