@@ -28,6 +28,8 @@ export interface NginxOptions extends Pick<PeerOptions, 'address' | 'port'> {
   /** Directives for the server block, such as `quic_retry on;` and `quic_host_key FILE;`. */
   server?: string;
   workers?: number;
+  /** The master is then not the process that was started, and ends with the cgroup. An upgrade in place needs it. */
+  daemon?: boolean;
   /** Default: a new one. */
   cgroup?: Cgroup;
 }
@@ -61,7 +63,7 @@ export class Trixie {
     const [config, log] = [join(folder, 'nginx.conf'), join(folder, 'access.log')];
     writeFileSync(
       config,
-      `daemon off;
+      `daemon ${options.daemon ? 'on' : 'off'};
       user root;
       worker_processes ${workers};
       error_log stderr info;
@@ -80,8 +82,9 @@ export class Trixie {
       }`,
     );
     const cgroup = options.cgroup ?? (Cgroup.isAvailable() ? new Cgroup(host) : undefined);
-    const nginx = this.spawn(host, 'nginx', ['-c', config], cgroup);
-    await listening(host, nginx, port);
+    // An upgrade in place needs the whole path.
+    const nginx = this.spawn(host, '/usr/sbin/nginx', ['-c', config], cgroup);
+    await (options.daemon ? nginx.line('start worker processes') : listening(host, nginx, port));
     return Object.assign(nginx, { cgroup, configFile: config, accessLog: () => readFileSync(log, 'utf8') });
   }
 

@@ -1,6 +1,7 @@
 // What /proc tells of other processes.
 
 import { readdirSync, readFileSync, readlinkSync } from 'node:fs';
+import { constants } from 'node:os';
 
 /** A process or a descriptor may go at any moment, and a kernel may lack IPv6. */
 export function unlessGone<T>(read: () => T): T | undefined {
@@ -53,6 +54,24 @@ export function mapIdsOf(pid: number): number[] {
     .map(({ fd }) => unlessGone(() => readFileSync(`/proc/${pid}/fdinfo/${fd}`, 'latin1')) ?? '')
     .flatMap((info) => /^map_id:\s*(\d+)/m.exec(info)?.[1] ?? [])
     .map(Number);
+}
+
+/** The inodes of all that a process watches with epoll. */
+export function polledInodesOf(pid: number): number[] {
+  return descriptorsOf(pid)
+    .filter(({ target }) => target === 'anon_inode:[eventpoll]')
+    .map(({ fd }) => unlessGone(() => readFileSync(`/proc/${pid}/fdinfo/${fd}`, 'latin1')) ?? '')
+    .flatMap((info) => [...info.matchAll(/^tfd:.* ino:(\w+)/gm)].map(([, inode]) => parseInt(inode, 16)));
+}
+
+/** False while a process sleeps with the signal neither blocked nor pending, or is stopped, or has gone. */
+export function isTooBusyFor(pid: number, signal: NodeJS.Signals): boolean {
+  const status = unlessGone(() => readFileSync(`/proc/${pid}/status`, 'latin1')) ?? '';
+  if (!/^State:\s*S/m.test(status)) return /^State:\s*[RD]/m.test(status);
+  const bit = 1n << BigInt(constants.signals[signal] - 1);
+  return [...status.matchAll(/^(?:SigBlk|SigPnd|ShdPnd):\s*(\w+)/gm)].some(
+    ([, mask]) => BigInt(`0x${mask}`) & bit,
+  );
 }
 
 /** How many descriptors this process may have open. */

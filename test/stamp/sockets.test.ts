@@ -1,12 +1,15 @@
 // What getsockopt answers on a stamped host, and what the command refuses.
 import assert from 'node:assert/strict';
 import { randomBytes } from 'node:crypto';
+import { appendFileSync, closeSync, constants, openSync, readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { loadConfig } from '../../src/config/index.js';
 import { cookieAsAnswered } from '../../src/kernel/sockets/reuseport.js';
 import { decodeCid } from '../../src/quic/cid/index.js';
 import { withListeners } from '../../src/server/stamp/nginx.js';
 import { Cgroup } from '../../testbed/cgroup.js';
-import { cli, Network, projectRoot, type Host } from '../../testbed/netns.js';
+import { cli, Network, projectRoot, until, type Host } from '../../testbed/netns.js';
 import { createSite, download, listening, PEER_TOOLS } from '../../testbed/peers.js';
 import { type Nginx, stamp } from '../../testbed/trixie.js';
 import { needs } from '../support/needs.js';
@@ -168,6 +171,57 @@ describe('stamp', function () {
     await migrations(crowded);
   });
 
+  it('waits for a reload that is slow to read its configuration', async () => {
+    const slow = addHost('slow');
+    const server = await debian.startNginx(slow, site, { address: '0.0.0.0', main: 'quic_bpf on;' });
+    await stamp(slow, server, '-c', conf(MODEL));
+    const reload = async (count: number) => {
+      const [, worker] = /(\d+)$/.exec(await server.line('start worker process ', { count }));
+      process.kill(Number(worker), 'SIGSTOP');
+      server.signal('SIGHUP');
+    };
+    for (const count of [1, 2, 3]) await reload(count);
+    await server.line('start worker process ', { count: 4 });
+
+    // nginx waits for the pipe to be opened.
+    const pipe = join(net.folder, 'slow.conf');
+    slow.exec('mkfifo', pipe);
+    appendFileSync(server.configFile, `include ${pipe};`);
+    await reload(4);
+    const command = cli(slow, 'stamp', '-c', conf(MODEL));
+    await Promise.race([command.exited, sleep(1500)]);
+    closeSync(openSync(pipe, constants.O_WRONLY | constants.O_NONBLOCK));
+    await command.succeeded();
+    await server.line('start worker process ', { count: 5 });
+    await migrations(slow);
+  });
+
+  it('steers to no socket that an upgrade in place has left unread', async () => {
+    const upgraded = addHost('upgraded');
+    const server = await debian.startNginx(upgraded, site, { ...SETTINGS, workers: 2, daemon: true });
+    let master = Number(/(\d+)#/.exec(await server.line('start worker processes'))[1]);
+    // `stamp` finds the cgroup by itself, and must never find one of the machine's.
+    assert.ok(readFileSync(`/proc/${master}/cgroup`, 'utf8').includes(`0::${server.cgroup.name}\n`));
+    await cli(upgraded, 'stamp', '-c', conf(MODEL)).succeeded();
+    const processes = () => readFileSync(`${server.cgroup.folder}/cgroup.procs`, 'utf8').trim().split('\n');
+    const generationRunsAlone = async (count: number, endOld?: () => void) => {
+      await server.line('start worker process ', { count: 2 * count });
+      endOld?.();
+      await until('the old workers to end', () => processes().length === 3);
+    };
+    for (let count = 1; count <= 3; count++) {
+      process.kill(master, 'SIGUSR2');
+      const [, next] = /(\d+)$/.exec(await server.line('start new binary process', { count }));
+      await generationRunsAlone(count + 1, () => process.kill(master, 'SIGQUIT'));
+      master = Number(next);
+    }
+    process.kill(master, 'SIGHUP');
+    await generationRunsAlone(5);
+
+    assert.match((await cli(upgraded, 'stamp', '-c', conf(MODEL)).succeeded()).stdout, /stamping 2 sockets/);
+    await migrations(upgraded);
+  });
+
   it('serves two nginx of one cgroup on one address, in two namespaces, while they reload', async () => {
     await stamp(host, nginx, '-c', conf(MODEL));
     const twin = addHost('twin');
@@ -240,7 +294,11 @@ describe('stamp', function () {
       ]);
       await listening(host, server, 445);
       const command = cli(host, 'stamp', '-c', otherKey(), '--listen', ':445');
-      await assertRefused(command, 1, /"gtlsserver"\) never asks for its socket's cookie/);
+      await assertRefused(
+        command,
+        1,
+        /"gtlsserver"\) never asks for its socket's cookie[^]*Run it without stamp/,
+      );
     });
   });
 });

@@ -50,6 +50,8 @@ export async function applyStamp(request: StampRequest): Promise<void> {
   requireCgroupV2();
 
   const matches = (bound: Endpoint): boolean => endpoints.some((wanted) => receives(bound, wanted));
+  // A reload may take long, and others should not wait for it too.
+  await settledFingerprint(matches);
   await withLock(async () => {
     // A reload meanwhile may have opened sockets before our programs were there to see it.
     for (let seen; seen !== socketsFingerprint(matches);) {

@@ -6,10 +6,11 @@ import type { Endpoint } from '../../config/model.js';
 import { quote } from '../../config/values/text.js';
 import { OperatorError } from '../../errors.js';
 import { checkFs, close } from '../../kernel/libc.js';
-import { listProcesses, titleOf } from '../../kernel/processes.js';
+import { listProcesses } from '../../kernel/processes.js';
 import { borrowSocket, findHolders, listUdpSockets } from '../../kernel/sockets/owners.js';
 import { describeSocket, hasReusePort, type SocketGroup } from '../../kernel/sockets/reuseport.js';
 import { groupKey } from '../workers/steering.js';
+import { awaitIdleMasters, isWorker, socketsBeingRead } from './processes.js';
 
 const SETTLING_MILLISECONDS = 50;
 
@@ -22,8 +23,10 @@ export interface NginxSocket {
   readonly cookie: bigint;
   /** The oldest process that holds it. */
   readonly pid: number;
-  /** The master has closed it at a reload, and only old workers hold it. */
+  /** It takes no new connections, as after a reload. */
   readonly isRetired: boolean;
+  /** Retired, and no worker reads it. After an upgrade in place, the new master keeps such sockets for ever. */
+  readonly isAbandoned: boolean;
 }
 
 /** The sockets of one `listen` directive. */
@@ -48,6 +51,7 @@ export function socketsFingerprint(matches: Matcher): string {
 /** In the middle of a reload the master holds the old sockets and the new, which would pass for one generation. */
 export async function settledFingerprint(matches: Matcher): Promise<string> {
   for (;;) {
+    await awaitIdleMasters((pid) => findHolders(listUdpSockets().filter(matches), [pid]).length > 0);
     const before = socketsFingerprint(matches);
     await sleep(SETTLING_MILLISECONDS);
     if (socketsFingerprint(matches) === before) return before;
@@ -59,7 +63,9 @@ export function withListeners<T>(matches: Matcher, use: (listeners: Listener[]) 
   const listeners = new Map<string, Listener & { sockets: NginxSocket[] }>();
   const borrowed: number[] = [];
   try {
-    for (const held of findHolders(listUdpSockets().filter(matches), listProcesses())) {
+    const holdings = findHolders(listUdpSockets().filter(matches), listProcesses());
+    const readFor = socketsBeingRead();
+    for (const held of holdings) {
       const fd = borrowSocket(held);
       borrowed.push(fd);
       const { cookie, group } = describeSocket(fd);
@@ -68,7 +74,13 @@ export function withListeners<T>(matches: Matcher, use: (listeners: Listener[]) 
         hasReusePort: hasReusePort(fd),
         sockets: [],
       };
-      listener.sockets.push({ fd, cookie, pid: held.pid, isRetired: isWorker(held.pid) });
+      // Only epoll shows what a worker reads, and nginx may be set to use something else.
+      const showsReaders = holdings.some(
+        ({ address, port, inode }) => address === held.address && port === held.port && readFor.has(inode),
+      );
+      const purpose = showsReaders ? readFor.get(held.inode) : 'new connections';
+      const isRetired = isWorker(held.pid) || purpose !== 'new connections';
+      listener.sockets.push({ fd, cookie, pid: held.pid, isRetired, isAbandoned: purpose === undefined });
       listeners.set(groupKey(group), listener);
     }
     return use([...listeners.values()]);
@@ -77,17 +89,13 @@ export function withListeners<T>(matches: Matcher, use: (listeners: Listener[]) 
   }
 }
 
-function isWorker(pid: number): boolean {
-  return titleOf(pid).startsWith('nginx: worker process');
-}
-
 export function requireCookieCall(pid: number): void {
   const program = checkFs(`read the program of process ${pid}`, () => readFileSync(`/proc/${pid}/exe`));
   if (program.includes(COOKIE_MESSAGE)) return;
   const name = readFileSync(`/proc/${pid}/comm`, 'utf8').trim();
   throw new OperatorError(
     `process ${pid} (${quote(name)}) never asks for its socket's cookie, so its CIDs cannot be stamped`,
-    "It takes nginx 1.25 or later, built with QUIC's BPF support, as Debian's is. " +
-      'To get that, build nginx on Linux with the headers of 5.7 or later, and without --without-quic_bpf_module.',
+    'Run it without stamp: the balancer then learns its CIDs behind nat and dnat. ' +
+      "Stamping takes a server that asks, such as nginx from 1.25 with QUIC's BPF support. Angie from 1.11 does not.",
   );
 }

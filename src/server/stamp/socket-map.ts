@@ -36,7 +36,7 @@ export function openNginxMap({ sockets }: Listener): BpfMap | undefined {
 export function fillSocketMap(map: BpfMap, { group, sockets }: Listener): void {
   const where = `the sockets on ${formatEndpoint(group)}`;
   const current = sockets.filter(({ isRetired }) => !isRetired);
-  const newestRetired = sockets.filter(({ isRetired }) => isRetired).reverse();
+  const newestRetired = sockets.filter(({ isRetired, isAbandoned }) => isRetired && !isAbandoned).reverse();
   if (current.length > map.maxEntries) {
     throw new OperatorError(
       `${where} are more than the ${map.maxEntries} that their map holds`,
