@@ -222,6 +222,24 @@ describe('stamp', function () {
     await migrations(upgraded);
   });
 
+  it('takes its IDs from the addresses of a dual-stack host', async () => {
+    const both = addHost('both');
+    both.ip('address add 2001:db8::a1b2/128 dev lo nodad');
+    const server = await debian.startNginx(both, site, {
+      ...SETTINGS,
+      server: 'listen [::]:443 quic reuseport;',
+    });
+    const servers = [{ address: 'web.example.com', sid: 'address' }];
+    const sidsIn = async (forward: string) => {
+      await stamp(both, server, '-c', conf(MODEL, { servers, forward }));
+      const { stdout } = await cli(both, 'stamp', '--status', '--json').succeeded();
+      return Object.fromEntries(JSON.parse(stdout).listeners.map(({ listen, sid }) => [listen, sid]));
+    };
+    assert.deepEqual(await sidsIn('nat'), { '0.0.0.0:443': '0215', '[::]:443': 'a1b2' });
+    await migrations(both);
+    assert.deepEqual(await sidsIn('l2'), { '0.0.0.0:443': '0215', '[::]:443': '0215' });
+  });
+
   it('serves two nginx of one cgroup on one address, in two namespaces, while they reload', async () => {
     await stamp(host, nginx, '-c', conf(MODEL));
     const twin = addHost('twin');

@@ -17,9 +17,9 @@ export interface Choice {
   listen?: string[];
 }
 
-/** Without --server, the one that has an address of this host. */
-export function thisServer(config: Config, { server, service }: Choice): Selected {
-  if (server !== undefined) return selectServer(config, { server, service });
+/** Without --server, all that have an address of this host. */
+export function candidatesFor(config: Config, { server, service }: Choice): Selected[] {
+  if (server !== undefined) return [selectServer(config, { server, service })];
   const local = new Set(listAddresses().map(({ address }) => address));
   const among = (candidates: (service: Service) => Server[]): Selected[] =>
     selectServices(config, service).flatMap((service) =>
@@ -28,10 +28,13 @@ export function thisServer(config: Config, { server, service }: Choice): Selecte
   const inFile = among(({ servers }) => servers.filter(({ address }) => local.has(address)));
   // DNS is not asked, as a server is set up before it is announced there.
   const own = [...local].filter((address) => canBeInDns(address, config));
-  const found =
-    inFile.length > 0
-      ? inFile
-      : among((service) => own.flatMap((address) => possibleServers(service, address)));
+  return inFile.length > 0
+    ? inFile
+    : among((service) => own.flatMap((address) => possibleServers(service, address)));
+}
+
+export function thisServer(config: Config, choice: Choice): Selected {
+  const found = candidatesFor(config, choice);
   if (found.length === 1) return found[0];
   const names = found
     .slice(0, 10)

@@ -1,11 +1,14 @@
 // What each form of `stamp` does.
 
+import { translates, type Config } from '../../config/model.js';
+import { familyOf } from '../../config/values/address.js';
 import { counted, grouped, printable } from '../../config/values/text.js';
 import { OperatorError, UsageError } from '../../errors.js';
+import { listUdpSockets } from '../../kernel/sockets/owners.js';
 import { endpointsOf } from '../../library/server.js';
-import { applyStamp } from '../../server/stamp/apply.js';
+import { applyStamp, matcherFor, type StampRequest } from '../../server/stamp/apply.js';
 import { removeStamp, stampStatus, type StampStatus } from '../../server/stamp/control.js';
-import { type Choice, filterOf, listenOf, thisServer } from './choice.js';
+import { candidatesFor, type Choice, filterOf, listenOf, thisServer } from './choice.js';
 import { loadOnServer, warn } from '../shared.js';
 import { line } from '../terminal/layout.js';
 
@@ -24,15 +27,54 @@ export async function apply(args: StampArguments): Promise<void> {
   if (args.cgroup?.trim() === '')
     throw new UsageError('--cgroup is empty', 'Give a cgroup, or leave it out.');
   const { config } = await loadOnServer(args.config);
-  const { service, server } = thisServer(config, args);
-  const endpoints = listen ?? endpointsOf(service, server);
-  await applyStamp({ service, server, endpoints, cgroup: args.cgroup });
+  for (const { service, server, family } of rolesOf(config, args)) {
+    const endpoints = listen ?? endpointsOf(service, server);
+    await applyStamp({ service, server, endpoints, family, cgroup: args.cgroup });
 
-  for (const status of await stampStatus({ service: service.name, server: server.name, listen: endpoints })) {
-    const sockets = counted(status.sockets.current, 'socket');
-    console.log(printable(`stamping ${sockets} on ${status.listen} as ${server.name}: ${cidsText(status)}`));
-    status.warnings.forEach(warn);
+    for (const status of await stampStatus({
+      service: service.name,
+      server: server.name,
+      listen: endpoints,
+    })) {
+      const sockets = counted(status.sockets.current, 'socket');
+      console.log(
+        printable(`stamping ${sockets} on ${status.listen} as ${server.name}: ${cidsText(status)}`),
+      );
+      status.warnings.forEach(warn);
+    }
   }
+}
+
+/** To a service, a dual-stack host may be two servers, each with its own ID. */
+function rolesOf(config: Config, choice: Choice): Pick<StampRequest, 'service' | 'server' | 'family'>[] {
+  const found = candidatesFor(config, choice);
+  const [ipv4, ipv6] = [4, 6].map((family) =>
+    found.find(({ server }) => familyOf(server.address) === family),
+  );
+  if (found.length !== 2 || !ipv4 || !ipv6 || ipv4.service !== ipv6.service)
+    return [thisServer(config, choice)];
+
+  const { service } = ipv4;
+  if (!translates(service.forward)) {
+    // Both lead to the same sockets, so either ID will do, as long as the balancer knows it.
+    const [chosen, other] = service.listen.some(({ address }) => familyOf(address) === 4)
+      ? [ipv4, ipv6]
+      : [ipv6, ipv4];
+    if (!service.servers.includes(chosen.server))
+      warn(
+        `if DNS has this host only as ${other.server.address}, set "family" in its entry, or give --server`,
+      );
+    return [chosen];
+  }
+  const endpoints = listenOf(choice);
+  const roles = [
+    { ...ipv4, family: 4 as const },
+    { ...ipv6, family: 6 as const },
+  ].filter((role) =>
+    listUdpSockets().some(matcherFor({ ...role, endpoints: endpoints ?? endpointsOf(service, role.server) })),
+  );
+  // Without sockets for IPv4, those for IPv6 may take both families, and could carry only one of the IDs.
+  return roles[0]?.family === 4 ? roles : [thisServer(config, choice)];
 }
 
 export async function show(args: StampArguments): Promise<void> {

@@ -15,7 +15,7 @@ import { mapNamed } from '../record.js';
 import { receives } from '../workers/adopt.js';
 import { groupKey } from '../workers/steering.js';
 import { chooseIdentity, type Identity, nextKeys } from './keys.js';
-import { type Listener, requireCookieCall } from './nginx.js';
+import { type Listener, type Matcher, requireCookieCall } from './nginx.js';
 import { settledFingerprint, socketsFingerprint, withListeners } from './nginx.js';
 import { fillSocketMap, openNginxMap } from './socket-map.js';
 import { Stamper } from './stamper.js';
@@ -26,6 +26,8 @@ export interface StampRequest {
   readonly server: Server;
   /** Where the server's datagrams are addressed. */
   readonly endpoints: readonly Endpoint[];
+  /** Only the sockets of this family are the server's. */
+  readonly family?: 4 | 6;
   /** A cgroup's folder or name. Default: that of the sockets' owner. */
   readonly cgroup?: string;
 }
@@ -37,7 +39,7 @@ interface Change {
 }
 
 export async function applyStamp(request: StampRequest): Promise<void> {
-  const { service, server, endpoints } = request;
+  const { service, server } = request;
   const identity = chooseIdentity(service, server);
   if (service.proxyProtocol) {
     throw new UsageError(
@@ -49,7 +51,7 @@ export async function applyStamp(request: StampRequest): Promise<void> {
   requireKernelBtf();
   requireCgroupV2();
 
-  const matches = (bound: Endpoint): boolean => endpoints.some((wanted) => receives(bound, wanted));
+  const matches = matcherFor(request);
   // A reload may take long, and others should not wait for it too.
   await settledFingerprint(matches);
   await withLock(async () => {
@@ -59,6 +61,11 @@ export async function applyStamp(request: StampRequest): Promise<void> {
       withListeners(matches, (listeners) => stampListeners(listeners, request, identity));
     }
   });
+}
+
+export function matcherFor({ endpoints, family }: StampRequest): Matcher {
+  return (bound) =>
+    (!family || familyOf(bound.address) === family) && endpoints.some((wanted) => receives(bound, wanted));
 }
 
 function stampListeners(listeners: readonly Listener[], request: StampRequest, identity: Identity): void {
