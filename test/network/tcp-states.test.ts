@@ -123,11 +123,14 @@ describe("TCP's states", function () {
 
     it(`let drain --wait return for connections that ended while it was cut off, over ${forward}`, async () => {
       const { clients, servers } = await connectMany(await serve(forward, family, 2), family, 6);
+      const port = lab.balancer.link.peer;
+      port.host.ip(`link set ${port.name} nomaster`);
       lab.routeTo(lab.balancers[1]);
       clients.forEach((each, n) => (n % 2 ? each.close() : each.reset()));
       await sleep(500);
       servers.forEach((each) => each.reset());
       await sleep(500);
+      port.host.ip(`link set ${port.name} master br0`);
       lab.routeTo(lab.balancer);
       const { status, stderr } = await drainAndWait('--timeout', '30s', '--idle', '20s');
       assert.equal(status, 0, stderr);
