@@ -82,6 +82,21 @@ describe('the ports of nat', function () {
     });
   }
 
+  it("stay with idle clients when a server repeats the forgers' DCID as its own CID", () => {
+    const site = deploy({ ...ONE_SERVER, ports: 128 });
+    const idle = times(50, () => new Connection(site).open());
+    for (let round = 0; round < 5; round++) {
+      site.wait(3);
+      times(200, () => {
+        const forger = new Connection(site).sendLong('Initial');
+        const echo = { type: 'Initial', version: 1, dcid: forger.scid, scid: forger.dcid } as const;
+        site.toClient(answer(forger.seen, longPacket(site.random, echo)));
+        forger.sendLong('Handshake');
+      });
+    }
+    for (const each of idle) each.replyShort();
+  });
+
   it('stay with a client without CIDs that has rebound, through a flood', () => {
     const site = deploy({ ...ONE_SERVER, stacks: ['routable'], ports: 128 });
     const client = new Connection(site, { scidLength: 0 }).open().moveTo();

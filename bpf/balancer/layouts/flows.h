@@ -28,6 +28,7 @@ struct tags {
 enum quic_state {
 	QUIC_NEW,
 	QUIC_MOVED,
+	QUIC_OPENING,
 	QUIC_ANSWERED,
 	QUIC_ESTABLISHED,
 };
@@ -42,6 +43,7 @@ struct quic_flow {
 	/* The flow's state says which of these it has. */
 	union {
 		__u32 last_reply; /* NEW and MOVED: how the server's last short header began and ended */
+		__u32 first_dcid; /* OPENING: a digest of the DCID that the client made up */
 		__u32 challenge; /* ANSWERED: a digest of the CID that the server chose */
 		__u32 decision; /* ESTABLISHED: see flow/cache.h */
 	};
@@ -66,7 +68,6 @@ enum tcp_state {
 	TCP_TIME_WAIT,
 	TCP_RESET,
 	TCP_CLOSED,
-	TCP_STATES,
 };
 
 struct tcp_flow {

@@ -2,13 +2,13 @@
  * The life cycle of a QUIC flow. Nothing else changes its state. No end of a connection can be seen, so a flow lasts
  * until it lapses or is evicted. The only question is whether its client is real, which makes it ESTABLISHED.
  *
- *                       the client uses the server's CID
- *   NEW ──► ANSWERED ───────────────────────────────────────► ESTABLISHED
- *    │   the server sends its CID                                  ▲
- *    └──► MOVED ───────────────────────────────────────────────────┘
- *         it keeps to one known CID    two replies are not both stateless resets
+ *         an Initial         the server sends its CID      the client uses that CID
+ *   NEW ───────────► OPENING ───────────────────► ANSWERED ───────────────────► ESTABLISHED
+ *    │                                                                            ▲   ▲
+ *    ├─ it keeps to one known CID ─► MOVED ─ two replies end differently ─────────┘   │
+ *    └─ two replies have one DCID; a Retry token ─────────────────────────────────────┘
  *
- * A Retry token is proof in any state. Direct return sees no replies, and can only presume.
+ * Direct return sees no replies, and can only presume.
  */
 #pragma once
 
@@ -44,6 +44,8 @@ INLINE void follow_moved_client(const struct packet *p, struct flow *flow, bool 
 	/* After a silence, no reset for an earlier CID is still on its way. */
 	if (has_known_length && (is_new || idle_time(&flow->lease) >= active_time()))
 		set_state(flow, QUIC_MOVED, 0);
+	else if (flow->lease.state == QUIC_OPENING)
+		set_state(flow, QUIC_NEW, 0);
 	else if (!has_known_length || flow->quic.last_cid != digest)
 		flow->lease.state = QUIC_NEW;
 	flow->quic.last_cid = digest;
@@ -61,8 +63,10 @@ INLINE void follow_translated_datagram(const struct packet *p, struct flow *flow
 		if (length <= p->cid_length && cid_digest(p, length) == flow->quic.challenge)
 			establish(flow, true);
 	} else if (p->long_header) {
-		flow->lease.state = QUIC_NEW;
-		flow->quic.last_cid = dcid_digest(p);
+		if (p->may_open)
+			set_state(flow, QUIC_OPENING, cid_digest(p, p->cid_length));
+		else if (state == QUIC_MOVED)
+			flow->lease.state = QUIC_NEW;
 	} else {
 		follow_moved_client(p, flow, is_new);
 	}
@@ -123,12 +127,11 @@ GLOBAL int follow_long_reply(struct xdp_md *ctx)
 	take_cid(ctx, p, long_header_scid(ctx, p));
 
 	__u32 digest = cid_digest(p, p->cid_length);
-	bool is_established = flow->lease.state == QUIC_ESTABLISHED;
-	bool is_echo = !is_established && (__u16)digest == flow->quic.last_cid;
+	bool is_echo = flow->lease.state == QUIC_OPENING && digest == flow->quic.first_dcid;
 
 	if (!is_echo && learn_cid(p->cid_length, flow->server, 0) != CID_KNOWN)
 		observe_cid_length(p->server, p->cid_length);
-	if (is_established)
+	if (flow->lease.state == QUIC_ESTABLISHED)
 		return 0;
 	flow->quic.cid_length = p->cid_length;
 	flow->quic.flags |= QUIC_SAW_HANDSHAKE;
@@ -151,7 +154,9 @@ INLINE void follow_short_reply(struct xdp_md *ctx, const struct packet *p, struc
 	__u32 changes = reply ^ flow->quic.last_reply;
 	bool begins_alike = changes <= 0xff, ends_differently = changes & 0xff;
 
-	if (flow->quic.last_reply && (begins_alike || (ends_differently && flow->lease.state == QUIC_MOVED)))
+	if (flow->lease.state == QUIC_OPENING)
+		set_state(flow, QUIC_NEW, reply);
+	else if (flow->quic.last_reply && (begins_alike || (ends_differently && flow->lease.state == QUIC_MOVED)))
 		establish(flow, true);
 	else
 		flow->quic.last_reply = reply;
