@@ -205,47 +205,61 @@ GLOBAL int move_hand(void)
 	return 0;
 }
 
-/* Makes p->offer the better of itself and the best port of the server's next block. Returns whether that is flooded. */
-GLOBAL int consider_next_block(struct xdp_md *ctx)
+enum finding { BLOCK_DONE, BLOCK_FLOODED, BLOCK_AGAIN };
+
+/* Makes p->offer the better of itself and the best of the ports in p->search, unless that cannot be had. */
+GLOBAL int consider_ports(struct xdp_md *ctx, __u64 space)
 {
 	struct packet *p = current_packet();
 	struct port_hand *hand = p ? hand_of(p) : NULL;
 
 	if (!enabled(FEATURE_NAT) || !hand)
-		return false;
+		return BLOCK_DONE;
+	gather_block(space);
+
+	union claim claim = { .word = choose_victim(flow_table(p), pool_of(p)->reserve) };
+	bool has_flood = is_flooded(claim, pool_of(p)->reserve) && claim.idle < active_time();
+
+	if (has_flood) {
+		hand->flooded_at = now();
+	} else if (p->search.is_partial && claim.victim != VICTIM_VACANT) {
+		/* A part of a block does not show whether its reserve is short. */
+		p->search.is_partial = false;
+		p->search.ways = ALL_WAYS;
+		return BLOCK_AGAIN;
+	}
+	if (claim.victim != VICTIM_NONE && claim.word > p->offer.claim) {
+		p->out.tuple.source_port = port_in_block(p, claim.way);
+		if (is_port_of_host(ctx) || !offer_port(space, holder_in_block(p, claim.way), claim.word, p->search.source)) {
+			p->search.ways &= ~(1 << claim.way % WAYS);
+			return BLOCK_AGAIN;
+		}
+	}
+	return has_flood ? BLOCK_FLOODED : BLOCK_DONE;
+}
+
+GLOBAL int consider_next_block(struct xdp_md *ctx)
+{
+	const struct packet *p = current_packet();
+	enum finding finding = BLOCK_DONE;
+
+	if (!enabled(FEATURE_NAT) || !p)
+		return finding;
 	move_hand();
 
 	__u64 space = port_space_of(p);
 
 	prefetch_holders(space);
-	REPEAT(attempt, WAYS) {
-		gather_block(space);
-
-		union claim claim = { .word = choose_victim(flow_table(p), pool_of(p)->reserve) };
-		bool has_flood = is_flooded(claim, pool_of(p)->reserve) && claim.idle < active_time();
-
-		if (has_flood) {
-			hand->flooded_at = now();
-		} else if (p->search.is_partial && claim.victim != VICTIM_VACANT) {
-			/* A part of a block does not show whether its reserve is short. */
-			p->search.is_partial = false;
-			p->search.ways = ALL_WAYS;
-			continue;
-		}
-		if (claim.victim == VICTIM_NONE || claim.word <= p->offer.claim)
-			return has_flood;
-		p->out.tuple.source_port = port_in_block(p, claim.way);
-		if (!is_port_of_host(ctx) && offer_port(space, holder_in_block(p, claim.way), claim.word, p->search.source))
-			return has_flood;
-		p->search.ways &= ~(1 << claim.way % WAYS);
-	}
-	return false;
+	REPEAT(attempt, WAYS)
+		if ((finding = consider_ports(ctx, space)) != BLOCK_AGAIN)
+			break;
+	return finding;
 }
 
 INLINE void find_nat_port(struct xdp_md *ctx, const struct packet *p)
 {
 	REPEAT(i, MOST_BLOCKS_TRIED) {
-		bool has_flood = consider_next_block(ctx);
+		bool has_flood = consider_next_block(ctx) == BLOCK_FLOODED;
 		enum victim best = p->offer.claim >> CLAIM_VICTIM_SHIFT;
 
 		if (best == VICTIM_VACANT || (best == VICTIM_UNPROVEN && has_flood))

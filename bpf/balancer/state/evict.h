@@ -219,10 +219,15 @@ GLOBAL int has_room_to_presume(__u32 table, __u32 id)
 	if (!p)
 		return false;
 	gather_set(table, id / WAYS);
-	REPEAT(way, WAYS) {
-		__u64 word = p->candidates[way % WAYS];
+#pragma unroll
+	for (int way = 0; way < WAYS; way++) {
+		__u64 word = p->candidates[way];
 
-		in_use -= mask_if_above(word >> 56, GRADE_UNPROVEN) & mask_if_above(seconds(SURELY_ENDED_SECONDS), idle_at(word, time));
+		/* Both differences are negative for a proven entry that is in use. */
+		__u64 both = (GRADE_UNPROVEN - (word >> 56)) & (idle_at(word, time) - seconds(SURELY_ENDED_SECONDS));
+
+		barrier_value(both);
+		in_use += both >> 63;
 	}
 	return in_use < WAYS - TABLE_RESERVE;
 }

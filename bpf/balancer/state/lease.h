@@ -46,11 +46,10 @@ INLINE void set_lease(struct lease *lease, __u64 word)
 /* Another CPU may have read the clock later than we did, so the future counts as now. */
 INLINE __u64 idle_at(__u64 word, __u64 time)
 {
-	__s64 idle = (__s64)((time - word) << (64 - CLOCK_BITS)) >> (64 - CLOCK_BITS);
-	__s64 sign = idle >> 63;
+	__u64 idle = (time - word) << (64 - CLOCK_BITS), is_future = idle >> 63;
 
-	barrier_value(sign);
-	return idle & ~sign;
+	barrier_value(is_future);
+	return (idle & (is_future - 1)) >> (64 - CLOCK_BITS);
 }
 
 INLINE __u64 idle_time(const struct lease *lease)
