@@ -14,10 +14,10 @@ const recvmmsg = libcFunction<Batch>('int recvmmsg(int, void *, uint32_t, int, v
 const connect = libcFunction<typeof libc.bind>('int connect(int, const void *, uint32_t)');
 const recvfrom = libcFunction<
   (fd: number, data: Buffer, length: number, flags: number, address: Buffer, addressLength: Buffer) => number
->('ssize_t recvfrom(int, void *, size_t, int, void *, void *)');
+>('long recvfrom(int, void *, size_t, int, void *, void *)');
 const sendto = libcFunction<
   (fd: number, data: Buffer, length: number, flags: number, address: Buffer, addressLength: number) => number
->('ssize_t sendto(int, const void *, size_t, int, const void *, uint32_t)');
+>('long sendto(int, const void *, size_t, int, const void *, uint32_t)');
 
 const sockaddr = (address: string, port: number): Buffer =>
   Buffer.concat([Buffer.of(AF_INET, 0), u16(port), wireAddress(address)], 16);

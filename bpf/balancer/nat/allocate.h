@@ -192,7 +192,7 @@ GLOBAL int move_hand(void)
 	__u32 position = hand->blocks++, sources = 1 + settings.nat_sources[server->ipv6 & 1].count, step = position / sources;
 
 	/* In a flood, a few ports of the block are enough. They too go round, so that the oldest is among them. */
-	__u32 few = ((1 << (pool->reserve + 2)) - 1) << step / pool->count % WAYS;
+	__u32 few = ((1 << (pool->reserve + 3)) - 1) << step / pool->count % WAYS;
 	bool is_partial = now() - hand->flooded_at < seconds(1);
 
 	p->search = (struct port_search){
@@ -218,7 +218,7 @@ GLOBAL int consider_ports(struct xdp_md *ctx, __u64 space)
 	gather_block(space);
 
 	union claim claim = { .word = choose_victim(flow_table(p), pool_of(p)->reserve) };
-	bool has_flood = is_flooded(claim, pool_of(p)->reserve) && claim.idle < active_time();
+	bool has_flood = is_flooded(claim, pool_of(p)->reserve);
 
 	if (has_flood) {
 		hand->flooded_at = now();
