@@ -10,13 +10,7 @@ type Setup = Omit<Path, 'flows'>;
 
 const SMALL = DEFAULTS.tableSize;
 const LARGE = 4 * SMALL;
-const SETUPS: Record<string, Setup> = {
-  'ipip, clear CIDs': {},
-  'ipip, encrypted CIDs': { cid: 'four-pass' },
-  'ipip, random CIDs': { cid: 'random' },
-  'nat, routable CIDs': { forward: 'nat' },
-  'nat, random CIDs': { forward: 'nat', cid: 'random' },
-};
+const SETUPS: Record<string, Setup> = { ipip: {}, nat: { forward: 'nat' } };
 
 function octetsOfMap(id: number): number {
   const map = BpfMap.open(id);
@@ -43,7 +37,7 @@ function measure(setup: Setup): [string, string] {
 export function benchMemory(): void {
   printTable(
     'Memory',
-    ['Service', 'Octets a flow', 'Fixed, MiB', 'With TCP, octets', 'Fixed, MiB'],
+    ['Mode', 'Octets a flow', 'Fixed, MiB', 'With TCP, octets', 'Fixed, MiB'],
     Object.entries(SETUPS).map(([name, setup]) => [
       name,
       ...measure(setup),

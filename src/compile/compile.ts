@@ -63,7 +63,7 @@ export function compile(compilation: Compilation): Compiled {
   const heirs = compileHeirs(services);
   const natPorts = compilePortBlocks(topology.natPorts);
   const sources = compileNatSources(natSources);
-  const tables = tableSizes(tableSize, features, services);
+  const tables = tableSizes(tableSize, features);
   const filterWords = features.has('stateless') ? tableSize / FLOWS_PER_FILTER_WORD : 1;
   const ticks = (ms: number): number => ticksOf(ms, topology.ticksPerSecond);
   const timeouts = services.map(({ service }) => service.idleTimeoutMs);

@@ -1,8 +1,5 @@
 // The sizes of the state tables (bpf/balancer/state). `table_size` is the number of flows that they hold.
 
-import { listedServers } from '../config/service/lookups.js';
-import type { SlottedService } from './slots.js';
-
 export const WAYS = 16;
 /** For each set. Proven flows may fill 13 of its entries, and do not spread quite evenly. */
 const FLOWS_IN_SET = 12;
@@ -11,9 +8,6 @@ const FLOWS_IN_SET = 12;
 const FLOWS_IN_PORT_ROW = 2;
 /** The last row of a search lies this far behind the first: see bpf/balancer/nat/ports.h. */
 const PORT_ROW_REACH = 16 + 7 * 17;
-
-/** Where every server has an SID, one flow in this many may still have a CID that names none. */
-const STRAY_CID_SHARE = 8;
 
 /** How long the packets of one handshake are kept together, and its admission lasts. */
 export const HANDSHAKE_SECONDS = 15;
@@ -43,28 +37,20 @@ export function portRows({ nat_ports }: TableSizes): number {
   return Math.max(0, nat_ports - PORT_ROW_REACH);
 }
 
-/** The entries of each map. One that no feature uses has a single entry, and so takes no memory. */
-export function tableSizes(
-  tableSize: number,
-  features: ReadonlySet<string>,
-  services: readonly SlottedService[],
-): TableSizes {
+/**
+ * The entries of each map. One that no feature uses has a single entry, and so takes no memory.
+ * No size depends on the services or servers, since a reload that changes one must copy the tables.
+ */
+export function tableSizes(tableSize: number, features: ReadonlySet<string>): TableSizes {
   const sets = flowSets(tableSize);
   const protocols = features.has('tcp') ? 2 : 1;
   const usedBy = (size: number, ...users: string[]): number =>
     users.some((user) => features.has(user)) ? size : 1;
-  const hasRandomCids = services.some(
-    ({ service }) =>
-      service.learnCids &&
-      // By the file alone, so that the table keeps its size as servers come and go.
-      (listedServers(service).some(({ sids }) => sids.length === 0) ||
-        service.lookups?.some(({ sidFromAddress }) => !sidFromAddress)),
-  );
   return {
     flow_tags: protocols * sets,
     flows: protocols * sets * WAYS,
     nat_ports: usedBy((protocols * tableSize) / FLOWS_IN_PORT_ROW + PORT_ROW_REACH, 'nat', 'dnat'),
-    learned_cids: usedBy(hasRandomCids ? sets : Math.ceil(sets / STRAY_CID_SHARE), 'learn'),
+    learned_cids: usedBy(sets, 'learn'),
     handshakes: HANDSHAKE_SETS,
     admissions: usedBy(HANDSHAKE_SETS, 'retry'),
     recent_initials: usedBy(SIGHTING_ROWS, 'retry'),

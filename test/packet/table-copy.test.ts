@@ -1,4 +1,5 @@
 // Connections that do something while a reload copies the tables.
+import assert from 'node:assert/strict';
 import { Connection } from '../support/actors/connection.js';
 import { BOTH_KINDS, deployments, onlyAt, over, times } from './deployments.js';
 
@@ -34,6 +35,15 @@ function client(connection: Connection, schedule: number[]) {
 
 describe('a reload that copies the tables', function () {
   const deploy = deployments();
+
+  it('is not needed for a service whose servers have no SIDs', () => {
+    const site = deploy({ forward: 'nat', family: 4, stacks: ['routable'] });
+    const tables = () => ['flows', 'learned_cids'].map((name) => site.kernel.balancer.map(name).id);
+    const before = tables();
+    site.service = { cid_configs: undefined, servers: site.servers.map(({ address }) => ({ address })) };
+    site.reload();
+    assert.deepEqual(tables(), before);
+  });
 
   const PASTS = {
     'a new socket': [],
