@@ -133,7 +133,12 @@ describe("the agent's side work", function () {
     });
     await server.send(Buffer.from('@ reply'), address, port);
     assert.equal((await client.receive()).data.toString(), '@ reply');
-    // The new file's Retry mode is also set only after the swap.
+    // The new file's Retry mode is set later still, so an Initial may pass before it.
+    await until('Retry to come on', async () => {
+      const caller = callerIn(lab);
+      await caller.send();
+      return caller.socket.receive(100).catch(() => undefined);
+    });
     await callerIn(lab).retry();
   });
 });
