@@ -20,6 +20,12 @@ INLINE __u16 negate(__u64 sum)
 	return ~fold(sum);
 }
 
+/* The checksum after the sum that it covers has grown by `change` (RFC 1624). */
+INLINE __u16 add_to_checksum(__u16 checksum, __u64 change)
+{
+	return negate((__u16)~checksum + change);
+}
+
 /* Zero on the wire would mean "no checksum". */
 INLINE __u16 udp_checksum(__u64 sum)
 {

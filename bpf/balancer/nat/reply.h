@@ -190,7 +190,7 @@ GLOBAL int return_to_client(struct xdp_md *ctx)
 		notice_unfinished_checksum(ctx);
 	if (is_tcp(p)) {
 		if (server && p->segment.flags & TCP_SYN)
-			clamp_mss(ctx, server->mtu, server->ipv6);
+			clamp_to_mtu(ctx, server->mtu, server->ipv6);
 		p->may_fragment = flow->tcp.is_path_narrow;
 		follow_server_segment();
 	} else {

@@ -250,7 +250,7 @@ GLOBAL int follow_client_segment(struct xdp_md *ctx, int is_new, int sees_replie
 	if (flow->lease.state == TCP_HALF_CLOSED && flow->tcp.may_have_server_fin)
 		take_tcp_event(p->flow, SERVER_FIN, false);
 	if (flow->lease.state == TCP_TIME_WAIT)
-		flow->tcp.last_timestamp = read_timestamp(ctx, p);
+		flow->tcp.last_timestamp = read_timestamp(ctx);
 	return 0;
 }
 

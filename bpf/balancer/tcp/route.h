@@ -131,7 +131,7 @@ INLINE void clamp_syn(struct xdp_md *ctx, const struct packet *p, const struct s
 
 	if (forwards_by(server, FEATURE_NAT) && mtu > NARROW_PATH_MTU)
 		mtu = NARROW_PATH_MTU;
-	clamp_mss(ctx, mtu, p->in.ipv6);
+	clamp_to_mtu(ctx, mtu, p->in.ipv6);
 }
 
 /* Returns CONTINUE, or XDP_DROP if the flow needs a NAT port and has none. */
@@ -146,7 +146,7 @@ GLOBAL int track_tcp(struct xdp_md *ctx)
 	if (is_syn(&p->in)) {
 		clamp_syn(ctx, p, server);
 		if (translates(server))
-			p->tcp_timestamp = read_timestamp(ctx, p);
+			p->tcp_timestamp = read_timestamp(ctx);
 	}
 	if (p->opens)
 		p->flow = make_way_for_syn();

@@ -2,12 +2,7 @@
 #pragma once
 
 #include "balancer/packet.h"
-
-#define TCP_OPTION_END 0
-#define TCP_OPTION_NOP 1
-#define TCP_OPTION_MSS 2
-#define TCP_OPTION_TIMESTAMPS 8
-#define MAX_OPTION_OCTETS 40
+#include "lib/tcp_options.h"
 
 /* Every IPv6 path, and nearly every other, carries this much. */
 #define NARROW_PATH_MTU 1280
@@ -43,72 +38,32 @@ INLINE void read_segment(struct xdp_md *ctx, struct packet *p)
 		p->segment = segment_at(tcp, &p->in);
 }
 
-INLINE __u64 tcp_header_end(struct xdp_md *ctx, const struct packet *p)
+/* Returns the TCP header, or NULL if its options run past the segment's end. */
+INLINE __u8 *whole_tcp_header(struct xdp_md *ctx, const struct packet *p)
 {
-	return tcp_start(p) + 4 * (read_word(ctx, tcp_start(p) + TCP_DATA_OFFSET, payload_end(p)) >> 4 & 15);
-}
+	__u8 *tcp = frame_at(ctx, tcp_start(p) % HEADERS_LIMIT, TCP_HEADER_LENGTH);
 
-/* Global, so that the verifier forgets the sum. Linux 6.1 would follow every mix of lengths, past its budget. */
-GLOBAL __u64 after_tcp_option(__u64 offset, __u32 kind, __u32 size)
-{
-	return offset + (kind == TCP_OPTION_NOP ? 1 : size);
-}
-
-/* Returns the offset of the option's value, or 0 if the segment has no such option of that length. */
-GLOBAL __u32 find_tcp_option(struct xdp_md *ctx, __u32 kind, __u32 length)
-{
-	const struct packet *p = current_packet();
-
-	if (!enabled(FEATURE_TCP) || !p)
-		return 0;
-
-	__u64 offset = tcp_start(p) + TCP_HEADER_LENGTH, end = tcp_header_end(ctx, p);
-
-	if (end > payload_end(p))
-		return 0;
-	REPEAT(i, MAX_OPTION_OCTETS) {
-		__u64 option = read_word(ctx, offset, end);
-		__u8 found = option, size = option >> 8;
-
-		if (found == TCP_OPTION_END || (found != TCP_OPTION_NOP && size < 2))
-			break;
-		if (found == kind)
-			return size == length && offset + size <= end ? offset + 2 : 0;
-		offset = after_tcp_option(offset, found, size);
-	}
-	return 0;
+	return tcp && tcp_start(p) + 4 * (tcp[TCP_DATA_OFFSET] >> 4) <= payload_end(p) ? tcp : NULL;
 }
 
 /* Returns 0 if the segment has none. */
-INLINE __u32 read_timestamp(struct xdp_md *ctx, const struct packet *p)
+GLOBAL __u32 read_timestamp(struct xdp_md *ctx)
 {
-	__u32 offset = find_tcp_option(ctx, TCP_OPTION_TIMESTAMPS, 10);
+	const struct packet *p = current_packet();
+	__u8 *tcp = enabled(FEATURE_TCP) && p ? whole_tcp_header(ctx, p) : NULL;
+	const __be32 *timestamp = tcp ? find_tcp_option(tcp, frame_end(ctx), TCP_OPTION_TIMESTAMPS, 10) : NULL;
 
-	return offset ? bpf_ntohl(read_word(ctx, offset, payload_end(p))) : 0;
+	return timestamp ? bpf_ntohl(*timestamp) : 0;
 }
 
 /* Lowers the MSS option of a SYN or a SYN-ACK, so that segments fit in IP packets of `mtu` octets. */
-GLOBAL int clamp_mss(struct xdp_md *ctx, __u32 mtu, int ipv6)
+GLOBAL int clamp_to_mtu(struct xdp_md *ctx, __u32 mtu, int ipv6)
 {
 	struct packet *p = current_packet();
-	__u32 offset = find_tcp_option(ctx, TCP_OPTION_MSS, 4);
-	__be16 *mss = offset ? frame_at(ctx, offset, sizeof(*mss)) : NULL;
-	__u32 most = mtu - ip_header_length(ipv6) - TCP_HEADER_LENGTH;
+	__u8 *tcp = enabled(FEATURE_TCP) && p ? whole_tcp_header(ctx, p) : NULL;
+	__u16 change = tcp ? clamp_mss(tcp, frame_end(ctx), mss_for(mtu, ipv6)) : 0;
 
-	if (!p || !mss || bpf_ntohs(*mss) <= most)
-		return 0;
-
-	__u16 change = fold((__u64)bpf_htons(most) + (__u16)~*mss);
-
-	*mss = bpf_htons(most);
-
-	/* At an odd offset, each octet falls in the other half of its word. */
-	if (offset % 2)
-		change = __builtin_bswap16(change);
-
-	__u16 *checksum = frame_at(ctx, checksum_offset(p), sizeof(*checksum));
-
-	if (checksum && !p->checksum_unfinished)
-		*checksum = p->in.checksum = negate((__u64)(__u16)~p->in.checksum + change);
+	if (change && !p->checksum_unfinished)
+		*(__u16 *)(tcp + TCP_CHECKSUM_OFFSET) = p->in.checksum = add_to_checksum(p->in.checksum, change);
 	return 0;
 }
