@@ -78,6 +78,29 @@ describe('a TCP flow', function () {
         assert.ok(waiting.reply(FIN | ACK, data()));
       });
 
+      it('ends some minutes after both FINs, if its server drops the socket without the last ACK', () => {
+        const lb = load(both(forward, family));
+        const [lastAck, closing] = times(2, () => new TcpConnection(lb, family).open());
+        lastAck.send(FIN | ACK);
+        lastAck.reply(FIN | ACK);
+        closing.reply(FIN | ACK);
+        closing.send(FIN | ACK, { acknowledged: (closing.serverSequence - 1) >>> 0 });
+        closing.reply(ACK);
+        lb.age(200);
+        assert.equal(listed(lb).length, 2);
+        lb.age(100);
+        assert.deepEqual(listed(lb), []);
+      });
+
+      it("stays ended when the ACK of the client's last data crosses its reset", () => {
+        const lb = load(both(forward, family));
+        const connection = new TcpConnection(lb, family).open();
+        connection.send(ACK, data(24));
+        connection.send(RST | ACK);
+        assert.ok(connection.reply(ACK));
+        assert.deepEqual(listed(lb), []);
+      });
+
       it('is protected after Fast Open, although the last ACK of its handshake is lost', () => {
         const lb = load(both(forward, family));
         const connection = new TcpConnection(lb, family);

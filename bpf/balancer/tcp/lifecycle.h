@@ -227,8 +227,11 @@ GLOBAL int follow_client_segment(struct xdp_md *ctx, int is_new, int sees_replie
 	}
 	if (segment->flags & TCP_RST) {
 		/* State version 2 kept no sequence numbers under direct return. */
-		if (is_near(segment->sequence, flow->tcp.client_next) || !flow->tcp.client_next)
-			take_tcp_event(p->flow, EITHER_RESETS, sees_replies);
+		if (!is_near(segment->sequence, flow->tcp.client_next) && flow->tcp.client_next)
+			return 0;
+		take_tcp_event(p->flow, EITHER_RESETS, sees_replies);
+		if (flow->lease.state == TCP_RESET)
+			flow->tcp.client_next = segment->sequence;
 		return 0;
 	}
 	if (!(segment->flags & TCP_ACK) || flow->lease.state == TCP_TIME_WAIT)
@@ -266,6 +269,12 @@ INLINE bool answers_our_syn(const struct packet *p, const struct flow *flow)
 	return is_near(p->segment.acknowledgement, flow->tcp.client_next);
 }
 
+/* A server obeys a reset at the very number that it expects (RFC 5961, 3.2), so it sent such a segment earlier. */
+INLINE bool has_crossed_reset(const struct packet *p, const struct flow *flow)
+{
+	return flow->lease.state == TCP_RESET && p->segment.acknowledgement == flow->tcp.client_next;
+}
+
 /* For a server's segment on p->flow. */
 GLOBAL int follow_server_segment(void)
 {
@@ -292,9 +301,10 @@ GLOBAL int follow_server_segment(void)
 	if (flow->lease.state == TCP_TAKEN_OVER)
 		flow->tcp.server_next = segment->sequence;
 
+	bool has_crossed = has_crossed_reset(p, flow);
 	bool is_new = follow_server_numbers(&flow->tcp, segment);
 
-	if (!segment->length && !(segment->flags & TCP_FIN))
+	if (!segment->length && !(segment->flags & TCP_FIN) && !has_crossed)
 		take_tcp_event(p->flow, SERVER_ACK, true);
 	else if (is_new)
 		take_tcp_event(p->flow, SERVER_DATA, true);
