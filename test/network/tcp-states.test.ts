@@ -83,6 +83,8 @@ describe("TCP's states", function () {
       // The balancer sees all that the server does, or nothing could make the two agree.
       const stopLosing = lose(lab.client.link, 0.1);
       let sockets = [];
+      // No segment shows these ends. Such a flow lapses after some minutes, as test/packet/flows.test.ts checks.
+      const abortedSilently = new Set<number>();
       for (let step = 0; step < STEPS; step++) {
         for (let accepted; (accepted = listener.accept());) sockets.push(accepted);
         if (sockets.length === 0 || random.chance(0.12))
@@ -95,7 +97,10 @@ describe("TCP's states", function () {
         else if (roll < 97) {
           if (roll < 95) socket.read();
           socket.close();
-        } else if (roll < 99) socket.reset();
+        } else if (roll < 99) {
+          if (socket.clientPort && socket.awaitsLastAck) abortedSilently.add(socket.clientPort);
+          socket.reset();
+        }
         sockets = sockets.filter(({ isClosed }) => !isClosed);
         if (step % 10 === 0) await sleep(random.chance(0.01) ? 500 : 2);
       }
@@ -107,6 +112,7 @@ describe("TCP's states", function () {
       for (const end = performance.now() + SETTLING_MS; performance.now() < end; await sleep(500)) {
         if (forward === 'l2') await drainAndWait('--timeout', '3s', '--idle', '4s');
         [ours, theirs] = [sorted(await openOnBalancer()), openOnServer()];
+        ours = ours.filter((port) => theirs.has(port) || !abortedSilently.has(port));
         // Where the FINs have crossed, both ends are in TIME_WAIT, and the client answers for a minute.
         if (forward === 'l2') ours = ours.filter((port) => theirs.has(port) || !isInTimeWaitOnClient(port));
         if (isDeepStrictEqual(ours, sorted(theirs.keys()))) break;

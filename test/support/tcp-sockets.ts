@@ -1,16 +1,20 @@
 // The kernel's own TCP sockets in a test host, for tests that choose each system call. None of them waits.
-import { close, libc, libcFunction, setSocketOption, socket } from '../../src/kernel/libc.js';
+import { close, libc, libcFunction, setSocketOption, socket, u32 } from '../../src/kernel/libc.js';
 import type { Host } from '../../testbed/host.js';
 import { connect, NO_LINGER, socketAddress } from '../../testbed/tcp.js';
 
 const [SOCK_STREAM, SOCK_NONBLOCK, MSG_NOSIGNAL, SHUT_WR] = [1, 0x800, 0x4000, 1];
-const [SOL_SOCKET, SO_LINGER] = [1, 13];
+const [SOL_SOCKET, SO_LINGER, SOL_TCP, TCP_INFO] = [1, 13, 6, 11];
+const [TCP_LAST_ACK, TCP_CLOSING] = [9, 11];
 
 const listen = libcFunction<(fd: number, backlog: number) => number>('int listen(int, int)');
-const accept4 = libcFunction<(fd: number, address: null, length: null, flags: number) => number>(
+const accept4 = libcFunction<(fd: number, address: Buffer, length: Buffer, flags: number) => number>(
   'int accept4(int, void *, void *, int)',
 );
 const shutdown = libcFunction<(fd: number, how: number) => number>('int shutdown(int, int)');
+const getsockopt = libcFunction<
+  (fd: number, level: number, name: number, value: Buffer, length: Buffer) => number
+>('int getsockopt(int, int, int, void *, void *)');
 const scratch = Buffer.alloc(65_536);
 
 /** Errors are ignored, as a peer's reset may come at any time. */
@@ -20,6 +24,8 @@ export class TcpSocket {
   private constructor(
     private readonly host: Host,
     private readonly fd: number,
+    /** Only a socket that was accepted has it. */
+    readonly clientPort?: number,
   ) {
     host.onRemove(() => this.close());
   }
@@ -47,8 +53,16 @@ export class TcpSocket {
   }
 
   accept(): TcpSocket | undefined {
-    const fd = accept4(this.fd, null, null, SOCK_NONBLOCK);
-    return fd < 0 ? undefined : new TcpSocket(this.host, fd);
+    const client = Buffer.alloc(28);
+    const fd = accept4(this.fd, client, u32(client.length), SOCK_NONBLOCK);
+    return fd < 0 ? undefined : new TcpSocket(this.host, fd, client.readUInt16BE(2));
+  }
+
+  /** Both ends have sent a FIN, and only the ACK of ours is due. `reset` then sends nothing (RFC 9293, 3.10.5). */
+  get awaitsLastAck(): boolean {
+    const state = Buffer.alloc(1);
+    getsockopt(this.fd, SOL_TCP, TCP_INFO, state, u32(state.length));
+    return state[0] === TCP_LAST_ACK || state[0] === TCP_CLOSING;
   }
 
   write(length: number): void {
