@@ -1,5 +1,4 @@
 import assert from 'node:assert/strict';
-import { execFileSync } from 'node:child_process';
 import { truncateSync } from 'node:fs';
 import { resolve } from 'node:path';
 import { loadOnServer } from '../../src/cli/shared.js';
@@ -15,6 +14,8 @@ describe('conf.json as people save it', () => {
     'a byte-order mark': `\ufeff${clean}`,
     'UTF-16LE': utf16(`\ufeff${clean}`),
     'UTF-16BE': utf16(`\ufeff${clean}`).swap16(),
+    'UTF-16LE without a byte-order mark': utf16(clean),
+    'UTF-16BE without a byte-order mark': utf16(clean).swap16(),
     CRLF: clean.replaceAll('\n', '\r\n'),
     comments: `// top\n${clean.replace('"services"', '/* here */ "services"')} // end`,
     'a comment in a legacy code page': Buffer.concat([
@@ -39,20 +40,6 @@ describe('conf.json as people save it', () => {
       assert.deepEqual((await loadConfig(save('conf.json', content))).config, parse(clean).config);
     });
   }
-
-  it('names UTF-16 without a byte-order mark, and reads what the upgrade step makes of it', async () => {
-    for (const [encoding, content] of Object.entries({
-      'UTF-16LE': utf16(clean),
-      'UTF-16BE': utf16(clean).swap16(),
-    })) {
-      await assert.rejects(
-        loadConfig(save('conf.json', content)),
-        /conf.json: .*UTF-16 without a byte-order mark/,
-      );
-      const converted = execFileSync('iconv', ['-f', encoding, '-t', 'UTF-8', 'conf.json']);
-      assert.deepEqual((await loadConfig(save('conf.json', converted))).config, parse(clean).config);
-    }
-  });
 
   it('reads times in any unit, and a bare port', () => {
     for (const idle_timeout of [90, '90', '90 s', '1.5m', '1m 30s', '90000ms']) {
@@ -98,17 +85,13 @@ describe('key files', () => {
       `${KEY}\n`,
       `\ufeff0x${KEY.toUpperCase()}\r\n`,
       Buffer.from(`\ufeff${KEY}`, 'utf16le'),
+      Buffer.from(KEY, 'utf16le'),
       hex(KEY),
     ]) {
       save('etc/keys/cid', content);
       const { config, warnings } = await load({ key_file: 'keys/cid' });
       assert.deepEqual([config.services[0].cidConfigs[0].key, warnings], [hex(KEY), []]);
     }
-  });
-
-  it('name UTF-16 without a byte-order mark as the cause', async () => {
-    save('etc/keys/cid', Buffer.from(KEY, 'utf16le'));
-    await assert.rejects(load({ key_file: 'keys/cid' }), /not as UTF-16/);
   });
 
   it('serve Retry, where a host key is the whole file', async () => {

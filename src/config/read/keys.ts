@@ -29,16 +29,15 @@ export class KeyReader {
     if (inline) cursor.error(`both ${name} and ${name}_file are given`, 'Keep one of the two.');
     const bytes = this.readFile(file, cursor);
     if (!bytes) return undefined;
-    const text = decodeText(bytes);
     // Printable text of the raw length is more likely half a hex key than random octets.
     if (bytes.length === octets && !/^[\s0-9a-f]*$/i.test(bytes.toString('latin1'))) return bytes;
     try {
-      return readHex(text, octets);
+      return readHex(decodeText(bytes), octets);
     } catch (error) {
       if (!(error instanceof BadValue)) throw error;
       cursor.error(
         `${quote(file, 200)} holds neither ${2 * octets} hex digits nor ${octets} raw octets`,
-        `Put only the ${name} in it${text.includes('\0') ? ', and save hex as UTF-8, not as UTF-16' : ''}; "openssl rand -hex ${octets}" makes a new one.`,
+        `Put only the ${name} in it; "openssl rand -hex ${octets}" makes a new one.`,
       );
       return undefined;
     }

@@ -34,11 +34,11 @@ function findLineStarts(text: string): number[] {
 }
 
 /**
- * As a browser decodes: UTF-8, or what a byte-order mark says. Octets of a legacy code page become
- * U+FFFD: harmless in a comment, and refused in a value (see `isGarbled`).
+ * A byte-order mark decides. Without one, a file begins with ASCII, half of which is a zero octet in UTF-16.
+ * Octets of a legacy code page become U+FFFD: harmless in a comment, and refused in a value (see `isGarbled`).
  */
 export function decodeText(bytes: Buffer): string {
-  return legacyHookDecode(bytes, 'utf-8');
+  return legacyHookDecode(bytes, bytes[0] === 0 ? 'utf-16be' : bytes[1] === 0 ? 'utf-16le' : 'utf-8');
 }
 
 /** Throws ConfigError for a file that is no text. */
@@ -49,8 +49,8 @@ export function readSource(file: string, bytes: Buffer): Source {
 }
 
 const NOT_TEXT = [
-  'the file has NUL characters: it is UTF-16 without a byte-order mark, or UTF-32, or not text',
-  'Save it as UTF-8, for example with: iconv -f UTF-16LE -t UTF-8',
+  'the file has NUL characters: it is UTF-32, or not text',
+  'Save it as UTF-8, for example with: iconv -f UTF-32 -t UTF-8',
 ] as const;
 
 export function isGarbled(text: string): boolean {
