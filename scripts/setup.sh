@@ -64,18 +64,24 @@ apt=(apt-get -qq -o DPkg::Lock::Timeout=300 -o Acquire::Retries=3 -o Dpkg::Use-P
 # An unreachable third-party source must not stop an install that does not need it.
 "${apt[@]}" update || true
 
-# Debian starts a daemon when its package is installed, unless this policy file forbids it.
-policy=/usr/sbin/policy-rc.d
-if [ ! -e $policy ]; then
-  trap 'rm -f $policy' EXIT
-  printf '#!/bin/sh\nexit 101\n' >$policy
-  chmod +x $policy
-fi
-enabled() { find /etc/systemd/system -path '*.target.wants/*.service' -printf '%f\n' 2>/dev/null | sort -u || true; }
-enabled_before=$(enabled)
-"${apt[@]}" install -y --no-install-recommends --no-remove "${missing[@]}" >/dev/null
+# A package enables its services, sockets and timers by making these links, with or without systemctl.
+boot_links() {
+  find /etc/systemd/system /etc/systemd/user /etc/rc?.d -type l ! -lname /dev/null ! -name 'K[0-9][0-9]*' 2>/dev/null | sort || true
+}
+links_before=$(boot_links)
 
-# Nor should the daemons that only the tests wanted start at the next boot.
-for unit in $(comm -13 <(echo "$enabled_before") <(enabled)); do
-  systemctl --quiet disable "$unit" || true
-done
+# It also starts them at once, unless this program forbids it. The host's own, if it has one, may not.
+policy=/usr/sbin/policy-rc.d
+own_policy=$policy.before-quiclb-xdp
+
+restore_host() {
+  comm -13 <(echo "$links_before") <(boot_links) | xargs -r -d '\n' rm -f
+  rm -f $policy
+  [ ! -e $own_policy ] || mv $own_policy $policy
+}
+
+[ ! -e $policy ] || [ -e $own_policy ] || mv $policy $own_policy
+trap restore_host EXIT
+printf '#!/bin/sh\nexit 101\n' >$policy
+chmod +x $policy
+"${apt[@]}" install -y --no-install-recommends --no-remove "${missing[@]}" >/dev/null
