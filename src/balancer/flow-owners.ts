@@ -4,6 +4,7 @@ import { endpointsOf } from '../compile/listeners.js';
 import { tcpIdleMs, ticksOf } from '../compile/services.js';
 import type { SlottedServer, SlottedService } from '../compile/slots.js';
 import type { Endpoint, Protocol } from '../config/model.js';
+import { addressText } from '../config/values/address.js';
 import { portsOverlap } from '../config/values/ports.js';
 import { ticksPerSecond } from '../kernel/clock.js';
 import type { Balancer } from './balancer.js';
@@ -18,6 +19,8 @@ export interface Owner extends SlottedServer {
 export class FlowOwners {
   /** After a service has been split, an id has several. */
   private readonly byId = new Map<number, Owner[]>();
+  private readonly clientAt = layouts().struct('flow').offsetOf('client');
+  private readonly clientPortAt = layouts().struct('flow').offsetOf('client_port');
   private readonly slotAt = layouts().struct('flow').offsetOf('listen_address');
   private readonly portAt = layouts().struct('flow').offsetOf('listen_port');
 
@@ -45,6 +48,11 @@ export class FlowOwners {
     const heirs = this.byId.get(flows.serverId(id));
     const owner = heirs && (heirs.length === 1 ? heirs[0] : this.listeningTo(flows.entry(id), heirs));
     return owner && flows.isLive(id, owner.idleTicks[protocol]) ? owner : undefined;
+  }
+
+  clientOf(flow: Buffer): Endpoint {
+    const address = addressText(flow.subarray(this.clientAt, this.clientAt + 16));
+    return { address, port: flow.readUInt16BE(this.clientPortAt) };
   }
 
   /** Undefined for a flow from state version 1 that has been silent since. */

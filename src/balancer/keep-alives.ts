@@ -6,8 +6,9 @@
 
 import { decodeHop } from '../compile/topology.js';
 import type { Server } from '../config/model.js';
-import { addressText, familyOf, formatEndpoint } from '../config/values/address.js';
+import { addressBytes, familyOf, formatEndpoint } from '../config/values/address.js';
 import { listLinks } from '../kernel/netlink/links.js';
+import { ETH_P_IP, ETH_P_IPV6 } from '../kernel/sockets/filtered.js';
 import { PacketSocket } from '../kernel/sockets/packet.js';
 import type { Balancer } from './balancer.js';
 import { FlowOwners } from './flow-owners.js';
@@ -15,7 +16,7 @@ import { layouts } from './layouts.js';
 import { liveFlows, type LiveFlow } from './observe/flows.js';
 import { keepAlive } from './packets.js';
 
-const ETHERTYPES = { 4: 0x0800, 6: 0x86dd, vlan: 0x8100 };
+const ETHERTYPES = { 4: ETH_P_IP, 6: ETH_P_IPV6, vlan: 0x8100 };
 
 /**
  * A client in TIME_WAIT answers too, and Linux then starts its minute again. So after a few keep-alives, a half-closed
@@ -31,12 +32,9 @@ export class KeepAlives {
   /** To each client of these servers that has been silent for `silentMs`. */
   send(balancer: Balancer, servers: ReadonlySet<Server>, silentMs: number): void {
     const [layout, owners] = [layouts().struct('flow'), new FlowOwners(balancer)];
-    const [clientAt, portAt, clientNextAt, serverNextAt] = [
-      'client',
-      'client_port',
-      'tcp.client_next',
-      'tcp.server_next',
-    ].map((field) => layout.offsetOf(field));
+    const [clientNextAt, serverNextAt] = ['tcp.client_next', 'tcp.server_next'].map((field) =>
+      layout.offsetOf(field),
+    );
     const macs = new Map(listLinks().map(({ index, mac }) => [index, mac]));
     const sockets = new Map<number, PacketSocket>();
 
@@ -47,13 +45,12 @@ export class KeepAlives {
         const { protocol, stage, flow, idleMs } = live;
         const service = owners.destinationOf(flow);
         if (protocol !== 'tcp' || stage === 'ended' || !service) continue;
-        const address = flow.subarray(clientAt, clientAt + 16);
-        const { mac, linkSlot, vlan } = decodeHop(hopOfReplies(balancer, live, address));
+        const client = owners.clientOf(flow);
+        const { mac, linkSlot, vlan } = decodeHop(hopOfReplies(balancer, live, addressBytes(client.address)));
         const ifindex = balancer.links.find(({ slot }) => slot === linkSlot)?.ifindex ?? 0;
         const ownMac = macs.get(ifindex);
         if (!ownMac) continue;
 
-        const client = { address: addressText(address), port: flow.readUInt16BE(portAt) };
         if (stage === 'half-closed' && !this.isDue(formatEndpoint(client) + formatEndpoint(service), idleMs))
           continue;
         const types = [...(vlan ? [ETHERTYPES.vlan, vlan] : []), ETHERTYPES[familyOf(service.address)]];

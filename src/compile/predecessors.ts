@@ -54,26 +54,19 @@ export function matchServers<S extends EarlierServer>(
   service: Service,
   before: EarlierService<S>,
 ): Map<Server, S> {
-  const matches = new Map<Server, S>();
-  const unclaimed = new Set(before.servers);
   const written = (_: Service, server: Server): string[] => [formatEndpoint(server)];
   const reached = ({ listen }: Service, { address, port }: Server): string[] =>
     [...new Set(listen.map((endpoint) => port ?? endpoint.port))].map((each) =>
       formatEndpoint({ address, port: each }),
     );
-  for (const keysOf of [written, reached]) {
-    if (unclaimed.size === 0 || matches.size === service.servers.length) break;
-    const byKey = new Map(
-      [...unclaimed].flatMap((old) => keysOf(before.service, old.server).map((key) => [key, old] as const)),
-    );
-    for (const server of service.servers.filter((each) => !matches.has(each))) {
-      const old = keysOf(service, server)
-        .map((key) => byKey.get(key))
-        .find((candidate) => candidate && unclaimed.delete(candidate));
-      if (old) matches.set(server, old);
-    }
-  }
-  return matches;
+  return match(
+    service.servers,
+    before.servers,
+    [written, reached].map((keysOf) => ({
+      ofNew: (server) => keysOf(service, server),
+      ofOld: ({ server }) => keysOf(before.service, server),
+    })),
+  );
 }
 
 /** Flows belong to listen addresses, so those decide first, and names only after them. */
@@ -81,8 +74,6 @@ export function matchServices<T extends EarlierService>(
   services: readonly Service[],
   previous: readonly T[],
 ): Map<Service, T> {
-  const matches = new Map<Service, T>();
-  const unclaimed = new Set(previous);
   const listeners = [
     ...previous.flatMap(({ service }) => service.listen),
     ...services.flatMap(({ listen }) => listen),
@@ -93,13 +84,39 @@ export function matchServices<T extends EarlierService>(
     ranges
       .filter((range) => listen.some((each) => each.address === range.address && portsOverlap(each, range)))
       .map(formatEndpoint);
-  for (const keysOf of [(s: Service) => s.listen.map(formatEndpoint), rangesMet, (s: Service) => [s.name]]) {
-    const byKey = new Map(previous.flatMap((old) => keysOf(old.service).map((key) => [key, old] as const)));
-    for (const service of services.filter((candidate) => !matches.has(candidate))) {
-      const old = keysOf(service)
+  const listening = ({ listen }: Service): string[] => listen.map(formatEndpoint);
+  const named = ({ name }: Service): string[] => [name];
+  return match(
+    services,
+    previous,
+    [listening, rangesMet, named].map((keysOf) => ({
+      ofNew: keysOf,
+      ofOld: ({ service }) => keysOf(service),
+    })),
+  );
+}
+
+interface Keys<New, Old> {
+  readonly ofNew: (each: New) => string[];
+  readonly ofOld: (each: Old) => string[];
+}
+
+/** Pairs those that share a key, each at most once. A later kind of key pairs only what the earlier ones have left. */
+function match<New, Old>(
+  fresh: readonly New[],
+  previous: readonly Old[],
+  kinds: Keys<New, Old>[],
+): Map<New, Old> {
+  const matches = new Map<New, Old>();
+  const unclaimed = new Set(previous);
+  for (const { ofNew, ofOld } of kinds) {
+    if (unclaimed.size === 0 || matches.size === fresh.length) break;
+    const byKey = new Map([...unclaimed].flatMap((old) => ofOld(old).map((key) => [key, old] as const)));
+    for (const each of fresh.filter((candidate) => !matches.has(candidate))) {
+      const old = ofNew(each)
         .map((key) => byKey.get(key))
         .find((candidate) => candidate && unclaimed.delete(candidate));
-      if (old) matches.set(service, old);
+      if (old) matches.set(each, old);
     }
   }
   return matches;

@@ -1,13 +1,12 @@
 // Removes and applies the protection of Initial packets (RFC 9001, sections 5.3 and 5.4).
 
 import { AesGcm, encryptBlock, type GcmMessage } from '../kernel/openssl.js';
-import { LONG_HEADER, LongHeaderReader, TAG_LENGTH } from '../quic/header.js';
+import { FIXED_BIT, LONG_HEADER, LongHeaderReader, TAG_LENGTH } from '../quic/header.js';
 import { copyOctets } from '../quic/octets.js';
 import type { QuicVersion } from '../quic/version.js';
 import { initialKeys, PacketKeys } from './keys.js';
 import { Cursor, varint } from '../quic/initial/wire.js';
 
-const FIXED_BIT = 0x40;
 const RESERVED_BITS = 0x0c;
 const PROTECTED_BITS = 0x0f;
 /** The sample for header protection starts where the longest packet number would end. */

@@ -10,6 +10,7 @@ export const MAX_CID_LENGTH = 20;
 export const TAG_LENGTH = 16;
 
 export const LONG_HEADER = 0x80;
+export const FIXED_BIT = 0x40;
 
 export type Header = ShortHeader | LongHeader;
 

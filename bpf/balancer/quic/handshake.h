@@ -32,14 +32,6 @@ INLINE bool has_server_dcid(const struct packet *p, const struct record *record)
 	return record->lease.state != HANDSHAKE_BEGUN && dcid_digest(p) == record->handshake.server_dcid;
 }
 
-INLINE __u32 find_handshake(__u64 hash)
-{
-	__u32 id = find_record(TABLE_HANDSHAKES, hash);
-	const struct record *record = record_at(TABLE_HANDSHAKES, id);
-
-	return record && is_live(&record->lease, settings.tables[TABLE_HANDSHAKES].lifetime) ? id : NO_ENTRY;
-}
-
 /* For an Initial with another DCID than its handshake's: is it that handshake's, or the socket's next? */
 INLINE bool continues_handshake(const struct packet *p, enum handshake_state state, __u32 began, __u32 named)
 {
@@ -86,8 +78,8 @@ GLOBAL int route_long_header(__u32 named)
 		return 0;
 
 	/* A handshake that is under way has a flow. So a flood of first packets need not look for one. */
-	__u32 id = p->may_open && p->socket.first_flow == NO_ENTRY ? NO_ENTRY : find_handshake(p->handshake_hash);
-	const struct record *record = record_at(TABLE_HANDSHAKES, id);
+	__u32 id = p->may_open && p->socket.first_flow == NO_ENTRY ? NO_ENTRY : find_record(TABLE_HANDSHAKES, p->handshake_hash);
+	const struct record *record = live_record_at(TABLE_HANDSHAKES, id);
 	__u32 began = record ? slot_of_id(p, record->handshake.server) : 0;
 	__u32 directed = slot_in_service(p, configured(p, &servers, p->directive.server));
 

@@ -197,7 +197,7 @@ GLOBAL int answers_our_initial(struct xdp_md *ctx)
 	const struct tuple tuple = { flow->client, *listen, flow->client_port, flow->listen_port };
 	__u64 flow_hash = tuple_hash(&tuple, !is_ipv4(listen));
 	struct span scid = long_header_dcid(ctx, p);
-	const struct record *record = record_at(TABLE_HANDSHAKES, find_handshake(hash_with_field(ctx, flow_hash, scid.offset, scid.length)));
+	const struct record *record = live_record_at(TABLE_HANDSHAKES, find_record(TABLE_HANDSHAKES, hash_with_field(ctx, flow_hash, scid.offset, scid.length)));
 
 	/* With an empty SCID, only its state tells the last connection's handshake from this one. */
 	return record && (scid.length || record->lease.state != HANDSHAKE_FINISHED);

@@ -23,9 +23,7 @@ INLINE __u32 token_digest(struct xdp_md *ctx, struct span token)
 
 INLINE struct record *find_admission(const struct packet *p)
 {
-	struct record *record = record_at(TABLE_ADMISSIONS, find_record(TABLE_ADMISSIONS, p->handshake_hash));
-
-	return record && is_live(&record->lease, settings.tables[TABLE_ADMISSIONS].lifetime) ? record : NULL;
+	return live_record_at(TABLE_ADMISSIONS, find_record(TABLE_ADMISSIONS, p->handshake_hash));
 }
 
 /* `servers_check` says that this token cannot mislead a server, whoever made it. */

@@ -28,6 +28,14 @@ INLINE __u32 find_record(enum table table, __u64 hash)
 	return id != NO_ENTRY ? id : find_record_in(table, second_set(&settings.tables[table], hash), hash);
 }
 
+/* For the tables whose records all have one lifetime. */
+INLINE struct record *live_record_at(enum table table, __u32 id)
+{
+	struct record *record = record_at(table, id);
+
+	return record && is_live(&record->lease, settings.tables[table].lifetime) ? record : NULL;
+}
+
 /* Returns the record with this hash or else a new one, or NULL. The caller fills it, and sets its lease last. */
 INLINE struct record *provide_record(enum table table, __u64 hash)
 {

@@ -8,7 +8,7 @@ import { inspectHost } from '../../balancer/host/inspect.js';
 import { install } from '../../balancer/install/install.js';
 import { modesOf } from '../../balancer/install/modes.js';
 import { formatEndpoint } from '../../config/values/address.js';
-import { discoveredIn } from '../../config/service/lookups.js';
+import { discoveredIn, hasLookups } from '../../config/service/lookups.js';
 import type { Config, Server, Service } from '../../config/model.js';
 import { counted, grouped } from '../../config/values/text.js';
 import { log } from '../log.js';
@@ -61,9 +61,8 @@ export class Discoverer implements AgentPart {
     const warnings = config.services.flatMap(lookupWarnings);
     warnings.filter((warning) => !this.warnings.has(warning)).forEach(log.warning);
     this.warnings = new Set(warnings);
-    const hasLookups = discoveredIn(config) !== undefined;
     for (const task of [this.asking, this.applying]) {
-      if (hasLookups) task.start(TURN_MS);
+      if (hasLookups(config)) task.start(TURN_MS);
       else void task.stop();
     }
   }

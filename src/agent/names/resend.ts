@@ -5,10 +5,9 @@
 // Negotiation that offers the client's own version. RFC 9000, section 6.2, has clients ignore that. OpenSSL 3.5, which
 // is the client that waits, takes it as the loss of its first Initial, once for each connection.
 
-import { LONG_HEADER, MAX_CID_LENGTH } from '../../quic/header.js';
+import { FIXED_BIT, LONG_HEADER, MAX_CID_LENGTH } from '../../quic/header.js';
 import type { Job } from '../initials/job.js';
 
-const FIXED_BIT = 0x40;
 const VERSION_NEGOTIATION = 0;
 
 const packet = Buffer.alloc(5 + 2 * (1 + MAX_CID_LENGTH) + 4);

@@ -2,7 +2,7 @@
 
 import { setTimeout as sleep } from 'node:timers/promises';
 import { formatEndpoint } from '../../config/values/address.js';
-import { familiesOf, lookupKey, withDiscovered } from '../../config/service/lookups.js';
+import { familiesOf, hasLookups, lookupKey, withDiscovered } from '../../config/service/lookups.js';
 import type { Config, Lookup, Service } from '../../config/model.js';
 import { printable } from '../../config/values/text.js';
 import { OperatorError } from '../../errors.js';
@@ -85,10 +85,6 @@ export function discover(
     );
   }
   return config;
-}
-
-function hasLookups({ services }: Config): boolean {
-  return services.some(({ lookups }) => lookups);
 }
 
 function carryOver(read: Config, running?: Config): Config {

@@ -1,6 +1,6 @@
 // The live flows as the lines of `connections --json`, which are a public contract.
 
-import { addressText, formatEndpoint } from '../../config/values/address.js';
+import { formatEndpoint } from '../../config/values/address.js';
 import type { Protocol, Server } from '../../config/model.js';
 import type { Balancer } from '../balancer.js';
 import { FlowOwners } from '../flow-owners.js';
@@ -33,14 +33,9 @@ export interface FlowSelection {
 /** In no useful order. A flow that begins or ends meanwhile may be left out. */
 export function connections(balancer: Balancer, selection: FlowSelection): Iterable<Connection> {
   balancer.requireUpgraded();
-  const [clientAt, portAt, recordAt, natPortAt] = ['client', 'client_port', 'port_record', 'nat_port'].map(
-    (name) => layouts().struct('flow').offsetOf(name),
+  const [recordAt, natPortAt] = ['port_record', 'nat_port'].map((name) =>
+    layouts().struct('flow').offsetOf(name),
   );
-  const clientOf = (flow: Buffer): string =>
-    formatEndpoint({
-      address: addressText(flow.subarray(clientAt, clientAt + 16)),
-      port: flow.readUInt16BE(portAt),
-    });
   const owners = new FlowOwners(balancer);
   const flows = openFlows(balancer, selection);
 
@@ -48,7 +43,7 @@ export function connections(balancer: Balancer, selection: FlowSelection): Itera
     for (const { owner, protocol, idleMs, stage, flow } of flows) {
       const destination = owners.destinationOf(flow);
       yield {
-        client: destination ? clientOf(flow) : null,
+        client: destination ? formatEndpoint(owners.clientOf(flow)) : null,
         destination: destination ? formatEndpoint(destination) : null,
         service: owner.slotted.service.name,
         server: owner.server.name,

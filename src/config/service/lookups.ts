@@ -73,10 +73,14 @@ export function listedServers({ servers }: Service): Server[] {
 /** What each lookup of each service has found, in the order of the configuration. */
 export type Discovered = readonly (readonly (Found | undefined)[])[];
 
+export function hasLookups({ services }: Config): boolean {
+  return services.some(({ lookups }) => lookups);
+}
+
 /** Undefined for a configuration without lookups. */
-export function discoveredIn({ services }: Config): Discovered | undefined {
-  if (!services.some(({ lookups }) => lookups)) return undefined;
-  return services.map(({ lookups = [] }) => lookups.map(({ found }) => found));
+export function discoveredIn(config: Config): Discovered | undefined {
+  if (!hasLookups(config)) return undefined;
+  return config.services.map(({ lookups = [] }) => lookups.map(({ found }) => found));
 }
 
 /** With these findings and their servers, in place of any that it had. */
