@@ -1,4 +1,5 @@
 // Attaches programs through netlink, not libbpf, so that errors carry the driver's own explanation.
+import { OperatorError } from '../../errors.js';
 import type { BpfProgram } from './program.js';
 import { hasCode } from '../libc.js';
 import { readLinkAttributes, setLinkAttribute } from '../netlink/links.js';
@@ -69,6 +70,8 @@ export function detachXdp(ifindex: number, mode: XdpMode, expected: BpfProgram):
 export interface TcSlot {
   handle: number;
   priority: number;
+  /** By default the filter is on the ingress hook. */
+  egress?: boolean;
 }
 
 const RTM = { newQdisc: 36, deleteQdisc: 37, getQdisc: 38, newFilter: 44, deleteFilter: 45, getFilter: 46 };
@@ -89,13 +92,16 @@ function clsactMessage(ifindex: number): Buffer[] {
   return [tcHeader(ifindex, CLSACT.handle, CLSACT.parent), attribute(TCA_KIND, 'clsact')];
 }
 
-function filterMessage(ifindex: number, { handle, priority }: TcSlot): Buffer[] {
+const hookOf = ({ egress }: TcSlot): number => (egress ? CLSACT.egress : CLSACT.ingress);
+
+function filterMessage(ifindex: number, slot: TcSlot): Buffer[] {
+  const { handle, priority } = slot;
   // To the kernel, zero means "any": deleting it would remove other tools' filters too.
   if (!(handle >= 1 && handle <= 0xffffffff && priority >= 1 && priority <= 0xffff)) {
     throw new RangeError(`No tc filter can have handle ${handle} and priority ${priority}.`);
   }
   const info = priority * 0x10000 + ETH_P_ALL_BIG_ENDIAN;
-  return [tcHeader(ifindex, handle, CLSACT.ingress, info), attribute(TCA_KIND, 'bpf')];
+  return [tcHeader(ifindex, handle, hookOf(slot), info), attribute(TCA_KIND, 'bpf')];
 }
 
 function listFilters(ifindex: number, parent: number): (TcSlot & { chain?: number; programId?: number })[] {
@@ -121,7 +127,7 @@ export function hasClsact(ifindex: number): boolean {
   return kinds.includes('clsact');
 }
 
-/** Returns whether it had to. The older `ingress` qdisc, if it is there instead, serves as well. */
+/** Returns whether it had to. The older `ingress` qdisc, if it is there instead, serves for ingress. */
 function createClsact(ifindex: number): boolean {
   try {
     const action = `add a clsact qdisc to interface ${ifindex}`;
@@ -133,7 +139,7 @@ function createClsact(ifindex: number): boolean {
   }
 }
 
-/** Puts a direct-action program on the ingress hook, atomically replacing the one in `slot`. */
+/** Puts a direct-action program in `slot`, atomically replacing the one there. */
 export function attachTc(ifindex: number, program: BpfProgram, slot: TcSlot): void {
   const options = attribute(TCA_OPTIONS, [
     attribute(TCA_BPF.fd, program.fd),
@@ -142,6 +148,13 @@ export function attachTc(ifindex: number, program: BpfProgram, slot: TcSlot): vo
   ]);
   const body = [...filterMessage(ifindex, slot), options];
   const created = createClsact(ifindex);
+  // An `ingress` qdisc would take the filter too, and run it on the wrong packets.
+  if (slot.egress && !hasClsact(ifindex)) {
+    throw new OperatorError(
+      'the interface has an `ingress` qdisc, which allows no egress filter',
+      'Move its filters to a `clsact` qdisc; see: tc qdisc show',
+    );
+  }
   try {
     const action = `attach a tc program to interface ${ifindex}`;
     request({ action, type: RTM.newFilter, flags: NLM_F_CREATE | NLM_F_REPLACE, body });
@@ -153,14 +166,15 @@ export function attachTc(ifindex: number, program: BpfProgram, slot: TcSlot): vo
 
 /** The id of the program in `slot`. */
 export function queryTc(ifindex: number, slot: TcSlot): number | undefined {
-  return listFilters(ifindex, CLSACT.ingress).find(
+  if (slot.egress && !hasClsact(ifindex)) return undefined;
+  return listFilters(ifindex, hookOf(slot)).find(
     ({ handle, priority, chain }) => handle === slot.handle && priority === slot.priority && !chain,
   )?.programId;
 }
 
-/** Those of the ingress filters that run before the one in `slot`, in order. */
+/** Those of the filters that run before the one in `slot`, in order. */
 export function prioritiesAhead(ifindex: number, slot: TcSlot): number[] {
-  const ahead = listFilters(ifindex, CLSACT.ingress).filter(
+  const ahead = listFilters(ifindex, hookOf(slot)).filter(
     ({ priority, chain }) => priority < slot.priority && !chain,
   );
   return [...new Set(ahead.map(({ priority }) => priority))];
