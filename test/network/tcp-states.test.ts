@@ -66,8 +66,7 @@ describe("TCP's states", function () {
     return flows.map(({ nat_port, client }) => nat_port ?? Number(/\d+$/.exec(client)));
   }
 
-  const isInTimeWaitOnClient = (port) =>
-    lab.client.exec('ss', '-Htn', 'state', 'time-wait', `sport = ${port}`) !== '';
+  const isOnClient = (port, state) => lab.client.exec('ss', '-Htn', 'state', state, `sport = ${port}`) !== '';
 
   const drainAndWait = (...options) => lab.start('drain', 'eth0', 'web', '--wait', ...options).exited;
 
@@ -113,8 +112,12 @@ describe("TCP's states", function () {
         if (forward === 'l2') await drainAndWait('--timeout', '3s', '--idle', '4s');
         [ours, theirs] = [sorted(await openOnBalancer()), openOnServer()];
         ours = ours.filter((port) => theirs.has(port) || !abortedSilently.has(port));
-        // Where the FINs have crossed, both ends are in TIME_WAIT, and the client answers for a minute.
-        if (forward === 'l2') ours = ours.filter((port) => theirs.has(port) || !isInTimeWaitOnClient(port));
+        if (forward === 'l2') {
+          // Where the FINs have crossed, both ends are in TIME_WAIT, and the client answers for a minute.
+          ours = ours.filter((port) => theirs.has(port) || !isOnClient(port, 'time-wait'));
+          // A server ignores a reset that follows lost data. If its challenge is lost too, it alone has the connection.
+          theirs = new Map([...theirs].filter(([port]) => ours.includes(port) || isOnClient(port, 'all')));
+        }
         if (isDeepStrictEqual(ours, sorted(theirs.keys()))) break;
       }
       assert.deepEqual(ours, sorted(theirs.keys()));

@@ -1,6 +1,8 @@
 // The rules that flows must keep. Each test fails with QUICLB_TEST_RELEASE=6cc1f33.
 import assert from 'node:assert/strict';
 import { hkdfSync, randomBytes } from 'node:crypto';
+import { layouts } from '../../src/balancer/layouts.js';
+import { liveFlows } from '../../src/balancer/observe/flows.js';
 import { addressBytes, addressText } from '../../src/config/values/address.js';
 import { ticksPerSecond } from '../../src/kernel/clock.js';
 import { answer, frame, initial, longHeader, parseUdp, shortHeader, unframe } from '../../testbed/frames.js';
@@ -131,6 +133,22 @@ describe('a TCP flow', function () {
   }
 
   for (const [index, forward] of ['l2', 'ipip', 'gue'].entries()) {
+    it(`is due the number after its client's last octet, though an earlier one is resent, over ${forward}`, () => {
+      const lb = load(both(forward, FAMILIES[index % 2]));
+      const connection = new TcpConnection(lb, FAMILIES[index % 2]).open();
+      const { sequence } = connection;
+      times(2, () => connection.send(ACK, data()));
+      connection.send(ACK, { ...data(), sequence });
+      const at = layouts().struct('flow').offsetOf('tcp.client_next');
+      assert.deepEqual(
+        Array.from(
+          liveFlows(lb.balancer, () => true),
+          ({ flow }) => flow.readUInt32LE(at),
+        ),
+        [connection.sequence],
+      );
+    });
+
     it(`lasts while a client that has closed its side downloads or waits, over ${forward}`, () => {
       const family = FAMILIES[index % 2];
       const lb = load(both(forward, family));

@@ -152,7 +152,8 @@ INLINE void begin_tcp_flow(const struct packet *p, struct flow *flow)
 
 /*
  * Behind `nat` and `dnat`, the server's acknowledgements say what is due, so a segment far from that is not believed.
- * Direct return has only the client's word.
+ * Direct return has only the client's word. A retransmission must not lower the number: a keep-alive acknowledges it,
+ * and the server obeys the reset that this may draw only if the number is right.
  */
 INLINE void follow_client_numbers(struct tcp_flow *tcp, const struct segment *segment, bool sees_replies)
 {
@@ -160,7 +161,10 @@ INLINE void follow_client_numbers(struct tcp_flow *tcp, const struct segment *se
 		tcp->may_have_server_fin = segment->acknowledgement - tcp->server_next == 1;
 		tcp->server_next = segment->acknowledgement;
 	}
-	if (!sees_replies || is_near(segment->sequence, tcp->client_next))
+
+	bool is_repeated = tcp->client_next - segment_end(segment) <= NEAR;
+
+	if (!is_repeated && (!sees_replies || is_near(segment->sequence, tcp->client_next)))
 		tcp->client_next = segment_end(segment);
 }
 
