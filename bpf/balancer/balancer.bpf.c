@@ -10,12 +10,15 @@
 #include "balancer/access/rate.h"
 #include "balancer/fast_path.h"
 #include "balancer/forward/forward.h"
-#include "balancer/icmp/relay.h"
+#include "balancer/fragment/follow.h"
+#include "balancer/fragment/parse.h"
+#include "balancer/icmp/to_client.h"
+#include "balancer/icmp/to_server.h"
 #include "balancer/migrate/hold.h"
 #include "balancer/migrate/import.h"
 #include "balancer/names/gate.h"
 #include "balancer/nat/reply.h"
-#include "balancer/parse/options_and_fragments.h"
+#include "balancer/parse/irregular.h"
 #include "balancer/parse/parse.h"
 #include "balancer/probe.h"
 #include "balancer/quic/track.h"
@@ -98,13 +101,23 @@ INLINE int handle_datagram(struct xdp_md *ctx, struct packet *p, const struct ru
 
 INLINE int handle_frame(struct xdp_md *ctx, struct packet *p, const struct runtime *live)
 {
+	enum shape shape = parse(ctx, p);
 	int action;
 
-	switch (parse(ctx, p)) {
+	if (unlikely(shape == SHAPE_IRREGULAR))
+		shape = parse_fragment(ctx);
+	switch (shape) {
 	case SHAPE_DATAGRAM:
-		return handle_datagram(ctx, p, live);
+		action = handle_datagram(ctx, p, live);
+		if (unlikely(p->is_fragment))
+			record_fragment_route();
+		return action;
+	case SHAPE_LATER_FRAGMENT:
+		return forward_later_fragment(ctx, p);
 	case SHAPE_ICMP:
-		action = relay_icmp(ctx);
+		action = relay_to_server(ctx);
+		if (!p->service)
+			return relay_to_client(ctx);
 		return action == CONTINUE ? forward(ctx) : action;
 	case SHAPE_IRREGULAR:
 		return refuse_irregular(ctx);
@@ -128,7 +141,7 @@ GLOBAL int slow_path(struct xdp_md *ctx)
 
 	p->generation = live_generation();
 	p->service = p->server = p->cid_length = 0;
-	p->is_reply = p->checksum_unfinished = false;
+	p->is_reply = p->is_fragment = p->checksum_unfinished = false;
 	if (enabled(FEATURE_RELAY))
 		p->displacement = 0;
 	p->injected = enabled(FEATURE_RETRY | FEATURE_NAMES | FEATURE_PROBES) &&

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "balancer/maps.h"
-#include "lib/headers.h"
+#include "lib/fragment.h"
 
 #define PROXY_TEXT_MAX 128
 
@@ -31,6 +31,13 @@ struct segment {
 	__u32 acknowledgement;
 	__u32 length; /* of its data */
 	__u32 flags;
+};
+
+struct fragment {
+	struct piece piece;
+	__u32 length; /* of its data */
+	struct datagram_key datagram;
+	struct fragment_route route;
 };
 
 /* The block of NAT ports that is being searched. */
@@ -80,6 +87,10 @@ struct packet {
 	__u8 has_token;
 	struct segment segment;
 	__u32 tcp_timestamp; /* 0: it has none */
+
+	/* Written by fragment/. */
+	__u8 is_fragment;
+	struct fragment fragment;
 
 	/* Written by retry/. */
 	__u8 bound_by_retry; /* only the server that its DCID names can take this connection */

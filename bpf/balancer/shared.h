@@ -8,5 +8,6 @@
 #include "balancer/layouts/config.h"
 #include "balancer/layouts/counters.h"
 #include "balancer/layouts/flows.h"
+#include "balancer/layouts/fragments.h"
 #include "balancer/layouts/messages.h"
 #include "balancer/layouts/state.h"

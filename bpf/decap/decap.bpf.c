@@ -6,6 +6,7 @@
  * Each "no" leaves the frame as it came, for the host's own tunnels and firewall.
  */
 #include "decap/ip.h"
+#include "decap/mss.h"
 #include "lib/icmp.h"
 #include "lib/metadata.h"
 
@@ -19,19 +20,27 @@ INLINE bool is_gue_port(__be16 port)
 	return gue_ports[number / 8 % sizeof(gue_ports)] >> number % 8 & 1;
 }
 
+/* Looks for the endpoint, and then for the wildcard of its family. */
+INLINE void *find_endpoint(void *map, struct endpoint *endpoint, bool ipv6)
+{
+	void *found = bpf_map_lookup_elem(map, endpoint);
+
+	if (found)
+		return found;
+
+	const struct address wildcard = ipv6 ? (struct address){} : from_ipv4(0);
+
+	copy_address(endpoint->address, &wildcard);
+	return bpf_map_lookup_elem(map, endpoint);
+}
+
 INLINE bool is_served(struct endpoint *service, bool ipv6, __u8 protocol, __be16 gue_port)
 {
 	if (has_port_ranges)
 		service->port = first_of_group(lookup(&port_groups, port_group_index(service->port)), service->port);
 
-	const struct tunnel *tunnel = bpf_map_lookup_elem(&services, service);
+	const struct tunnel *tunnel = find_endpoint(&services, service, ipv6);
 
-	if (!tunnel) {
-		const struct address wildcard = ipv6 ? (struct address){} : from_ipv4(0);
-
-		copy_address(service->address, &wildcard);
-		tunnel = bpf_map_lookup_elem(&services, service);
-	}
 	if (!tunnel || tunnel->gue_port != gue_port)
 		return false;
 	return protocol == IPPROTO_TCP ? tunnel->takes_tcp : protocol == IPPROTO_UDP && tunnel->takes_quic;
@@ -51,12 +60,42 @@ INLINE __be16 quoted_port(struct xdp_md *ctx, const struct ip *inner, bool ipv6,
 	const struct udphdr *udp = frame_at(ctx, quoted.payload, sizeof(*udp));
 
 	*protocol = quoted.protocol;
-	if (!udp || quoted.payload + sizeof(*udp) > inner->end)
+	if (!udp || quoted.is_later_fragment || quoted.payload + sizeof(*udp) > inner->end)
 		return 0;
 #pragma unroll
 	for (int i = 0; i < 4; i++)
 		difference |= quoted.source.address[i] ^ inner->destination.address[i];
 	return difference ? 0 : udp->source;
+}
+
+/* Returns the outcome for a packet that is whole. */
+INLINE enum outcome judge_inner(struct xdp_md *ctx, struct ip *inner, bool ipv6, __be16 gue_port)
+{
+	__u8 protocol = inner->protocol;
+	bool icmp = !inner->is_fragment && protocol == (ipv6 ? IPPROTO_ICMPV6 : IPPROTO_ICMP), tcp = protocol == IPPROTO_TCP;
+
+	if (!icmp && !tcp && protocol != IPPROTO_UDP)
+		return PASSED_UNKNOWN_SERVICE;
+
+	/* It is of no use to the host without its first fragment, whose port is checked. */
+	if (inner->is_later_fragment) {
+		inner->destination.port = gue_port;
+		return find_endpoint(&service_addresses, &inner->destination, ipv6) ? UNWRAPPED_FRAGMENT : PASSED_UNKNOWN_SERVICE;
+	}
+
+	const struct udphdr *udp = frame_at(ctx, inner->payload, sizeof(*udp));
+
+	if (!udp || inner->payload + (tcp ? TCP_HEADER_LENGTH : sizeof(*udp)) > inner->end)
+		return PASSED_MALFORMED;
+	inner->destination.port = icmp ? quoted_port(ctx, inner, ipv6, &protocol) : udp->dest;
+	if (!is_served(&inner->destination, ipv6, protocol, gue_port))
+		return PASSED_UNKNOWN_SERVICE;
+	return icmp ? UNWRAPPED_ICMP : inner->is_fragment ? UNWRAPPED_FRAGMENT : tcp ? UNWRAPPED_SEGMENT : UNWRAPPED_DATAGRAM;
+}
+
+INLINE bool is_unwrapped(enum outcome outcome)
+{
+	return outcome == UNWRAPPED_DATAGRAM || outcome == UNWRAPPED_SEGMENT || outcome == UNWRAPPED_ICMP || outcome == UNWRAPPED_FRAGMENT;
 }
 
 /* Judges the packet between `offset` and `end`, and marks it if it is to be unwrapped. */
@@ -68,27 +107,17 @@ GLOBAL int accept_inner(struct xdp_md *ctx, __u64 offset, __u64 end, __u32 gue_p
 	if (!read_ip(ctx, offset, ipv6, &inner) || !inner.intact || inner.end > end)
 		return PASSED_MALFORMED;
 
-	bool icmp = inner.protocol == (ipv6 ? IPPROTO_ICMPV6 : IPPROTO_ICMP);
-	bool tcp = inner.protocol == IPPROTO_TCP;
-	__u8 protocol = inner.protocol;
+	enum outcome outcome = judge_inner(ctx, &inner, ipv6, gue_port);
 
-	if (!icmp && !tcp && inner.protocol != IPPROTO_UDP)
-		return PASSED_UNKNOWN_SERVICE;
-
-	const struct udphdr *udp = frame_at(ctx, inner.payload, sizeof(*udp));
-
-	if (!udp || inner.payload + (tcp ? TCP_HEADER_LENGTH : sizeof(*udp)) > inner.end)
-		return PASSED_MALFORMED;
-	inner.destination.port = icmp ? quoted_port(ctx, &inner, ipv6, &protocol) : udp->dest;
-	if (!is_served(&inner.destination, ipv6, protocol, gue_port))
-		return PASSED_UNKNOWN_SERVICE;
+	if (!is_unwrapped(outcome))
+		return outcome;
 
 	/* RFC 6040, section 4.2. Loss is the only sign of congestion that a Not-ECT sender understands. */
 	if (outer_ecn == ECN_CE && inner.ecn == NOT_ECT)
 		return DROPPED_CONGESTED;
 	if (outer_ecn == ECN_CE || (outer_ecn == ECT_1 && inner.ecn == ECT_0))
 		write_ecn(ctx, offset, ipv6, outer_ecn);
-	return icmp ? UNWRAPPED_ICMP : tcp ? UNWRAPPED_SEGMENT : UNWRAPPED_DATAGRAM;
+	return outcome;
 }
 
 /* Moves the Ethernet header, of `link_length` octets, up to the inner packet. */
@@ -132,7 +161,7 @@ INLINE enum outcome unwrap(struct xdp_md *ctx)
 	bool ipv6 = protocol == bpf_htons(ETH_P_IPV6);
 	struct ip outer;
 
-	if ((!ipv6 && protocol != bpf_htons(ETH_P_IP)) || !read_ip(ctx, link_length, ipv6, &outer))
+	if ((!ipv6 && protocol != bpf_htons(ETH_P_IP)) || !read_ip(ctx, link_length, ipv6, &outer) || outer.is_fragment)
 		return PASSED_OTHER;
 
 	__u64 offset = outer.payload;
@@ -163,8 +192,10 @@ INLINE enum outcome unwrap(struct xdp_md *ctx)
 
 	enum outcome outcome = accept_inner(ctx, offset, outer.end, gue_port, outer.ecn);
 
-	if (outcome != UNWRAPPED_DATAGRAM && outcome != UNWRAPPED_SEGMENT && outcome != UNWRAPPED_ICMP)
+	if (!is_unwrapped(outcome))
 		return outcome;
+	if (outcome == UNWRAPPED_SEGMENT)
+		note_syn(ctx, offset, offset - link_length, inner_ipv6);
 	return strip(ctx, link_length, offset, inner_ipv6) ? outcome : DROPPED_INTERNAL;
 }
 

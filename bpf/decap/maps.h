@@ -1,6 +1,7 @@
 /* What decap shares with user space (src/server/decap). Addresses are IPv6, or IPv4 as ::ffff:a.b.c.d. */
 #pragma once
 
+#include "lib/address.h"
 #include "lib/port_groups.h"
 
 /* What became of a frame: exactly one for each. The counts outlive a program, so append only. */
@@ -15,6 +16,7 @@ enum outcome {
 	DROPPED_CONGESTED,
 	DROPPED_INTERNAL,
 	UNWRAPPED_SEGMENT,
+	UNWRAPPED_FRAGMENT,
 };
 
 #define OUTCOME_SLOTS 32
@@ -39,6 +41,15 @@ struct tunnel {
 	__u8 takes_tcp;
 };
 
+/* See mss.h. */
+struct tunnelled_syn {
+	__u16 mss;
+	__u16 overhead;
+};
+
+/* A SYN-ACK follows its SYN at once. If it is lost, the client sends the SYN again. */
+#define TUNNELLED_SYNS 16384
+
 /* A bit for each port of any `gue` service, so that other UDP traffic costs no hash lookup. */
 CONSTANT __u8 gue_ports[65536 / 8] = {};
 
@@ -47,5 +58,8 @@ CONSTANT __u8 has_port_ranges = 0;
 MAP(balancers, LPM_TRIE, struct prefix, __u8, SIZED_AT_LOAD, BPF_F_NO_PREALLOC);
 MAP(own_addresses, HASH, struct endpoint, __u8, SIZED_AT_LOAD, 0);
 MAP(services, HASH, struct endpoint, struct tunnel, SIZED_AT_LOAD, 0);
+/* For later fragments, which show no port. The key's port is that of `gue`, or 0. */
+MAP(service_addresses, HASH, struct endpoint, __u8, SIZED_AT_LOAD, 0);
+MAP(tunnelled_syns, LRU_HASH, struct tuple, struct tunnelled_syn, TUNNELLED_SYNS, 0);
 ARRAY(port_groups, struct port_group_row, SIZED_AT_LOAD);
 PER_CPU(counts, __u64, OUTCOME_SLOTS);

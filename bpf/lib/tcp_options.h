@@ -50,6 +50,20 @@ INLINE __u32 mss_for(__u32 mtu, bool ipv6)
 	return mtu - ip_header_length(ipv6) - TCP_HEADER_LENGTH;
 }
 
+/* `mss` is the option's value in the header `tcp`. Returns as clamp_mss() does. */
+INLINE __u16 lower_mss(const void *tcp, __be16 *mss, __u32 most)
+{
+	if (bpf_ntohs(*mss) <= most)
+		return 0;
+
+	__u16 change = fold((__u64)bpf_htons(most) + (__u16)~*mss);
+
+	*mss = bpf_htons(most);
+
+	/* At an odd offset, each octet falls in the other half of its word. */
+	return ((void *)mss - tcp) & 1 ? __builtin_bswap16(change) : change;
+}
+
 /*
  * Lowers the MSS option of a SYN or a SYN-ACK to `most`. Returns what that adds to the segment's sum, or 0 if nothing
  * changed. The caller knows whether the checksum is finished, and passes this to add_to_checksum() or, in tc, to
@@ -59,13 +73,5 @@ INLINE __u16 clamp_mss(void *tcp, const void *end, __u32 most)
 {
 	__be16 *mss = find_tcp_option(tcp, end, TCP_OPTION_MSS, 4);
 
-	if (!mss || bpf_ntohs(*mss) <= most)
-		return 0;
-
-	__u16 change = fold((__u64)bpf_htons(most) + (__u16)~*mss);
-
-	*mss = bpf_htons(most);
-
-	/* At an odd offset, each octet falls in the other half of its word. */
-	return ((void *)mss - tcp) & 1 ? __builtin_bswap16(change) : change;
+	return mss ? lower_mss(tcp, mss, most) : 0;
 }

@@ -7,6 +7,8 @@ export interface Datagram {
   udp: Udp;
   /** By the IP header, which may cover more than the datagram. */
   length: number;
+  /** It is a first fragment, whose payload is all that `udp` has. */
+  isFragment?: boolean;
 }
 
 export interface Report {
@@ -24,6 +26,7 @@ export type Shape =
   | Datagram
   | Report
   | { kind: 'irregular'; destination: Buffer; port: number; outcome: string }
+  | { kind: 'later fragment'; hosts: string }
   | { kind: 'other' };
 
 const OTHER = { kind: 'other' } as const;
@@ -42,6 +45,9 @@ export function classify(etherType: number, packet: Buffer): Shape {
 
 function classifyIpv4(packet: Buffer): Shape {
   const [ip, length, offset] = [readIp(packet, false), packet.readUInt16BE(2), 4 * (packet[0] & 15)];
+  const isFragment = offset === 20 && ip.label & 0x3fff && packet[9] === PROTOCOL.udp;
+  const fragment = isFragment && classifyFragment(ip, packet, length, offset, ip.label & 0x1fff);
+  if (fragment) return fragment;
   if (offset < 20 || ip.label & 0x1fff) return OTHER;
   const oddity = ip.label & 0x2000 ? 'drop_fragment' : offset > 20 ? 'drop_ip_options' : undefined;
   if (packet[9] === PROTOCOL.icmp && !oddity) return classifyIcmp(ip, packet, length);
@@ -52,6 +58,9 @@ function classifyIpv6(packet: Buffer): Shape {
   const [ip, length] = [readIp(packet, true), 40 + packet.readUInt16BE(4)];
   if (isMapped(ip.source) || isMapped(ip.destination)) return OTHER;
   if (packet[6] === PROTOCOL.icmpv6) return classifyIcmp(ip, packet, length);
+  const isFragment = packet.length >= 48 && packet[6] === FRAGMENT_HEADER && packet[40] === PROTOCOL.udp;
+  const fragment = isFragment && classifyFragment(ip, packet, length, 48, packet.readUInt16BE(42) >> 3);
+  if (fragment) return fragment;
 
   let [next, offset] = [packet[6], 40];
   let oddity: string | undefined;
@@ -63,6 +72,24 @@ function classifyIpv6(packet: Buffer): Shape {
     [next, offset] = [packet[offset], offset + 8 + (fragment ? 0 : 8 * packet[offset + 1])];
   }
   return next === PROTOCOL.udp ? classifyUdp(ip, packet, length, offset, oddity) : OTHER;
+}
+
+export const hostsOf = ({ source, destination }: Ip): string =>
+  Buffer.concat([source, destination]).toString('hex');
+
+/** Undefined for one that is not well formed. */
+function classifyFragment(
+  ip: Ip,
+  packet: Buffer,
+  length: number,
+  start: number,
+  place: number,
+): Shape | undefined {
+  const data = packet.subarray(start, length);
+  if (length > packet.length || data.length === 0) return undefined;
+  if (place) return { kind: 'later fragment', hosts: hostsOf(ip) };
+  if (data.length < 8 || data.length > data.readUInt16BE(4)) return undefined;
+  return { kind: 'datagram', udp: readUdp(ip, data, data.subarray(8)), length, isFragment: true };
 }
 
 function classifyUdp(ip: Ip, packet: Buffer, length: number, offset: number, oddity?: string): Shape {
@@ -79,9 +106,17 @@ function classifyUdp(ip: Ip, packet: Buffer, length: number, offset: number, odd
 function classifyIcmp(ip: Ip, packet: Buffer, length: number): Shape {
   const [v6, header] = [isV6(ip.source), headerLength(ip.source)];
   const message = packet.subarray(header, length);
-  const quote = message.subarray(8);
+  let quote = message.subarray(8);
+  if (v6 && quote[6] === FRAGMENT_HEADER && quote.length >= 48 && quote.readUInt16BE(42) < 8) {
+    const protocol = quote[40];
+    quote = Buffer.concat([quote.subarray(0, 40), quote.subarray(48)]).fill(protocol, 6, 7);
+  }
   if (quote.length < header + 8 || !ERROR_TYPES[v6 ? 6 : 4].includes(message[0])) return OTHER;
-  if (quote[v6 ? 6 : 9] !== PROTOCOL.udp || (!v6 && (quote[0] & 15) !== 5)) return OTHER;
+  if (
+    quote[v6 ? 6 : 9] !== PROTOCOL.udp ||
+    (!v6 && ((quote[0] & 15) !== 5 || quote.readUInt16BE(6) & 0x1fff))
+  )
+    return OTHER;
 
   const payloadLength = (quote.readUInt16BE(header + 4) - 8) & 0xffff;
   const quoted = readUdp(readIp(quote, v6), quote.subarray(header), Buffer.alloc(payloadLength));

@@ -5,7 +5,7 @@ import type { Hop } from '../../src/compile/topology.js';
 import type { Config } from '../../src/config/model.js';
 import { frame, PROTOCOL } from '../../testbed/frames.js';
 import type { Result } from '../../testbed/kernel-balancer.js';
-import { classify, type Datagram, type Report } from './classify.js';
+import { classify, hostsOf, type Datagram, type Report } from './classify.js';
 import {
   adoptEntropy,
   isTooBig,
@@ -43,6 +43,8 @@ interface Arrival {
 const drop = (outcome: string): Prediction => ({ verdict: 'drop', outcome });
 const tagged = (octets: Buffer): boolean => octets.readUInt16BE(12) === 0x8100;
 const packetOf = (octets: Buffer): Buffer => octets.subarray(tagged(octets) ? 18 : 14);
+const fragmentHeaderLength = ({ isFragment }: Datagram, address: Buffer): number =>
+  isFragment && isV6(address) ? 8 : 0;
 const translates = ({ service }: Pool): boolean => service.forward === 'nat' || service.forward === 'dnat';
 
 export class Model {
@@ -51,6 +53,8 @@ export class Model {
   /** The servers that each 4-tuple has reached. A dropped datagram adds `undefined`, as it could be any. */
   private readonly reached = new Map<string, { servers: Set<string | undefined>; until: number }>();
   private readonly translations: Translations;
+  /** The pairs of addresses between which a first fragment has been forwarded or dropped. */
+  private readonly fragmenting = new Set<string>();
   private readonly entropies = new Map<string, Entropy>();
 
   constructor(
@@ -91,10 +95,18 @@ export class Model {
     const shape = classify(input.readUInt16BE(tagged(input) ? 16 : 12), arrival.packet);
     switch (shape.kind) {
       case 'datagram': {
-        if (link.unfinishedChecksums) finishChecksum(arrival.packet, shape.udp);
+        if (link.unfinishedChecksums && !shape.isFragment) finishChecksum(arrival.packet, shape.udp);
         const pool = this.services.at(shape.udp.destination, shape.udp.destinationPort);
-        return pool ? this.fromClient(arrival, pool, shape) : this.fromServer(arrival, shape, pass());
+        const allowed = pool
+          ? this.fromClient(arrival, pool, shape)
+          : this.fromServer(arrival, shape, pass());
+        if (!shape.isFragment) return allowed;
+        // What forwarded fragments hold, and where the later ones go, is for test/packet to judge.
+        if (actual.verdict !== 'pass') this.fragmenting.add(hostsOf(shape.udp));
+        return allowed.map((each) => (each.verdict === 'pass' ? each : { ...each, frame: undefined }));
       }
+      case 'later fragment':
+        return this.fragmenting.has(shape.hosts) && actual.verdict !== 'pass' ? [actual] : pass();
       case 'error':
         return this.relayError(arrival, shape) ?? pass();
       case 'irregular':
@@ -142,10 +154,11 @@ export class Model {
       const whole = length === headerLength(udp.source) + 8 + udp.payload.length;
       const damage = whole && udp.damage !== 'absent' ? udp.damage : 0;
       const cargo = { packet: arrival.packet.subarray(0, length), trafficClass: udp.trafficClass, damage };
-      return this.sendWhole(arrival, outcome, pool, backend, udp, cargo, udp);
+      return this.sendWhole(arrival, outcome, pool, backend, udp, cargo, datagram);
     }
 
-    const port = arrival.forwarded ? arrival.sent!.readUInt16BE(headerLength(backend.address)) : 0;
+    const portAt = headerLength(backend.address) + fragmentHeaderLength(datagram, backend.address);
+    const port = arrival.forwarded ? arrival.sent!.readUInt16BE(portAt) : 0;
     if (arrival.forwarded) this.translations.adopt(pool, backend, udp, arrival.from, port);
     const prefix = pool.service.proxyProtocol ? proxyHeader(udp) : undefined;
     return this.sendRewritten(
@@ -166,7 +179,9 @@ export class Model {
         const way = { ...hop, mtu: this.host.links[hop.linkSlot].mtu };
         const sent = this.sendRewritten(arrival, 'forward_reply', datagram, reversed(entry.outside), way);
         // Behind nat, the server would take one client's narrow path for everybody's.
-        return sent.outcome === 'drop_too_big' && poolOf(entry)!.service.forward === 'nat'
+        return sent.outcome === 'drop_too_big' &&
+          !datagram.isFragment &&
+          poolOf(entry)!.service.forward === 'nat'
           ? drop(sent.outcome)
           : sent;
       });
@@ -227,21 +242,25 @@ export class Model {
   private sendRewritten(
     arrival: Arrival,
     outcome: string,
-    { udp, length }: Datagram,
+    datagram: Datagram,
     tuple: Tuple,
     way: Hop & { mtu: number },
     prefix?: Buffer,
   ): Prediction {
+    const { udp, length, isFragment } = datagram;
     if (udp.ttl <= 1) return drop('drop_ttl_expired');
+    const lacksChecksum = udp.damage === 'absent' && (isV6(udp.source) || isV6(tuple.source));
+    if (isFragment && (prefix || lacksChecksum)) return drop('drop_fragment');
     const packet = writeUdp(readdressed(udp, tuple, prefix));
+    const growth = packet.length + fragmentHeaderLength(datagram, tuple.source) - length;
     const padding = arrival.packet.subarray(headerLength(udp.source) + 8 + udp.payload.length);
     return (
-      this.refuseSize(arrival, length, way.mtu - (packet.length - length), prefix !== undefined, udp) ??
+      this.refuseSize(arrival, length, way.mtu - growth, prefix !== undefined, datagram) ??
       this.transmit(arrival, outcome, Buffer.concat([packet, padding]), way)
     );
   }
 
-  /** `udp` is absent for an ICMP error. */
+  /** `datagram` is absent for an ICMP error. */
   private sendWhole(
     arrival: Arrival,
     outcome: string,
@@ -249,7 +268,7 @@ export class Model {
     backend: Backend,
     flow: Tuple,
     cargo: Cargo,
-    udp?: Udp,
+    datagram?: Datagram,
   ): Prediction {
     const { forward } = pool.service;
     const growth = forward === 'l2' ? 0 : headerLength(backend.address) + (forward === 'gue' ? 8 : 0);
@@ -258,7 +277,7 @@ export class Model {
       cargo.packet.length,
       backend.path!.mtu - growth,
       growth > 0,
-      udp,
+      datagram,
     );
     if (refusal) return refusal;
     if (forward === 'l2' || !arrival.forwarded)
@@ -271,11 +290,13 @@ export class Model {
     return this.transmit(arrival, outcome, Buffer.concat([packet, padding]), backend.path!);
   }
 
-  private refuseSize(arrival: Arrival, length: number, most: number, wraps: boolean, udp?: Udp) {
+  private refuseSize(arrival: Arrival, length: number, most: number, wraps: boolean, datagram?: Datagram) {
     if (length <= most) return undefined;
+    const udp = datagram?.udp;
     // Generic XDP sees several datagrams as one, which the kernel can cut up unless it is wrapped.
     const link = this.host.links[arrival.from.linkSlot];
-    if (!link.native && length > link.mtu) return wraps ? drop('drop_gso') : undefined;
+    if (!link.native && length > link.mtu && !datagram?.isFragment)
+      return wraps ? drop('drop_gso') : undefined;
     if (!udp || udp.payload.length < 2 * QUOTED_OCTETS || !arrival.sent) return drop('drop_too_big');
 
     const quote = writeUdp(udp).subarray(0, headerLength(udp.source) + 8 + QUOTED_OCTETS);

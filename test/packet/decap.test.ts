@@ -3,9 +3,10 @@ import { familyOf } from '../../src/config/values/address.js';
 import { openMaps } from '../../src/loader/objects.js';
 import { loadDecap } from '../../src/server/decap/load.js';
 import { readOutcomes } from '../../src/server/record.js';
+import { fragment } from '../../testbed/fragments.js';
 import { answer, frame, icmpPacket, ipPacket, PROTOCOL, udpPacket } from '../../testbed/frames.js';
 import { VERDICTS } from '../../testbed/kernel-balancer.js';
-import { ACK, tcpPacket } from '../../testbed/tcp-frames.js';
+import { ACK, mssOption, SYN, tcpPacket } from '../../testbed/tcp-frames.js';
 import { needs } from '../support/needs.js';
 import { CLIENT, FAMILIES, fromClient, VIP } from './setup.js';
 
@@ -21,11 +22,11 @@ const DSCP = 0xb8;
 const SCTP = 132;
 
 describe('decap, packet in and packet out', () => {
-  let program, maps;
+  let program, clamp, maps;
 
   before(function () {
     needs(this, 'root');
-    program = loadDecap({
+    ({ decap: program, clamp } = loadDecap({
       from: [
         { address: '192.0.2.0', length: 28 },
         { address: '2001:db8:b::', length: 112 },
@@ -41,10 +42,10 @@ describe('decap, packet in and packet out', () => {
         { service: 'f', address: VIP[4], port: 4500, lastPort: 4599, protocols: ['quic'] },
         { service: 'c', address: '::', port: WILDCARD_PORT, protocols: ['quic'] },
       ],
-    });
+    }));
     maps = openMaps(program);
   });
-  after(() => [program, ...(maps?.values() ?? [])].forEach((handle) => handle?.close()));
+  after(() => [program, clamp, ...(maps?.values() ?? [])].forEach((handle) => handle?.close()));
 
   function run(input) {
     const before = readOutcomes('decap', maps);
@@ -125,6 +126,45 @@ describe('decap, packet in and packet out', () => {
           assertUntouched(tunnelled(ipPacket(served, PROTOCOL.tcp, header.subarray(0, 19))), 'malformed');
         });
 
+        it("unwraps fragments for a service's address, and errors that quote a first one", () => {
+          const pieces = (fields = {}) =>
+            fragment(udpPacket({ ...datagram(fields), payload: Buffer.alloc(99) }), 48, 7);
+          for (const piece of pieces()) assertBecomes(tunnelled(piece), frame(piece), 'unwrapped_fragment');
+          // Only IPv4 has no wildcard among the services.
+          const strays = inner === 4 ? pieces({ destination: SERVER[4] }) : [];
+          for (const other of [pieces({ destinationPort: 53 })[0], ...strays])
+            assertUntouched(tunnelled(other), 'unknown_service');
+          const [first, later] = fragment(udpPacket(answer(datagram(), Buffer.alloc(99))), 48, 7).map(
+            (piece) => icmpPacket({ source: CLIENT[inner], destination: VIP[inner] }, 3, 0, 1300, piece),
+          );
+          assertBecomes(tunnelled(first), frame(first), 'unwrapped_icmp');
+          assertUntouched(tunnelled(later), 'unknown_service');
+        });
+
+        it("gives a SYN-ACK the MSS of its SYN, or less if the tunnel would not fit the host's own link", () => {
+          const overhead = tunnelled(packet).length - frame(packet).length;
+          const syn = (sourcePort) =>
+            datagram({ destinationPort: TCP_PORTS[mode], sourcePort, payload: Buffer.alloc(0) });
+          const odd = (mss) => Buffer.concat([Buffer.of(1), mssOption(mss), Buffer.of(1, 1, 1)]);
+          const synAck = (port, options) =>
+            frame(
+              tcpPacket({ ...answer(syn(port), Buffer.alloc(0)), flags: SYN | ACK, sequence: 9, options }),
+            );
+          run(tunnelled(tcpPacket({ ...syn(2000), flags: SYN, sequence: 1, options: mssOption(1400) })));
+          for (const option of [mssOption, odd]) {
+            const cases = [
+              [2000, 8960, 1400],
+              [2000, 1300, 1300 - overhead],
+              [2001, 8960, 8960],
+            ];
+            for (const [port, offered, expected] of cases)
+              assert.deepEqual(
+                clamp.testRun(synAck(port, option(offered))).frame,
+                synAck(port, option(expected)),
+              );
+          }
+        });
+
         it('combines the ECN fields as RFC 6040 says', () => {
           // A row for each inner value, a column for each outer: Not-ECT, ECT(1), ECT(0), CE.
           const table = [
@@ -177,7 +217,7 @@ describe('decap, packet in and packet out', () => {
     }
   });
 
-  it('leaves alone other traffic, fragments, damaged headers and IPv4 addresses in IPv6', () => {
+  it('leaves alone other traffic, fragments of a tunnel, damaged headers and IPv4 addresses in IPv6', () => {
     const packet = udpPacket(fromClient(Buffer.alloc(9)));
     assertUntouched(frame(packet), 'other');
     assertUntouched(frame(wrap('gue', 4, packet, { destinationPort: GUE_PORT + 1 })), 'other');

@@ -50,7 +50,11 @@ describe('what the balancer takes for its own', function () {
       'drop_ip_options',
       (d) => ipPacket(d, PROTOCOL.udp, udpSegment(d), Buffer.of(1, 1, 1, 0)),
     ],
-    'a first IPv4 fragment': [4, 'drop_fragment', (d) => udpPacket({ ...d, label: 0x2000 })],
+    'a first IPv4 fragment with options': [
+      4,
+      'drop_fragment',
+      (d) => ipPacket({ ...d, label: 0x2000 }, PROTOCOL.udp, udpSegment(d), Buffer.of(1, 1, 1, 0)),
+    ],
     'IPv6 extension headers': [
       6,
       'drop_ip_options',
@@ -67,10 +71,19 @@ describe('what the balancer takes for its own', function () {
           ]),
         ),
     ],
-    'a first IPv6 fragment': [
+    'a first IPv6 fragment behind an extension header': [
       6,
       'drop_fragment',
-      (d) => ipPacket(d, 44, Buffer.concat([Buffer.of(17, 0, 0, 1, 0, 0, 0, 9), udpSegment(d)])),
+      (d) =>
+        ipPacket(
+          d,
+          0,
+          Buffer.concat([
+            Buffer.of(44, 0, 0, 0, 0, 0, 0, 0),
+            Buffer.of(17, 0, 0, 1, 0, 0, 0, 9),
+            udpSegment(d),
+          ]),
+        ),
     ],
     'a UDP length beyond the packet': [
       4,
@@ -92,7 +105,7 @@ describe('what the balancer takes for its own', function () {
     });
   }
 
-  it('passes later fragments, which show no port', () => {
+  it('passes later fragments that no first one has claimed', () => {
     assertPasses(frame(udpPacket(request(4, { label: 0x00b9 }))));
     assertPasses(
       frame(

@@ -35,13 +35,8 @@ describe('TCP between curl and nginx', function () {
     it('goes each way in every mode and family, across reloads that change the weights', () =>
       transferAcrossReloads(setup));
 
-    it("has learned a tunnel's overhead from the balancer's too-big", () => {
-      const overhead = ({ forward, serverFamily }) =>
-        (serverFamily === 4 ? 20 : 40) + (forward === 'gue' ? 8 : 0);
-      assert.deepEqual(
-        TUNNELS.map(({ address }) => learnedMtu(lab.client, address)),
-        TUNNELS.map((path) => 1500 - overhead(path)),
-      );
+    it('has needed no too-big for a tunnel, as decap clamps the SYN-ACK', () => {
+      for (const { address } of TUNNELS) assert.equal(learnedMtu(lab.client, address), undefined);
     });
 
     it('does the same on a path of 1,280, and harms no QUIC download from the same server', async () => {
@@ -58,16 +53,6 @@ describe('TCP between curl and nginx', function () {
 
     it('reaches an IPv4 client on a path of 1,000', () =>
       transfer(setup, distantClient(lab, 1000), pathsNamed(/-4-/)));
-
-    it('needs no too-big where the servers advertise a smaller MSS', async () => {
-      for (const server of lab.servers)
-        server.ip(
-          ...FAMILIES.map((family) => `route change default via ${lab.router.address[family]} advmss 1392`),
-        );
-      const client = distantClient(lab, 1500);
-      await transfer(setup, client, TUNNELS);
-      for (const { address } of TUNNELS) assert.equal(learnedMtu(client, address), undefined);
-    });
 
     it("leaves alone the host's own TCP, to the servers and from the clients", async () => {
       await startNginx(setup, lab.balancer);

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "balancer/forward/tunnel.h"
+#include "balancer/fragment/route.h"
 #include "balancer/nat/rewrite.h"
 
 INLINE void count_forwarded(const struct packet *p)
@@ -53,5 +54,7 @@ GLOBAL int forward(struct xdp_md *ctx)
 		return action;
 	if (p->outcome != FORWARD_PROBE)
 		count_forwarded(p);
+	if (unlikely(p->is_fragment))
+		note_fragment_route(hop_word(&server->hop));
 	return transmit(ctx, p, hop_word(&server->hop));
 }

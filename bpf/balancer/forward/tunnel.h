@@ -41,7 +41,7 @@ GLOBAL __u64 sum_ip_packet(struct xdp_md *ctx)
 
 	if (!p)
 		return 0;
-	if (p->outcome == FORWARD_ICMP || !p->in.checksum || p->ip_length != datagram_length(&p->in))
+	if (p->outcome == FORWARD_ICMP || p->is_fragment || !p->in.checksum || p->ip_length != datagram_length(&p->in))
 		return sum_range(ctx, p->ip_offset, p->ip_offset + p->ip_length);
 	return sum_tail(ctx, p->ip_offset, p->payload_offset - sizeof(struct udphdr)) + negate(sum_pseudo_header(&p->in));
 }

@@ -104,7 +104,8 @@ GLOBAL int refuse_too_big(struct xdp_md *ctx, __u32 mtu)
 	if (!p)
 		return XDP_DROP;
 
-	if (p->is_reply && hides_clients(configured(p, &servers, p->server)))
+	/* Whoever sends fragments does not probe, and it is our own link that they do not fit. */
+	if (p->is_reply && !p->is_fragment && hides_clients(configured(p, &servers, p->server)))
 		return drop(p, DROP_TOO_BIG);
 
 	/* No error about an error; and no answer larger than what drew it. */
@@ -129,7 +130,7 @@ INLINE int check_size(struct xdp_md *ctx, struct packet *p, __u32 mtu, int growt
 {
 	if (likely(p->ip_length + growth <= mtu))
 		return CONTINUE;
-	if (!may_be_unsegmented(p))
+	if (p->is_fragment || !may_be_unsegmented(p))
 		return refuse_too_big(ctx, mtu - growth);
 
 	/* New headers survive segmentation; a wrapper or a prefix does not. */

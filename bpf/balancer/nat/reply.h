@@ -5,6 +5,7 @@
 #pragma once
 
 #include "balancer/forward/to_client.h"
+#include "balancer/fragment/route.h"
 #include "balancer/nat/host_ports.h"
 #include "balancer/nat/rewrite.h"
 #include "balancer/quic/lifecycle.h"
@@ -49,6 +50,11 @@ INLINE __u64 follow_move(__u64 hop)
 	return moved && bpf_ktime_get_ns() < moved->deadline ? hop_word(&moved->to) : hop;
 }
 
+INLINE __u64 way_to_client(const struct flow *flow, const struct address *client)
+{
+	return hop_for_client(follow_move(hop_word(&flow->last_hop)), client);
+}
+
 /* A neighbour that still brings clients' packets has not gone, whichever of its addresses has. */
 INLINE void cancel_move(const struct packet *p)
 {
@@ -72,6 +78,8 @@ GLOBAL int send_reply(struct xdp_md *ctx, __u64 hop)
 	if (action != CONTINUE)
 		return action;
 	count_reply(p);
+	if (unlikely(p->is_fragment))
+		note_fragment_route(hop);
 	return transmit(ctx, p, hop);
 }
 
@@ -190,11 +198,11 @@ GLOBAL int return_to_client(struct xdp_md *ctx)
 		notice_unfinished_checksum(ctx);
 	if (is_tcp(p)) {
 		if (server && p->segment.flags & TCP_SYN)
-			clamp_to_mtu(ctx, server->mtu, server->ipv6);
+			clamp_segment(ctx, mss_through(server, link_of(hop_word(&flow->last_hop))->mtu, !is_ipv4(&flow->client)));
 		p->may_fragment = flow->tcp.is_path_narrow;
 		follow_server_segment();
 	} else {
 		follow_server_datagram(ctx);
 	}
-	return send_reply(ctx, hop_for_client(follow_move(hop_word(&flow->last_hop)), &p->out.tuple.destination));
+	return send_reply(ctx, way_to_client(flow, &p->out.tuple.destination));
 }

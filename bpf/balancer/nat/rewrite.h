@@ -4,6 +4,7 @@
  */
 #pragma once
 
+#include "balancer/fragment/rewrite.h"
 #include "balancer/icmp/write.h"
 #include "balancer/nat/proxy_header.h"
 
@@ -65,6 +66,8 @@ INLINE int rewrite(struct xdp_md *ctx, struct packet *p, bool ipv6, __u32 mtu, b
 {
 	if (unlikely(p->in.ttl <= 1))
 		return drop(p, DROP_TTL_EXPIRED);
+	if (unlikely(p->is_fragment) && !can_rewrite_fragment(p, ipv6, proxy))
+		return drop(p, DROP_FRAGMENT);
 
 	__u32 prefix_length = proxy ? format_proxy_header() : 0;
 
@@ -74,10 +77,15 @@ INLINE int rewrite(struct xdp_md *ctx, struct packet *p, bool ipv6, __u32 mtu, b
 	if (is_tcp(p) && p->is_reply && p->may_fragment && !ipv6)
 		p->out.label = fold(p->in.sequence);
 
-	int action = check_size(ctx, p, mtu, datagram_length(&p->out) - p->ip_length, proxy);
+	int growth = unlikely(p->is_fragment) ? fragment_growth(p) : (int)(datagram_length(&p->out) - p->ip_length);
+	int action = check_size(ctx, p, mtu, growth, proxy);
 
 	if (action != CONTINUE)
 		return action;
+	if (unlikely(p->is_fragment)) {
+		p->out.checksum = p->in.checksum || is_tcp(p) ? adjusted_checksum(p) : 0;
+		return rewrite_fragment(ctx) ? CONTINUE : drop(p, DROP_NO_HEADROOM);
+	}
 	if (proxy && !insert_proxy_header(ctx, prefix_length))
 		return drop(p, DROP_NO_HEADROOM);
 	if (proxy && p->checksum_unfinished)

@@ -36,7 +36,7 @@ GLOBAL int notice_unfinished_checksum(struct xdp_md *ctx)
 {
 	struct packet *p = current_packet();
 
-	if (!p || p->injected || !looks_unfinished(&p->in))
+	if (!p || p->injected || p->is_fragment || !looks_unfinished(&p->in))
 		return 0;
 
 	if (settings.link.native && !settings.link.relays)

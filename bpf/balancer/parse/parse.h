@@ -11,6 +11,7 @@ enum shape {
 	SHAPE_OTHER,
 	SHAPE_DATAGRAM,
 	SHAPE_IRREGULAR, /* options, extension headers, fragments, bad lengths */
+	SHAPE_LATER_FRAGMENT, /* only from parse_fragment() */
 	SHAPE_ICMP,
 	SHAPE_UNKNOWN_VLAN,
 	SHAPE_FORGED_RELAY,

@@ -122,6 +122,8 @@ GLOBAL int hand_to_agent(struct xdp_md *ctx)
 
 	if (!enabled(FEATURE_RETRY | FEATURE_NAMES) || !p || !socket)
 		return p ? drop(p, DROP_NO_AGENT) : XDP_DROP;
+	if (p->is_fragment)
+		return drop(p, DROP_FRAGMENT);
 
 	bool is_initial = long_header_type(read_payload(ctx, p, p->payload_offset)) == TYPE_INITIAL;
 	struct span token = field_after(ctx, p, long_header_scid(ctx, p));

@@ -126,12 +126,12 @@ GLOBAL __u32 make_way_for_syn(void)
 
 INLINE void clamp_syn(struct xdp_md *ctx, const struct packet *p, const struct server *server)
 {
-	/* A server behind `nat` never hears of a narrow path, so it must not send more than one takes. */
-	__u32 mtu = server->mtu - tunnel_overhead(server);
+	__u32 client_mtu = settings.link.mtu;
 
-	if (forwards_by(server, FEATURE_NAT) && mtu > NARROW_PATH_MTU)
-		mtu = NARROW_PATH_MTU;
-	clamp_to_mtu(ctx, mtu, p->in.ipv6);
+	/* A server behind `nat` never hears of a narrow path, so it must not send more than one takes. */
+	if (forwards_by(server, FEATURE_NAT) && client_mtu > NARROW_PATH_MTU)
+		client_mtu = NARROW_PATH_MTU;
+	clamp_segment(ctx, mss_through(server, client_mtu, p->in.ipv6));
 }
 
 /* Returns CONTINUE, or XDP_DROP if the flow needs a NAT port and has none. */

@@ -56,12 +56,21 @@ GLOBAL __u32 read_timestamp(struct xdp_md *ctx)
 	return timestamp ? bpf_ntohl(*timestamp) : 0;
 }
 
-/* Lowers the MSS option of a SYN or a SYN-ACK, so that segments fit in IP packets of `mtu` octets. */
-GLOBAL int clamp_to_mtu(struct xdp_md *ctx, __u32 mtu, int ipv6)
+/* The largest segment that fits both our way to the server and a client's path of `client_mtu`. */
+INLINE __u32 mss_through(const struct server *server, __u32 client_mtu, bool client_ipv6)
+{
+	__u32 to_server = mss_for(server->mtu - tunnel_overhead(server), translates(server) ? server->ipv6 : client_ipv6);
+	__u32 to_client = mss_for(client_mtu, client_ipv6);
+
+	return to_server < to_client ? to_server : to_client;
+}
+
+/* Lowers the MSS option of a SYN or a SYN-ACK. */
+GLOBAL int clamp_segment(struct xdp_md *ctx, __u32 most)
 {
 	struct packet *p = current_packet();
 	__u8 *tcp = enabled(FEATURE_TCP) && p ? whole_tcp_header(ctx, p) : NULL;
-	__u16 change = tcp ? clamp_mss(tcp, frame_end(ctx), mss_for(mtu, ipv6)) : 0;
+	__u16 change = tcp ? clamp_mss(tcp, frame_end(ctx), most) : 0;
 
 	if (change && !p->checksum_unfinished)
 		*(__u16 *)(tcp + TCP_CHECKSUM_OFFSET) = p->in.checksum = add_to_checksum(p->in.checksum, change);

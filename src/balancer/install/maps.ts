@@ -210,6 +210,7 @@ export const MAPS: Readonly<Record<string, MapDescription>> = {
   },
 
   recent_flows: { size: (build) => exactly(build.compiled.filterWords) },
+  fragment_routes: SCRATCH,
   packets: SCRATCH,
   paces: SCRATCH,
   cid_buffers: SCRATCH,

@@ -4,7 +4,7 @@ import { formatEndpoint, formatPrefix } from '../../config/values/address.js';
 import type { Config, Prefix, Protocol } from '../../config/model.js';
 import { OperatorError } from '../../errors.js';
 import { listAddresses } from '../../kernel/netlink/addresses.js';
-import { attachXdp, detachXdp, queryXdp, type XdpMode } from '../../kernel/bpf/attach.js';
+import { attachXdp, detachXdp, hasClsact, queryXdp, type XdpMode } from '../../kernel/bpf/attach.js';
 import type { BpfMap } from '../../kernel/bpf/map.js';
 import type { BpfProgram } from '../../kernel/bpf/program.js';
 import { SystemError } from '../../kernel/libc.js';
@@ -15,6 +15,7 @@ import { wantsMultiBuffer } from '../../loader/multi-buffer.js';
 import { openMaps } from '../../loader/objects.js';
 import { requireKernelBtf, requirePrivilege } from '../../loader/requirements.js';
 import { readOutcomes, readRecord } from '../record.js';
+import { attachClamp, detachClamp, needsClamp } from './clamp.js';
 import { DECAP_PROGRAM, loadDecap } from './load.js';
 import { planRules, type Rules } from './rules.js';
 
@@ -77,23 +78,39 @@ export async function attachDecap(request: DecapRequest): Promise<{ mode: XdpMod
 
   return withAttached(link, (old) => {
     if (old && old.program.name !== DECAP_PROGRAM) throw occupied(link, old.program);
-    const program = loadDecap(rules, old?.maps.get('counts'), wantsMultiBuffer(link));
+    const oldRules = old && readRecord<Rules>(old.maps);
+    const clamps = needsClamp(rules);
+    const addedClsact = clamps && (oldRules?.addedClsact === true || !hasClsact(link.index));
+    const { decap, clamp } = loadDecap({ ...rules, addedClsact }, old?.maps, wantsMultiBuffer(link));
     try {
-      // Changing the mode would open a gap, so that takes an explicit request.
-      const wanted = request.mode === 'auto' ? (old?.mode ?? 'native') : request.mode;
-      const refusal = tryToAttach(link, program, wanted, old);
-      if (!refusal) return { mode: wanted, warnings };
-      if (request.mode !== 'auto' || old) throw refused(link, wanted, refusal);
-
-      const last = tryToAttach(link, program, 'generic');
-      if (last) throw refused(link, 'generic', last);
-      const lacksNative = /does not support XDP in native mode/.test(refusal.detail ?? '');
-      if (!lacksNative) warnings.push(`${refused(link, wanted, refusal).message}; using generic mode`);
-      return { mode: 'generic', warnings };
+      const attached = attachInBestMode(link, decap, request.mode, old);
+      if (clamps) warnings.push(...attachClamp(link, clamp));
+      else detachClamp(link, oldRules);
+      return { mode: attached.mode, warnings: [...warnings, ...attached.warnings] };
     } finally {
-      program.close();
+      decap.close();
+      clamp.close();
     }
   });
+}
+
+function attachInBestMode(
+  link: Link,
+  program: BpfProgram,
+  requested: DecapRequest['mode'],
+  old?: Attached,
+): { mode: XdpMode; warnings: string[] } {
+  // Changing the mode would open a gap, so that takes an explicit request.
+  const wanted = requested === 'auto' ? (old?.mode ?? 'native') : requested;
+  const refusal = tryToAttach(link, program, wanted, old);
+  if (!refusal) return { mode: wanted, warnings: [] };
+  if (requested !== 'auto' || old) throw refused(link, wanted, refusal);
+
+  const last = tryToAttach(link, program, 'generic');
+  if (last) throw refused(link, 'generic', last);
+  const lacksNative = /does not support XDP in native mode/.test(refusal.detail ?? '');
+  const warning = `${refused(link, wanted, refusal).message}; using generic mode`;
+  return { mode: 'generic', warnings: lacksNative ? [] : [warning] };
 }
 
 /** Returns the interface's refusal, if any, with `old` still in place. */
@@ -167,6 +184,7 @@ export async function removeDecap(iface: string): Promise<boolean> {
   return withAttached(link, (attached) => {
     if (attached?.program.name !== DECAP_PROGRAM) return false;
     detachXdp(link.index, attached.mode, attached.program);
+    detachClamp(link, readRecord<Rules>(attached.maps));
     return true;
   });
 }

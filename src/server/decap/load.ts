@@ -12,11 +12,24 @@ import { loadWithRecord } from '../record.js';
 import type { Rules } from './rules.js';
 
 export const DECAP_PROGRAM = 'quiclb_decap';
+const CLAMP_PROGRAM = 'quiclb_clamp';
+
+/** The maps that a new program takes over from the one that it replaces, if that has them. */
+const KEPT_MAPS = ['counts', 'tunnelled_syns'];
+
+export interface DecapPrograms {
+  readonly decap: BpfProgram;
+  readonly clamp: BpfProgram;
+}
 
 const PRESENT = Buffer.of(1);
 
-/** `counts` is the map of the program that this one is to replace. The caller closes the result. */
-export function loadDecap(rules: Rules, counts?: BpfMap, multiBuffer = false): BpfProgram {
+/** `oldMaps` are those of the program that this one is to replace. The caller closes the results. */
+export function loadDecap(
+  rules: Rules,
+  oldMaps?: ReadonlyMap<string, BpfMap>,
+  multiBuffer = false,
+): DecapPrograms {
   const object = openObject('decap');
   try {
     const [prefix, endpoint, tunnel] = ['prefix', 'endpoint', 'tunnel'].map((name) =>
@@ -38,6 +51,10 @@ export function loadDecap(rules: Rules, counts?: BpfMap, multiBuffer = false): B
         endpoint.encode({ address: addressBytes(address) }),
         PRESENT,
       ]),
+      service_addresses: rules.endpoints.map(({ address, guePort }) => [
+        endpoint.encode({ address: addressBytes(address), port: guePort }),
+        PRESENT,
+      ]),
       services: served.map(({ address, port, guePort, protocols }) => [
         endpoint.encode({ address: addressBytes(address), port }),
         tunnel.encode({
@@ -55,13 +72,13 @@ export function loadDecap(rules: Rules, counts?: BpfMap, multiBuffer = false): B
     if (arrays) sizeMaps(object, arrays);
     if (multiBuffer) enableMultiBuffer(object, DECAP_PROGRAM);
     for (const [name, entries] of Object.entries(tables)) object.setMaxEntries(name, entries.length || 1);
-    if (counts) object.reuseMap('counts', counts);
+    for (const [name, map] of oldMaps ?? []) if (KEPT_MAPS.includes(name)) object.reuseMap(name, map);
     loadWithRecord(object, rules);
     if (arrays) fillMaps(object, arrays);
     for (const [name, entries] of Object.entries(tables)) {
       withMap(object, name, (map) => entries.forEach(([key, value]) => map.update(key, value)));
     }
-    return object.program(DECAP_PROGRAM);
+    return { decap: object.program(DECAP_PROGRAM), clamp: object.program(CLAMP_PROGRAM) };
   } finally {
     object.close();
   }

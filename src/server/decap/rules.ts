@@ -19,6 +19,8 @@ export interface Rules {
   readonly to: readonly string[];
   /** The inner destination. */
   readonly endpoints: readonly TunnelledEndpoint[];
+  /** The interface had no clsact qdisc before the clamp needed one. */
+  readonly addedClsact?: boolean;
 }
 
 export function planRules(

@@ -1,7 +1,6 @@
 /*
- * QUIC uses neither IP options nor fragments (RFC 9000, section 14), and TCP avoids them. Such a
- * packet is dropped if it is for a service, so that it is counted and draws no ICMP error from the
- * host; any other passes.
+ * IP options, extension headers and wrong lengths. Such a packet is dropped if it is for a service, so that it is
+ * counted and draws no ICMP error from the host; any other passes.
  */
 #pragma once
 
@@ -9,7 +8,6 @@
 #include "balancer/parse/parse.h"
 
 #define MAX_EXTENSION_HEADERS 4
-#define IPV6_FRAGMENT_OFFSET 0xfff8
 
 struct extension_header {
 	__u8 next;

@@ -6,6 +6,7 @@
 
 #include "balancer/access/rules.h"
 #include "balancer/forward/forward.h"
+#include "balancer/icmp/quote.h"
 #include "balancer/parse/listener.h"
 #include "balancer/quic/route.h"
 #include "balancer/tcp/route.h"
@@ -16,9 +17,9 @@ GLOBAL __u64 translate_error(__u64 word, int from_ipv6, int to_ipv6, int tcp)
 	struct icmp_header icmp = (union icmp_error){ .word = word }.header;
 
 	if (is_too_big(icmp, from_ipv6)) {
-		__u32 mtu = bpf_ntohl(icmp.mtu), headers = ip_header_length(from_ipv6) + sizeof(struct udphdr);
+		__u32 mtu = bpf_ntohl(icmp.mtu);
 
-		if ((!tcp && mtu < headers + MIN_QUIC_DATAGRAM) || mtu > 0xffff - sizeof(struct ipv6hdr))
+		if ((!tcp && mtu < least_quic_mtu(from_ipv6)) || mtu > 0xffff - sizeof(struct ipv6hdr))
 			return 0;
 		return too_big(to_ipv6, mtu - ip_header_length(from_ipv6) + ip_header_length(to_ipv6)).word;
 	}
@@ -73,75 +74,31 @@ GLOBAL int translate_icmp(struct xdp_md *ctx, __u64 error)
 	p->out.ttl = p->in.ttl;
 	p->out.checksum = p->in.checksum ? adjusted_checksum(p) : 0;
 
-	__u32 quoted = p->ip_offset + p->ip_length - p->payload_offset;
+	__u32 quoted = icmp_end(p) - p->payload_offset;
 
 	if (!write_icmp(ctx, error, quoted, server->source.word[0], server->source.word[1]))
 		return drop(p, DROP_NO_HEADROOM);
 	return transmit(ctx, p, hop_word(&server->hop));
 }
 
-INLINE void read_quoted_ports(struct packet *p, __u8 protocol, const void *start, __u32 length)
-{
-	if (enabled(FEATURE_TCP) && protocol == IPPROTO_TCP)
-		read_tcp_start(&p->out, start, length);
-	else
-		read_udp(&p->out, start);
-}
-
-/* Reads the quoted datagram's headers into p->out. */
-INLINE bool read_quote(struct xdp_md *ctx, struct packet *p, __u64 offset)
-{
-	if (p->in.ipv6) {
-		const struct ipv6hdr *ip = frame_at(ctx, offset, sizeof(*ip) + sizeof(struct udphdr));
-
-		if (!ip || !is_transport(ip->nexthdr))
-			return false;
-		read_ipv6(&p->out, ip);
-		read_quoted_ports(p, ip->nexthdr, ip + 1, bpf_ntohs(ip->payload_len));
-		if (is_ipv4(&p->out.tuple.destination))
-			return false;
-	} else {
-		const struct iphdr *ip = frame_at(ctx, offset, sizeof(*ip) + sizeof(struct udphdr));
-
-		if (!ip || !is_transport(ip->protocol) || ip->ihl != 5)
-			return false;
-		read_ipv4(&p->out, ip);
-		read_quoted_ports(p, ip->protocol, ip + 1, bpf_ntohs(ip->tot_len) - sizeof(*ip));
-	}
-	p->payload_offset = offset + ip_header_length(p->in.ipv6) + sizeof(struct udphdr);
-	return p->payload_offset <= p->ip_offset + p->ip_length &&
-	       same_address(&p->out.tuple.source, &p->in.tuple.destination);
-}
-
-INLINE bool is_intact(struct xdp_md *ctx, const struct packet *p, __u64 offset)
-{
-	__u64 end = p->ip_offset + p->ip_length;
-	__u64 sum = sum_range(ctx, offset, end);
-
-	if (p->in.ipv6)
-		sum += sum_icmpv6_pseudo_header(&p->in.tuple, end - offset);
-	return end <= frame_length(ctx) && !negate(sum);
-}
-
-/* Returns CONTINUE if the error is to be forwarded as it is. */
-GLOBAL int relay_icmp(struct xdp_md *ctx)
+/* Returns CONTINUE if the error is to be forwarded as it is. It leaves p->service 0 if the error is about no service. */
+GLOBAL int relay_to_server(struct xdp_md *ctx)
 {
 	struct packet *p = current_packet();
 
 	if (!p)
 		return XDP_PASS;
 
-	__u64 offset = p->ip_offset + ip_header_length(p->in.ipv6);
-	union icmp_error error = { .word = read_word(ctx, offset, offset + sizeof(error)) };
+	union icmp_error error = read_error(ctx, p);
 
-	if (!is_icmp_error(error.header.type, p->in.ipv6) || !read_quote(ctx, p, offset + sizeof(error)))
+	if (!is_icmp_error(error.header.type, p->in.ipv6) || !is_transport(read_own_quote(ctx, p)))
 		return pass(p, PASS_OTHER);
 
 	p->service = if_served(p, find_service(p, &p->out.tuple.source, p->out.tuple.source_port), p->out.tcp);
 	p->in.tcp = p->out.tcp;
 	if (!p->service)
 		return pass(p, PASS_OTHER);
-	if (!is_intact(ctx, p, offset))
+	if (!is_icmp_intact(ctx))
 		return drop(p, DROP_MALFORMED);
 
 	/* Route it as a packet from the client that has no CID. */
