@@ -31,6 +31,10 @@ INLINE int balance_tcp(struct xdp_md *ctx, struct packet *p)
 {
 	p->long_header = p->shows_server_cid = false;
 	identify_flow(p);
+	if (is_probe(p)) {
+		route_probe(p);
+		return forward(ctx);
+	}
 	read_segment(ctx, p);
 	choose_tcp_server();
 
@@ -92,7 +96,7 @@ INLINE int handle_datagram(struct xdp_md *ctx, struct packet *p, const struct ru
 
 	if (enabled(FEATURE_NAT | FEATURE_DNAT))
 		action = return_to_client(ctx);
-	if (enabled(FEATURE_PROBES) && action == CONTINUE && !is_tcp(p) && p->in.tuple.destination_port == live->probe_port)
+	if (enabled(FEATURE_PROBES) && action == CONTINUE && p->in.tuple.destination_port == live->probe_port)
 		action = take_probe_answer(ctx);
 	if (action == CONTINUE)
 		action = hold_while_copying(ctx);

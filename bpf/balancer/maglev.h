@@ -4,12 +4,14 @@
 #include "balancer/packet.h"
 #include "lib/hash.h"
 
-INLINE enum availability availability_of(const struct packet *p, __u64 server)
+/* For the packet's protocol. */
+INLINE enum availability availability_of(const struct packet *p, __u32 server)
 {
-	const struct availability_row *row = configured(p, &availability, server / 8);
+	const struct server_use *use = configured(p, &availability, server);
 
-	barrier_value(server);
-	return row ? row->servers[server % 8] : SERVER_FAILED;
+	if (!use)
+		return SERVER_FAILED;
+	return is_tcp(p) ? use->availability[TRANSPORT_TCP] : use->availability[TRANSPORT_UDP];
 }
 
 INLINE __u32 maglev_hash(const struct packet *p)
@@ -26,7 +28,8 @@ INLINE __u32 hash_to_server(const struct packet *p, const struct service *servic
 {
 	__u64 index = scale(maglev_hash(p), service->maglev_size);
 
-	index += bank_of(p->generation)->maglev_start + service->maglev_first;
+	index += bank_of(p->generation)->maglev_start;
+	index += is_tcp(p) ? service->maglev_first[TRANSPORT_TCP] : service->maglev_first[TRANSPORT_UDP];
 
 	const struct maglev_row *row = lookup(&maglev, index / 4);
 

@@ -16,7 +16,7 @@ BANKED(listen_slots, struct address);
 BANKED(services, struct service);
 BANKED(servers, struct server);
 BANKED(heirs, struct heir);
-BANKED(availability, struct availability_row);
+BANKED(availability, struct server_use);
 BANKED(nat_sources, struct nat_source);
 BANKED(port_blocks, struct port_block);
 BANKED(access_nodes, struct access_node);
@@ -86,6 +86,7 @@ struct exported_types {
 	enum outcome outcome;
 	enum event event;
 	enum agent_count agent_count;
+	enum transport transport;
 	enum table table;
 	enum grade grade;
 	enum quic_state quic_state;

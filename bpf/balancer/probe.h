@@ -29,6 +29,7 @@ GLOBAL int queue_probe_answer(struct xdp_md *ctx)
 		return 0;
 	answer->service = p->in.tuple.source;
 	answer->service_port = p->in.tuple.source_port;
+	answer->tcp = is_tcp(p);
 	answer->length = p->in.payload_length < MAX_PROBE_ANSWER ? p->in.payload_length : MAX_PROBE_ANSWER;
 	REPEAT(i, MAX_PROBE_ANSWER / 8)
 		((__u64 *)answer->payload)[i] = read_payload(ctx, p, p->payload_offset + 8 * i);
@@ -39,7 +40,7 @@ GLOBAL int queue_probe_answer(struct xdp_md *ctx)
 
 /*
  * With direct return the answer comes from the service's address. The host would discard it if that
- * address is its own, so it is queued for the agent. Returns CONTINUE for any other datagram.
+ * address is its own, so it is queued for the agent. Returns CONTINUE for any other packet.
  */
 GLOBAL int take_probe_answer(struct xdp_md *ctx)
 {

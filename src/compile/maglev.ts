@@ -8,7 +8,11 @@ export interface Member {
   readonly weight: number;
   /** What the table holds for it. Not zero. */
   readonly slot: number;
+  /** How much of its weight it has gained so far, from 1 to FULL_SHARE. Absent: all. */
+  readonly share?: number;
 }
+
+export const FULL_SHARE = 32;
 
 // Primes. Changing the size moves nearly every hash, so there are few steps, each good for a wide range.
 const SIZES = [16381, 262139, 2097143];
@@ -25,8 +29,28 @@ interface Turn {
   quota: number;
 }
 
-/** With no members, the table is all zeros. */
+/**
+ * With no members, the table is all zeros. Otherwise one must have its full share.
+ *
+ * Raising a member's weight in steps would shuffle the others' entries at each step. So a member with a partial share
+ * has its final entries, and lends some of them to those that would have them without it.
+ */
 export function buildMaglev(members: readonly Member[], size: number): Uint16Array {
+  const table = fill(members, size);
+  const partial = new Map(
+    members.flatMap(({ slot, share = FULL_SHARE }) => (share < FULL_SHARE ? [[slot, share]] : [])),
+  );
+  if (partial.size === 0) return table;
+  const without = fill(
+    members.filter(({ slot }) => !partial.has(slot)),
+    size,
+  );
+  return table.map((slot, index) =>
+    index % FULL_SHARE < (partial.get(slot) ?? FULL_SHARE) ? slot : without[index],
+  );
+}
+
+function fill(members: readonly Member[], size: number): Uint16Array {
   const table = new Uint16Array(size);
   if (members.length === 1) return table.fill(members[0].slot);
 

@@ -1,18 +1,30 @@
 // Which servers take new connections, and where their Maglev tables lie in the map.
 
-import type { Service } from '../config/model.js';
+import { isDeepStrictEqual } from 'node:util';
+import type { Protocol, Server, Service } from '../config/model.js';
+import { protocolsOf } from '../config/service/checks.js';
 import { buildMaglev, maglevSize, type Member } from './maglev.js';
 import { serverIdentity, type SlottedServer, type SlottedService } from './slots.js';
 
+/** As in `enum transport`. A service has at most one protocol of each. */
+export const TRANSPORT_OF: Readonly<Record<Protocol, number>> = { quic: 0, tcp: 1 };
+
+/** Of one server, for one protocol. */
 export interface Availability {
   readonly drained: boolean;
-  readonly unhealthy: boolean;
+  /** How many of its checks it fails. */
+  readonly failures: number;
+  /** It passes a check, and awaits none. */
+  readonly isProven?: boolean;
+  /** A check has yet to give its first verdict. */
+  readonly isAwaited?: boolean;
 }
 
-export type AvailabilityOf = (server: SlottedServer) => Availability;
+export type AvailabilityOf = (server: SlottedServer, protocol: Protocol) => Availability;
 
 /** The servers that share a Maglev table, and stand in for one another. */
 export interface Pool {
+  readonly protocol: Protocol;
   /** Absent for the servers without a group. */
   readonly group?: string;
   readonly servers: readonly SlottedServer[];
@@ -21,60 +33,81 @@ export interface Pool {
   readonly size: number;
 }
 
-/** First that of the servers without a group, which may be empty, and then one for each group that has a route. */
+/** First, for each protocol, the pool of the servers without a group, which may be empty. Then those of the routes' groups. */
 export function poolsOf({ service, servers }: SlottedService): Pool[] {
   const groups = [undefined, ...(service.routing?.routes ?? []).map(({ group }) => group)];
   const members = new Map(groups.map((group) => [group, [] as SlottedServer[]]));
   for (const each of servers) members.get(each.server.group)?.push(each);
   let end = 0;
-  return [...members].map(([group, servers]) => {
+  return [...members].flatMap(([group, servers]) => {
     // Each balancer removes a leaving server in its own time, and they must hash alike meanwhile.
     const size = maglevSize(servers.filter(({ server }) => !server.leaving).length);
-    end += size;
-    return { group, servers, first: end - size, size };
+    return protocolsOf(service, group).map((protocol) => {
+      end += size;
+      return { protocol, group, servers, first: end - size, size };
+    });
   });
 }
 
-/** When every server of a pool fails its check, the check is more likely at fault, and all stay in use. */
-export function acceptingIn(
-  { servers }: Pool,
-  service: Service,
-  availabilityOf: AvailabilityOf,
-): SlottedServer[] {
-  const willing = servers.filter((each) => !each.server.down && !availabilityOf(each).drained);
-  const healthy = willing.filter((each) => !service.health || !availabilityOf(each).unhealthy);
-  const usable = healthy.length > 0 ? healthy : willing;
-  const primaries = usable.filter(({ server }) => !server.backup);
-  return primaries.length > 0 ? primaries : usable;
+/**
+ * Of the servers that are neither down nor drained, those that do best by health, and of those the best tier. So when
+ * every server fails a check, the check is taken to be at fault, and all stay in use.
+ */
+export function acceptingIn({ servers, protocol }: Pool, availabilityOf: AvailabilityOf): SlottedServer[] {
+  const willing = servers
+    .map((each) => ({ each, ...availabilityOf(each, protocol) }))
+    .filter(({ each, drained }) => !each.server.down && !drained);
+  const fittest = least(willing, ({ failures }) => failures);
+  const trusted = fittest.some(({ isProven }) => isProven)
+    ? fittest.filter(({ isAwaited }) => !isAwaited)
+    : fittest;
+  return least(trusted, ({ each }) => tierOf(each.server)).map(({ each }) => each);
 }
 
-export function acceptingServers(slotted: SlottedService, availabilityOf: AvailabilityOf): SlottedServer[] {
-  return poolsOf(slotted).flatMap((pool) => acceptingIn(pool, slotted.service, availabilityOf));
+/** A backup comes after every SRV priority, of which there are at most this many. */
+const BACKUP_TIER = 65_536;
+
+function tierOf({ backup, tier = 0 }: Server): number {
+  return backup ? BACKUP_TIER + tier : tier;
 }
+
+function least<T>(items: readonly T[], measure: (item: T) => number): T[] {
+  const lowest = items.reduce((low, item) => Math.min(low, measure(item)), Infinity);
+  return items.filter((item) => measure(item) === lowest);
+}
+
+/** Up to FULL_SHARE. 0: the server takes no new connections of that protocol. */
+export type ShareOf = (server: SlottedServer, protocol: Protocol) => number;
 
 /** All that the table of each of the service's pools depends on. */
 export function tableInputs(
   slotted: SlottedService,
-  accepting: ReadonlySet<SlottedServer>,
+  shareOf: ShareOf,
 ): { first: number; size: number; members: Member[] }[] {
-  return poolsOf(slotted).map(({ first, size, servers }) => ({
+  return poolsOf(slotted).map(({ protocol, first, size, servers }) => ({
     first,
     size,
     members: servers
-      .filter((each) => accepting.has(each))
-      .map(({ server, slot }) => ({
-        identity: serverIdentity(slotted.service, server),
-        weight: server.weight,
-        slot,
-      })),
+      .map((each) => ({
+        identity: serverIdentity(slotted.service, each.server),
+        weight: each.server.weight,
+        slot: each.slot,
+        share: shareOf(each, protocol),
+      }))
+      .filter(({ share }) => share > 0),
   }));
 }
 
 /** The tables of all the service's pools, one after another. */
-export function buildPool(slotted: SlottedService, availabilityOf: AvailabilityOf): Uint16Array {
-  const inputs = tableInputs(slotted, new Set(acceptingServers(slotted, availabilityOf)));
+export function buildPool(slotted: SlottedService, shareOf: ShareOf): Uint16Array {
+  const inputs = tableInputs(slotted, shareOf);
   const tables = new Uint16Array(entriesOf(inputs));
-  for (const { first, size, members } of inputs) tables.set(buildMaglev(members, size), first);
+  inputs.forEach(({ first, size, members }, index) => {
+    // Mostly the protocols agree.
+    const isRepeat =
+      inputs[index - 1]?.size === size && isDeepStrictEqual(inputs[index - 1].members, members);
+    tables.set(isRepeat ? tables.subarray(first - size, first) : buildMaglev(members, size), first);
+  });
   return tables;
 }
 

@@ -5,7 +5,7 @@ import { MARK_OFFSETS } from '../quic/token/layout.js';
 import type { AccessTrees } from './access.js';
 import type { CidTables } from './cid/tables.js';
 import { contentsOf, type MapContents } from './contents.js';
-import { poolOffsets, poolsOf } from './pools.js';
+import { poolOffsets, poolsOf, TRANSPORT_OF } from './pools.js';
 import type { SlottedService } from './slots.js';
 
 /** Timeouts have 32 bits in the kernel. */
@@ -51,8 +51,7 @@ export function compileServices(
       proxy_protocol: service.proxyProtocol,
       learns_cids: service.learnCids !== undefined,
       stated_cid_length: service.learnCids?.isStated ? service.learnCids.cidLength : 0,
-      maglev_first: offsets[index],
-      maglev_size: poolsOf(services[index])[0].size,
+      ...ungroupedTables(services[index], offsets[index]),
       replies_by_route: service.replyTo === 'route',
       has_routes: service.routing !== undefined,
       drops_without_agent: service.routing?.withoutAgent === 'drop',
@@ -63,6 +62,13 @@ export function compileServices(
     },
   ]);
   return contentsOf('service', new Map(entries));
+}
+
+function ungroupedTables(slotted: SlottedService, offset: number): object {
+  const pools = poolsOf(slotted).filter(({ group }) => group === undefined);
+  const firsts = [offset, offset];
+  for (const { protocol, first } of pools) firsts[TRANSPORT_OF[protocol]] += first;
+  return { maglev_first: firsts, maglev_size: pools[0].size };
 }
 
 function retryPolicy(

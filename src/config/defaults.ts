@@ -9,7 +9,7 @@ export const DEFAULTS = {
   idleTimeoutMs: 300_000,
   learnedCidLength: 8,
   tunnelPort: 6080,
-  health: { probe: { type: 'version-negotiation' }, intervalMs: 1000, rise: 2, fall: 3 },
+  health: { intervalMs: 1000, rise: 2, fall: 3 },
   weight: 1,
   retryMode: 'inactive',
   tokenFormat: 'shared-state',

@@ -34,3 +34,5 @@ export const LIMITS = {
   serversOfName: 1000,
   problemsShown: 100,
 } as const;
+
+export const LONGEST_SLOW_START_MS = 3_600_000;

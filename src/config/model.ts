@@ -62,6 +62,8 @@ export interface Service {
   readonly tunnel: Tunnel;
   /** Absent: servers are not checked. */
   readonly health?: Health;
+  /** How long a server that begins to take connections needs to gain its full share. Absent: no time. */
+  readonly slowStartMs?: number;
   readonly retry?: Retry;
   /** Absent: the service has no routes. */
   readonly routing?: Routing;
@@ -126,6 +128,8 @@ export interface Server {
   readonly weight: number;
   /** Takes new connections only while no other server can. */
   readonly backup: boolean;
+  /** How many better priorities its SRV records have. Absent: none. */
+  readonly tier?: number;
   /** Takes no new connections, but keeps those that name it. */
   readonly down: boolean;
   /** The content of this nginx's `quic_host_key` file. Absent: the service's applies. */
@@ -205,7 +209,13 @@ export interface PortRange {
 }
 
 export const PROBE_TYPES = ['version-negotiation', 'handshake', 'tcp', 'http'] as const;
-export type Probe = { readonly type: 'version-negotiation' } | HandshakeProbe | TcpProbe | HttpProbe;
+export type Probe = NegotiationProbe | HandshakeProbe | TcpProbe | HttpProbe;
+
+export interface NegotiationProbe {
+  readonly type: 'version-negotiation';
+  /** What a server is sent that does not answer. Only the default probe has one. */
+  readonly fallback?: HandshakeProbe;
+}
 
 export interface HandshakeProbe {
   readonly type: 'handshake';
@@ -229,7 +239,8 @@ export interface HttpProbe {
 }
 
 export interface Health {
-  readonly probe: Probe;
+  /** The one that the file names. See service/checks.ts for all that are sent. */
+  readonly probe?: Probe;
   readonly intervalMs: number;
   readonly rise: number;
   readonly fall: number;

@@ -21,7 +21,7 @@ import {
   orText,
 } from './read/fields.js';
 import { healthSettings } from './service/health.js';
-import { LIMITS } from './limits.js';
+import { LIMITS, LONGEST_SLOW_START_MS } from './limits.js';
 import { readServerHost, readSrvName } from './values/host-names.js';
 import { readMetricsAddress } from './values/metrics.js';
 import { FORWARD_MODES, PROTOCOLS, REPLY_TO, RETRY_MODES } from './model.js';
@@ -185,6 +185,9 @@ const service = object({
     .optional()
     .describe('For ipip and gue.'),
   health: switchable(healthSettings).optional().describe('Probes the servers. Default: true.'),
+  slow_start: duration(0, LONGEST_SLOW_START_MS)
+    .optional()
+    .describe('The time over which a server that joins or returns gains its share. Default: 0s.'),
   retry: retry.optional().describe('Answers Initials from unproven addresses with a Retry.'),
 });
 

@@ -2,7 +2,7 @@
 
 import { libcFunction } from './libc.js';
 
-const POLLIN = 1;
+const [POLLIN, POLLOUT] = [1, 4];
 const POLLFD_SIZE = 8;
 
 const poll = libcFunction<(fds: Buffer, count: number, milliseconds: number) => number>(
@@ -12,17 +12,22 @@ const poll = libcFunction<(fds: Buffer, count: number, milliseconds: number) => 
 export class PollSet {
   private readonly entries: Buffer;
 
-  constructor(fds: readonly number[]) {
+  constructor(fds: readonly number[], until: 'readable' | 'writable' = 'readable') {
     this.entries = Buffer.alloc(POLLFD_SIZE * fds.length);
     fds.forEach((fd, index) => {
       this.entries.writeInt32LE(fd, POLLFD_SIZE * index);
-      this.entries.writeInt16LE(POLLIN, POLLFD_SIZE * index + 4);
+      this.entries.writeInt16LE(until === 'readable' ? POLLIN : POLLOUT, POLLFD_SIZE * index + 4);
     });
   }
 
-  /** Returns when a descriptor is readable, when the time is up, or on a signal. */
+  /** Returns when a descriptor is ready, when the time is up, or on a signal. */
   wait(milliseconds: number): void {
     poll(this.entries, this.entries.length / POLLFD_SIZE, Math.ceil(milliseconds));
+  }
+
+  /** Whether the last wait found the descriptor at this index ready, or in error. */
+  isReady(index: number): boolean {
+    return this.entries.readInt16LE(POLLFD_SIZE * index + 6) !== 0;
   }
 }
 

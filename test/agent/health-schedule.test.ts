@@ -1,5 +1,5 @@
 import assert from 'node:assert/strict';
-import { Schedule } from '../../src/agent/health/schedule.js';
+import { Schedule, workOf } from '../../src/agent/health/schedule.js';
 import { Sources } from '../../src/balancer/probe/sources.js';
 import { DEFAULTS } from '../../src/config/defaults.js';
 import { parseConfig } from '../../src/config/index.js';
@@ -13,6 +13,7 @@ class Simulation {
   canSend = true;
   readonly silent = new Set<number>();
   readonly unhealthy = new Set<number>();
+  readonly verdictsEachTurn: number[] = [];
   readonly sentEachTurn: number[] = [];
   readonly answerAt = new Map<number, number>();
   readonly schedule = new Schedule(() => this.now);
@@ -20,9 +21,11 @@ class Simulation {
   /** Runs just before a probe leaves. */
   beforeSend = () => {};
 
-  constructor(count: number, health = {}) {
+  constructor(count: number, { probe = { type: 'version-negotiation' }, isNew = false, ...health } = {}) {
     this.subjects = Array.from({ length: count }, (_, id) => ({
       id,
+      isNew,
+      work: workOf(probe),
       health: { ...DEFAULTS.health, ...health },
     }));
     this.schedule.plan(this.subjects);
@@ -37,13 +40,15 @@ class Simulation {
           this.canSend
             ? { reason: this.answerAt.get(id) <= startedAt ? 'answered' : 'no_answer' }
             : undefined,
-        send: ({ id }) => {
+        send: ({ id, work }) => {
           this.beforeSend();
           sent++;
           this.answerAt.set(id, this.silent.has(id) || !this.canSend ? Infinity : this.now + this.delayMs);
+          return work;
         },
       });
       this.sentEachTurn.push(sent);
+      this.verdictsEachTurn.push(verdicts.size);
       for (const [{ id }, { reason }] of verdicts)
         this.unhealthy[reason === 'no_answer' ? 'add' : 'delete'](id);
     }
@@ -61,6 +66,24 @@ describe('the schedule of health checks', () => {
       simulation.silent.clear();
       assert.deepEqual([outAfter(2000), outAfter(1100)], [[1], []]);
     }
+  });
+
+  it('passes new servers at their first answer and all at once, whatever the interval', () => {
+    const simulation = new Simulation(2000, { isNew: true, intervalMs: 3_600_000 });
+    simulation.run(200);
+    assert.deepEqual(simulation.verdictsEachTurn.filter(Boolean), [2000]);
+    assert.ok(Math.max(...simulation.sentEachTurn) <= 512);
+  });
+
+  it('lets new servers wait half a second for one that is silent, which fails as any other does', () => {
+    const simulation = new Simulation(3, { isNew: true });
+    simulation.silent.add(1);
+    simulation.run(540);
+    assert.deepEqual(simulation.verdictsEachTurn.filter(Boolean), [2]);
+    simulation.run(2400);
+    assert.equal(simulation.unhealthy.size, 0);
+    simulation.run(1100);
+    assert.deepEqual([...simulation.unhealthy], [1]);
   });
 
   it('counts only misses in a row', () => {

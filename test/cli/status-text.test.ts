@@ -15,6 +15,7 @@ const server = (name, packets, rest = {}) => ({
   address: '192.0.2.21',
   weight: 1,
   accepting: true,
+  by_protocol: {},
   packets,
   bytes: 1000 * packets,
   reply_packets: 0,
@@ -36,6 +37,7 @@ const status = (servers, rest = {}) => ({
     {
       name: 'web',
       listen: ['192.0.2.10:443'],
+      protocols: ['quic'],
       forward: 'l2',
       retry: null,
       outcomes: {},
@@ -145,7 +147,14 @@ describe('the text of status', () => {
       /warning +no server takes/,
     );
     assert.match(
-      statusText(status([server('a', 0, { unhealthy: true })])),
+      statusText(
+        status([
+          server('a', 0, {
+            unhealthy: true,
+            by_protocol: { quic: { accepting: true, health: { verdict: 'unhealthy' } } },
+          }),
+        ]),
+      ),
       /unhealthy, in use.*\n +warning +every server fails/,
     );
   });

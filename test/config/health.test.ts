@@ -1,4 +1,5 @@
 import assert from 'node:assert/strict';
+import { checksOf } from '../../src/config/service/checks.js';
 import { summarise } from '../../src/config/write/summary.js';
 import { assertRefused, assertRoundTrip, parse, withService } from './helpers.js';
 
@@ -46,11 +47,38 @@ describe('the settings of health probes', () => {
   }
 });
 
+describe('the checks of a server', () => {
+  const [quic, both] = [['quic'], ['quic', 'tcp']];
+  for (const [protocols, health, expected] of [
+    [quic, {}, 'quic by version-negotiation'],
+    [['tcp'], {}, 'tcp by tcp'],
+    [['tcp'], { probe: 'tcp' }, 'tcp by tcp'],
+    [['tcp'], { probe: 'tcp', port: 22 }, 'tcp by tcp, all by tcp'],
+    [['tcp'], { probe: 'version-negotiation' }, 'tcp by tcp'],
+    [both, { probe: 'handshake' }, 'quic by handshake, tcp by tcp'],
+    [both, { probe: 'tcp' }, 'quic by version-negotiation, tcp by tcp, all by tcp'],
+    [quic, { probe: 'http' }, 'quic by version-negotiation, all by http'],
+  ]) {
+    it(`are ${expected}, for ${protocols} with ${JSON.stringify(health)}`, () => {
+      const [service] = parse(withService({ protocols, health })).config.services;
+      const checks = checksOf(service, {}).map(
+        ({ protocol = 'all', probe }) => `${protocol} by ${probe.type}`,
+      );
+      assert.equal(checks.join(', '), expected);
+    });
+  }
+});
+
 describe('the summary of a service', () => {
   const summaryOf = (settings) => summarise(parse(withService(settings)).config);
 
   it('shows its probe', () => {
     assert.match(summaryOf({ health: { probe: 'handshake', alpn: 'doq' } }), /by handshake, alpn doq/);
+  });
+
+  it('shows its slow start', () => {
+    assert.match(summaryOf({ slow_start: '90s' }), /slow start +90s/);
+    assertRoundTrip(parse(withService({ slow_start: '90s' })).config);
   });
 
   it('says who can read a PROXY header, if it has one', () => {

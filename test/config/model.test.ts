@@ -59,7 +59,7 @@ describe('conf.json', () => {
             idleTimeoutMs: 300_000,
             learnCids: { cidLength: 8 },
             tunnel: { port: 6080, sources: [] },
-            health: { probe: { type: 'version-negotiation' }, intervalMs: 1000, rise: 2, fall: 3 },
+            health: { intervalMs: 1000, rise: 2, fall: 3 },
           },
         ],
       },
@@ -90,7 +90,6 @@ describe('conf.json', () => {
     ]);
     assert.deepEqual([web.idleTimeoutMs, web.learnCids], [90_000, { cidLength: 18, isStated: true }]);
     assert.deepEqual(web.health, {
-      probe: { type: 'version-negotiation' },
       intervalMs: 250,
       rise: 2,
       fall: 5,

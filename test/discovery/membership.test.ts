@@ -5,7 +5,8 @@ import { withNews } from '../../src/balancer/discovery/membership.js';
 import { usabilityCheck } from '../../src/balancer/discovery/usable.js';
 import { lookupWarnings } from '../../src/balancer/discovery/warnings.js';
 import { restoreConfig, storeConfig } from '../../src/balancer/stored-config.js';
-import { buildPool } from '../../src/compile/pools.js';
+import { FULL_SHARE } from '../../src/compile/maglev.js';
+import { acceptingIn, buildPool, poolsOf } from '../../src/compile/pools.js';
 import { assignSlots, withSlots } from '../../src/compile/slots.js';
 import { LIMITS } from '../../src/config/limits.js';
 import type { Config } from '../../src/config/model.js';
@@ -40,7 +41,7 @@ function hashOf(config: Config): string[] {
   const [slotted] = withSlots(config, assignSlots(config, [], 1));
   const bySlot = new Map(slotted.servers.map(({ slot, server }) => [slot, server.name]));
   return Array.from(
-    buildPool(slotted, () => ({ drained: false, unhealthy: false })),
+    buildPool(slotted, ({ server }) => (server.down ? 0 : FULL_SHARE)),
     (slot) => bySlot.get(slot)!,
   );
 }
@@ -93,14 +94,33 @@ describe('the servers of a lookup', () => {
     assert.deepEqual(warnings(moved), []);
   });
 
-  it("takes SRV's weights, and its worse priorities as backups", () => {
+  it("takes SRV's weights, and its worse priorities as tiers", () => {
     const record = (n, priority, weight) => ({ address: `192.0.2.${n}`, port: 8443, priority, weight });
     const config = after(configOf([{ srv: 'pool' }]), {
       pool: [record(21, 5, 0), record(22, 5, 30), record(23, 9, 2)],
     });
-    const roles = ({ services }) => services[0].servers.map(({ weight, backup }) => `${weight} ${backup}`);
-    assert.deepEqual(roles(config), ['1 false', '30 false', '2 true']);
-    assert.equal(roles(after(config, { pool: [record(23, 9, 2)] }))[2], '2 false');
+    const roles = ({ services }) => services[0].servers.map(({ weight, tier = 0 }) => `${weight} ${tier}`);
+    assert.deepEqual(roles(config), ['1 0', '30 0', '2 1']);
+    assert.equal(roles(after(config, { pool: [record(23, 9, 2)] }))[2], '2 0');
+  });
+
+  it('gives all connections to the best priority that has a healthy server, and to a backup last', () => {
+    const pool = [10, 20, 30].map((priority) => ({ address: `192.0.2.1${priority}`, port: 8443, priority }));
+    const config = after(configOf([{ address: '192.0.2.40', backup: true }, { srv: 'pool' }]), { pool });
+    const [slotted] = withSlots(config, assignSlots(config, [], 1));
+    const number = ({ server }) => Number(server.address.slice(-2));
+    const takers = (failed: number[]) =>
+      acceptingIn(poolsOf(slotted)[0], (each) => ({
+        drained: false,
+        failures: Number(failed.includes(number(each))),
+      })).map(number);
+    assert.deepEqual([[], [10], [10, 20], [10, 20, 30], [10, 20, 30, 40]].map(takers), [
+      [10],
+      [20],
+      [30],
+      [40],
+      [10],
+    ]);
   });
 
   it('leaves out what the file could not list, and keeps its servers if nothing else is named', () => {

@@ -28,7 +28,7 @@ describe('the state of an attached balancer', () => {
 
   it('has the layouts of version 1 in the maps that an upgrade shares with it', () => {
     const [first, current] = [stored(1).structs, stored(STATE_VERSION).structs];
-    // Names may change, and server_state has grown.
+    // Names may change.
     const shape = (fields) => fields.slice(1).map((field) => field.replace(/^\w+ /, ''));
     for (const name of [
       'service_counters',
@@ -42,7 +42,6 @@ describe('the state of an attached balancer', () => {
       assert.equal(current[name][0], first[name][0], name);
       assert.deepEqual(shape(current[name]).slice(0, first[name].length - 1), shape(first[name]), name);
     }
-    assert.deepEqual(shape(current.server_state).slice(0, 4), shape(first.server_state));
   });
 
   it('opens from a manifest of version 1', () => {

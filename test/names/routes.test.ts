@@ -1,9 +1,10 @@
 import assert from 'node:assert/strict';
 import fc from 'fast-check';
-import { acceptingServers, buildPool, poolsOf } from '../../src/compile/pools.js';
+import { FULL_SHARE } from '../../src/compile/maglev.js';
+import { acceptingIn, buildPool, poolsOf } from '../../src/compile/pools.js';
 import { NO_ROUTE, RouteTable } from '../../src/compile/routes.js';
 import { assignSlots, withSlots } from '../../src/compile/slots.js';
-import { healthOfGroup } from '../../src/config/service/routes.js';
+import { probeOfGroup } from '../../src/config/service/routes.js';
 import { summarise } from '../../src/config/write/summary.js';
 import { assertRefused, assertRoundTrip, IV, KEY, parse, withService } from '../config/helpers.js';
 import { holds } from '../support/properties.js';
@@ -103,7 +104,7 @@ describe('routes in the configuration', () => {
     const health = { probe: 'handshake', server_name: 'example.com' };
     const [service] = parse(withRoutes([{ ...API, alpn: 'doq' }], { health })).config.services;
     assert.deepEqual(
-      [undefined, 'api'].map((group) => healthOfGroup(service.health!, service, group).probe),
+      [undefined, 'api'].map((group) => probeOfGroup(service.health!.probe!, service, group)),
       [
         { type: 'handshake', serverName: 'example.com', alpn: ['h3'] },
         { type: 'handshake', serverName: 'api.example.com', alpn: ['doq'] },
@@ -174,8 +175,12 @@ describe('the pools of a service with routes', () => {
     ],
   ] as string[][][]) {
     it(`uses ${expected.join(' and ')} while [${failing}] fail`, () => {
-      const availability = ({ server }) => ({ drained: false, unhealthy: failing.includes(server.name) });
-      const tables = buildPool(slotted, availability);
+      const availability = ({ server }) => ({
+        drained: false,
+        failures: Number(failing.includes(server.name)),
+      });
+      const accepting = poolsOf(slotted).flatMap((pool) => acceptingIn(pool, availability));
+      const tables = buildPool(slotted, (server) => (accepting.includes(server) ? FULL_SHARE : 0));
       const hashed = poolsOf(slotted).flatMap(({ first, size }) => [
         ...new Set(tables.subarray(first, first + size)),
       ]);
@@ -184,7 +189,7 @@ describe('the pools of a service with routes', () => {
         expected,
       );
       assert.deepEqual(
-        acceptingServers(slotted, availability).map(({ server }) => server.name),
+        accepting.map(({ server }) => server.name),
         expected,
       );
     });

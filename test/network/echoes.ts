@@ -4,7 +4,8 @@ import assert from 'node:assert/strict';
 import { randomBytes } from 'node:crypto';
 import { setImmediate } from 'node:timers/promises';
 import { retryModeOf } from '../../src/balancer/retry-mode.js';
-import { availabilityOf } from '../../src/balancer/install/pools.js';
+import { isDrained, resultsOf } from '../../src/balancer/probe/availability.js';
+import { isFailure } from '../../src/balancer/probe/findings.js';
 import { serverCounts } from '../../src/balancer/observe/counters.js';
 import { parseHeader, parseProxyHeader } from '../../src/index.js';
 import { endpoint, VIP } from '../../testbed/addresses.js';
@@ -90,7 +91,8 @@ export function stateOf(lab: Lab, service = 0) {
     const placed = balancer.services[service];
     const servers = placed.servers.map((each) => ({
       name: each.server.name,
-      ...availabilityOf(balancer, each),
+      drained: isDrained(balancer, each),
+      unhealthy: resultsOf(balancer, placed.service, each).some(({ finding }) => isFailure(finding)),
       ...serverCounts(balancer, each.slot),
     }));
     const active = balancer.serviceState(placed.slot).get('retry_active') !== 0;

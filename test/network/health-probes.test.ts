@@ -179,7 +179,7 @@ describe('health probes under direct return', function () {
     first.versions = 'faceb00f';
     first.host.spawn(process.execPath, ['-e', "net.createServer().listen(8080, '192.0.2.21')"]);
     write(lab, { services });
-    await Promise.all([...Object.values(MODES).map(serve), lab.decap([first.host])]);
+    await Promise.all([...[...Object.values(MODES), 8005].map(serve), lab.decap([first.host])]);
     agent = await lab.attach();
   });
 

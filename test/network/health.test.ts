@@ -114,7 +114,7 @@ describe('health checks', function () {
     assert.doesNotMatch(agent.stderr, /of web fails/);
   });
 
-  it('keep their verdicts for the next agent, but not through a reload without one', async () => {
+  it('keep their verdicts for the next agent, and without one until an undrain', async () => {
     const conf = { services: [serviceOf(lab)] };
     echoes[0].ignoresProbes = true;
     const first = await startAgent(lab, conf);
@@ -130,7 +130,11 @@ describe('health checks', function () {
     assert.doesNotMatch(second.stderr, /web-1 of web fails/);
     await usesOnly(lab, [2]);
 
-    assert.match((await lab.run('reload', 'eth0')).stderr, /no agent checks the servers of web/);
+    assert.match((await lab.run('reload', 'eth0')).stderr, /no agent checks the servers of web.*undrain/);
+    await lab.attachOnce();
+    await usesOnly(lab, [2]);
+
+    await lab.run('undrain', 'eth0', 'web-1');
     await usesOnly(lab, [1, 2]);
   });
 

@@ -50,6 +50,7 @@ const RELEASED = [
   'quiclb_server_info gauge service server address state',
   'quiclb_server_packets_total counter service server',
   'quiclb_server_ports gauge service server',
+  'quiclb_server_protocol_healthy gauge service server protocol',
   'quiclb_server_reclaimed_idle_seconds histogram service server le',
   'quiclb_server_reply_bytes_total counter service server',
   'quiclb_server_reply_packets_total counter service server',

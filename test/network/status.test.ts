@@ -3,6 +3,7 @@ import { Lab, LAB_TOOLS } from '../../testbed/lab.js';
 import { projectRoot, until } from '../../testbed/netns.js';
 import { inspectBalancer } from '../support/inspect.js';
 import { needs } from '../support/needs.js';
+import { judge } from '../support/verdicts.js';
 import { udpSocket } from '../support/udp.js';
 import {
   CLIENT4,
@@ -113,6 +114,8 @@ describe('status', function () {
       drained: false,
       no_next_hop: false,
       unhealthy: false,
+      starting: false,
+      by_protocol: { quic: { accepting: true, health: null } },
       backup: false,
       packets: 2,
       bytes: 256,
@@ -146,7 +149,7 @@ describe('status', function () {
     ).succeeded();
     await lab.run('drain', 'eth0', 'web-4');
     inspectBalancer(lab.balancer, (balancer) =>
-      balancer.serverState(balancer.services[0].servers[5].slot).set('unhealthy', 1),
+      judge(balancer, balancer.services[0].servers[5].slot, 'no_answer'),
     );
     await peers.client.send(shortHeader('080005'), VIP4, 443);
     await peers.sendTo(1);

@@ -7,6 +7,7 @@ import { TOKEN_FORMATS } from '../../src/quic/token/config.js';
 import { Tokens } from '../../src/quic/token/index.js';
 import { initial, longHeader, shortHeader } from '../../testbed/frames.js';
 import { balancers, cidFor, CLIENT, fromClient, serverAddress, service, unroutableCid } from './setup.js';
+import { judge } from '../support/verdicts.js';
 
 const keys = [{ seq: 0, key: '00'.repeat(16), iv: '11'.repeat(12) }];
 const gated = (retry?) =>
@@ -162,7 +163,7 @@ describe('the Retry gate', function () {
 
       assert.equal(site.serverOf(site.inject(early)), named);
       const { balancer } = site;
-      balancer.serverState(balancer.services[0].servers[1].slot).set('unhealthy', true);
+      judge(balancer, balancer.services[0].servers[1].slot, 'no_answer');
       refreshPools(balancer);
       for (const result of [site.send(early), site.inject(late), site.send(late)])
         assert.equal(site.serverOf(result) === named, format !== 'nginx');

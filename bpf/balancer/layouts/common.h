@@ -34,6 +34,13 @@ enum limit {
 	LISTENER_LOOPBACK = 0x8000,
 };
 
+/* Each has its own hash tables and its own verdict on a server. */
+enum transport {
+	TRANSPORT_UDP,
+	TRANSPORT_TCP,
+	TRANSPORTS,
+};
+
 /* A neighbour. One aligned word, so that it can be replaced while packets read it. */
 struct hop {
 	__u8 mac[ETH_ALEN];

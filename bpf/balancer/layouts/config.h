@@ -179,7 +179,7 @@ struct service {
 	__u8 has_routes;
 	__u8 drops_without_agent; /* the new connections whose names it would read */
 	__u32 access_roots[2]; /* for IPv4 and IPv6; 0: it has no rules */
-	__u32 maglev_first; /* the table of the servers without a group */
+	__u32 maglev_first[TRANSPORTS]; /* the table of the servers without a group */
 	__u32 maglev_size;
 	__u32 config_shift;
 	__u16 cid_configs[8]; /* by first CID octet >> config_shift; 0: none */
@@ -208,14 +208,16 @@ struct filter_word {
 
 enum availability {
 	SERVER_FAILED,
-	SERVER_KEEPS_CONNECTIONS, /* drained, down, or a backup that is not needed */
+	SERVER_KEEPS_CONNECTIONS, /* drained, down, yet to pass its checks, or a backup that is not needed */
 	SERVER_ACCEPTS,
 };
 
-/* An enum availability for each of eight server slots. */
-struct availability_row {
-	__u8 servers[8];
-};
+/* What the Maglev tables were built from. */
+struct server_use {
+	__u8 availability[TRANSPORTS];
+	__u8 share[TRANSPORTS]; /* see src/compile/maglev.ts */
+	__u8 is_dead; /* it once answered TCP probes, and has fallen silent */
+} __attribute__((aligned(8)));
 
 /* An array pads its values to 8 octets, so server slots go four to a row. */
 struct maglev_row {

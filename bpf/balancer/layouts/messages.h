@@ -88,6 +88,7 @@ struct probe_answer {
 	struct address service;
 	__be16 service_port;
 	__u16 length;
+	__u8 tcp; /* then the payload starts at the acknowledgement number */
 	__u8 payload[MAX_PROBE_ANSWER] __attribute__((aligned(8)));
 };
 

@@ -10,16 +10,19 @@ struct service_state {
 	__u64 agent_counts[AGENT_COUNT_SLOTS];
 };
 
+/* The health check of each transport, and the one that "health" may add to them. */
+#define CHECKS (TRANSPORTS + 1)
+
 struct server_state {
 	__u32 drained;
-	__u32 unhealthy;
-	__u64 unroutable_cids; /* packets of its handshakes in which its CID did not name it */
-	__u64 unroutable_run; /* those since the last in which it did */
-	/* State version 1 had another use for those two, and ends here, so the fields below read as zero in it. */
-	__u64 health_since; /* Unix milliseconds */
-	__u32 health_reason; /* see src/balancer/probe/findings.ts */
 	__u16 cid_length; /* that most of its handshakes have shown; 0: none has */
 	__u16 cid_length_lead; /* how far that length is ahead of the others */
+	__u64 unroutable_cids; /* packets of its handshakes in which its CID did not name it */
+	__u64 unroutable_run; /* those since the last in which it did */
+	__u64 accepting_since[TRANSPORTS]; /* CLOCK_MONOTONIC milliseconds; 0: it takes no new connections */
+	__u64 health_since[CHECKS]; /* Unix milliseconds */
+	__u32 health_reason[CHECKS]; /* see src/balancer/probe/findings.ts; 0: there is no verdict yet */
+	__u8 has_passed[CHECKS];
 };
 
 struct trace_filter {

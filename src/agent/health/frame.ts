@@ -2,6 +2,7 @@
 
 import { ETHERNET_HEADER, IP_HEADER, UDP_HEADER } from '../../balancer/header-lengths.js';
 import { enumerator, layouts } from '../../balancer/layouts.js';
+import { tcpPacket, type Ends } from '../../balancer/packets.js';
 import { addressBytes, familyOf } from '../../config/values/address.js';
 import type { Endpoint } from '../../config/model.js';
 import { Frame } from '../initials/frame.js';
@@ -17,6 +18,13 @@ export function probeDirective(server: number): Buffer {
   return layouts()
     .struct('directive')
     .encode({ ...flags, server });
+}
+
+/** The frame in which a bare TCP segment would come from a client. */
+export function segmentFrame(directive: Buffer, ends: Ends, flags: number, sequence: number): Buffer {
+  const header = Buffer.alloc(ETHERNET_HEADER, directive);
+  header.writeUInt16BE(familyOf(ends.service.address) === 4 ? 0x0800 : 0x86dd, 12);
+  return Buffer.concat([header, tcpPacket(ends, flags, sequence)]);
 }
 
 /** The frame in which `packet` would come from a client. */

@@ -1,16 +1,19 @@
-// Carries QUIC probes to the servers and their answers back: by a UDP socket behind `nat` and `dnat`, and
-// through the XDP program under direct return (see bpf/balancer/probe.h).
+// Carries probes to the servers as the clients' packets go, and their answers back. Behind `nat` and `dnat` that is to
+// the server's own address, which a socket can do. Every other mode needs the XDP program (bpf/balancer/probe.h).
 
 import type { Balancer } from '../../balancer/balancer.js';
 import { layouts } from '../../balancer/layouts.js';
+import type { Ends } from '../../balancer/packets.js';
 import type { Obstacle, Reason } from '../../balancer/probe/findings.js';
 import { ownAddresses, probeProxyHeader, Sources } from '../../balancer/probe/sources.js';
 import { hopOf, sourceAddressOf } from '../../balancer/server-record.js';
 import { isWildcard } from '../../config/values/address.js';
 import { translates } from '../../config/model.js';
+import { close, hasCode } from '../../kernel/libc.js';
+import { holdPort } from '../../kernel/sockets/half-open.js';
 import { PolledSocket, type Refusal } from '../../kernel/sockets/udp.js';
 import type { Injector } from '../injector.js';
-import { probeDirective, probeFrame } from './frame.js';
+import { probeDirective, probeFrame, segmentFrame } from './frame.js';
 import { endpointOf, listenerOf, type Target } from './target.js';
 
 // A probe for a host that is off waits on its neighbour entry for seconds, charged to the socket.
@@ -18,9 +21,18 @@ import { endpointOf, listenerOf, type Target } from './target.js';
 const SOCKET_BUFFER = 64 << 20;
 const ANSWERS_PER_TURN = 32_768;
 const HOST_REREAD_MS = 2000;
+const PORT_TRIES = 100;
 
 /** `busy`: nothing was sent, through no fault of the server's. */
-export type Sender = (datagram: Buffer) => 'sent' | 'busy' | Reason;
+export type Sent = 'sent' | 'busy' | Reason;
+export type Sender = (datagram: Buffer) => Sent;
+export type SegmentSender = (flags: number, sequence: number) => Sent;
+
+/** A UDP payload, or a TCP segment from its acknowledgement number on. */
+export interface Answer {
+  readonly isTcp: boolean;
+  readonly payload: Buffer;
+}
 
 const REASONS: Record<Refusal, Reason> = {
   'port unreachable': 'port_closed',
@@ -28,8 +40,27 @@ const REASONS: Record<Refusal, Reason> = {
   prohibited: 'firewall',
 };
 
+export function goesBySocket({ protocol, slotted }: Target): boolean {
+  return protocol === undefined || translates(slotted.service.forward);
+}
+
+/** The program knows answers by one port, so that must be ours in both UDP and TCP. */
+function takePort(): { udp: PolledSocket; tcp: number } {
+  for (let tries = 1; ; tries++) {
+    const udp = PolledSocket.open(SOCKET_BUFFER);
+    try {
+      return { udp, tcp: holdPort(udp.family, udp.port) };
+    } catch (error) {
+      udp.close();
+      if (!hasCode(error, 'EADDRINUSE') || tries === PORT_TRIES) throw error;
+    }
+  }
+}
+
 export class Paths {
-  private readonly socket = PolledSocket.open(SOCKET_BUFFER);
+  private readonly port = takePort();
+  private readonly socket = this.port.udp;
+  private readonly answerIsTcp = layouts().struct('probe_answer').offsetOf('tcp');
   private readonly answerLength = layouts().struct('probe_answer').offsetOf('length');
   private readonly answerPayload = layouts().struct('probe_answer').offsetOf('payload');
   private sources?: Sources;
@@ -51,15 +82,22 @@ export class Paths {
     // It may be a newer agent's by now.
     if (runtime.get('probe_port') === this.socket.port) runtime.set('probe_port', 0);
     this.socket.close();
+    close(this.port.tcp);
   }
 
   /** Each is valid until the next. */
-  *answers(): Iterable<Buffer> {
+  *answers(): Iterable<Answer> {
     for (let count = 0, datagram; count < ANSWERS_PER_TURN && (datagram = this.socket.receive()); count++)
-      yield datagram;
+      yield { isTcp: false, payload: datagram };
     const queue = this.balancer.map('probe_answers');
     for (let count = 0, entry; count < ANSWERS_PER_TURN && (entry = queue.pop()); count++)
-      yield entry.subarray(this.answerPayload, this.answerPayload + entry.readUInt16LE(this.answerLength));
+      yield {
+        isTcp: entry[this.answerIsTcp] !== 0,
+        payload: entry.subarray(
+          this.answerPayload,
+          this.answerPayload + entry.readUInt16LE(this.answerLength),
+        ),
+      };
   }
 
   /** The ICMP errors that probes have drawn, each with the start of its probe. */
@@ -69,9 +107,16 @@ export class Paths {
     }
   }
 
-  to(target: Target): Sender | Obstacle {
-    const { forward } = target.slotted.service;
-    return translates(forward) ? this.bySocket(target) : this.byTap(target);
+  datagramsTo(target: Target): Sender | Obstacle {
+    if (goesBySocket(target)) return this.bySocket(target);
+    return this.byTap(target, (directive, { client, service }, packet: Buffer) =>
+      probeFrame(directive, client, service, packet),
+    );
+  }
+
+  /** For a target that does not go by socket. */
+  segmentsTo(target: Target): SegmentSender | Obstacle {
+    return this.byTap(target, segmentFrame);
   }
 
   private bySocket(target: Target): Sender | Obstacle {
@@ -93,7 +138,10 @@ export class Paths {
     return (packet) => send(Buffer.concat([header, packet]));
   }
 
-  private byTap({ slotted: { service }, record, slot }: Target): Sender | Obstacle {
+  private byTap<Content extends unknown[]>(
+    { slotted: { service }, record, slot }: Target,
+    frameOf: (directive: Buffer, ends: Ends, ...content: Content) => Buffer,
+  ): ((...content: Content) => Sent) | Obstacle {
     const { linkSlot } = hopOf(record);
     if (!this.balancer.links.some((link) => link.slot === linkSlot)) return () => 'no_next_hop';
     if (!this.injector.serves(linkSlot)) return 'no_tap';
@@ -103,8 +151,10 @@ export class Paths {
 
     const client = { address: ends.source, port: this.socket.port };
     const directive = probeDirective(slot);
-    return (packet) =>
-      this.injector.inject(linkSlot, probeFrame(directive, client, ends.service, packet)) ? 'sent' : 'busy';
+    return (...content) =>
+      this.injector.inject(linkSlot, frameOf(directive, { client, service: ends.service }, ...content))
+        ? 'sent'
+        : 'busy';
   }
 
   private currentSources(): Sources {

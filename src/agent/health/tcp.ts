@@ -1,4 +1,4 @@
-// The `tcp` and `http` probes. They go from the host's own stack to the server's own address.
+// The `tcp` and `http` probes. These go from the host's own stack to the server's own address.
 
 import { request } from 'node:http';
 import { connect, type Socket } from 'node:net';
@@ -6,9 +6,11 @@ import { connect as connectTls, createSecureContext, type SecureContext } from '
 import type { Finding, Reason } from '../../balancer/probe/findings.js';
 import { formatEndpoint } from '../../config/values/address.js';
 import type { Endpoint, HttpProbe } from '../../config/model.js';
+import { SystemError } from '../../kernel/libc.js';
+import { HalfOpen } from '../../kernel/sockets/half-open.js';
 
 /** Called at most once. Without a finding, this host was short of something, and the probe does not count. */
-type Report = (finding: Finding | undefined) => void;
+export type Report = (finding: Finding | undefined) => void;
 
 const SHORTAGES = ['EMFILE', 'ENFILE', 'ENOBUFS', 'ENOMEM', 'EADDRNOTAVAIL', 'EAGAIN'];
 const REASONS_BY_ERROR: Record<string, Reason | undefined> = {
@@ -25,15 +27,45 @@ const REASONS_BY_ERROR: Record<string, Reason | undefined> = {
 
 let secureContext: SecureContext | undefined;
 
-/** Both probes return the socket, which the caller destroys when their time is up. */
-export function probeTcp({ address, port }: Endpoint, report: Report): Socket {
-  const socket = connect(port, address);
-  const finish = finisher(socket, report);
-  socket.on('connect', () => finish({ reason: 'answered' }));
-  return socket.on('error', (error) => finish(findingOf(error, 'unreachable')));
+/** Ends a probe whose time is up. It may have ended already. */
+export type Cancel = () => void;
+
+export class TcpProbes {
+  private readonly underWay = new Map<HalfOpen, { report: Report; end: Cancel }>();
+
+  start({ address, port }: Endpoint, report: Report, onClose: () => void): Cancel {
+    try {
+      const socket = new HalfOpen(address, port);
+      const end = (): void => {
+        if (!this.underWay.delete(socket)) return;
+        socket.close();
+        onClose();
+      };
+      this.underWay.set(socket, { report, end });
+      return end;
+    } catch (error) {
+      onClose();
+      if (!(error instanceof SystemError)) throw error;
+      report(findingOf(error, 'unreachable'));
+      return () => {};
+    }
+  }
+
+  collect(): void {
+    for (const socket of HalfOpen.settled([...this.underWay.keys()])) {
+      const [probe, code] = [this.underWay.get(socket), socket.failure()];
+      probe?.report(code ? findingOf({ code }, 'unreachable') : { reason: 'answered' });
+      probe?.end();
+    }
+  }
 }
 
-export function probeHttp(server: Endpoint, { path, serverName, tls }: HttpProbe, report: Report): Socket {
+export function probeHttp(
+  server: Endpoint,
+  { path, serverName, tls }: HttpProbe,
+  report: Report,
+  onClose: () => void,
+): Cancel {
   const target = { host: server.address, port: server.port };
   // The question is whether the server works. It is addressed by number, and nothing secret is sent.
   const socket = tls
@@ -58,7 +90,8 @@ export function probeHttp(server: Endpoint, { path, serverName, tls }: HttpProbe
       finish(findingOf(error, tls && !error.code?.startsWith('HPE_') ? 'tls_failed' : 'not_http')),
     )
     .end();
-  return socket;
+  socket.once('close', onClose);
+  return () => void socket.destroy();
 }
 
 function finisher(socket: Socket, report: Report): Report {
@@ -70,6 +103,6 @@ function finisher(socket: Socket, report: Report): Report {
   };
 }
 
-function findingOf({ code = '' }: NodeJS.ErrnoException, otherwise: Reason): Finding | undefined {
+function findingOf({ code = '' }: { code?: string }, otherwise: Reason): Finding | undefined {
   return SHORTAGES.includes(code) ? undefined : { reason: REASONS_BY_ERROR[code] ?? otherwise };
 }

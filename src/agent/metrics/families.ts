@@ -240,6 +240,18 @@ export const FAMILIES: readonly Family[] = [
     ),
   ),
   family(
+    'server_protocol_healthy',
+    'Whether a server passes the health checks of one protocol. Absent where there are none.',
+    perService(({ health_checks, servers }) =>
+      (health_checks ? servers : []).flatMap(({ name, by_protocol }) =>
+        Object.entries(by_protocol).map(([protocol, { health }]) => [
+          labelled({ server: name, protocol }),
+          health?.verdict !== 'unhealthy',
+        ]),
+      ),
+    ),
+  ),
+  family(
     'server_cid_mismatch',
     "Whether the CIDs of a server's latest handshakes fail to name it.",
     perServer((server) => server.cid_mismatch),

@@ -1,6 +1,7 @@
 // The agent's part that serves /metrics, /health and the status page.
 
 import { request } from 'node:http';
+import type { Fitness } from '../../balancer/observe/health.js';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Balancer } from '../../balancer/balancer.js';
 import { findBalancer } from '../../balancer/find.js';
@@ -121,10 +122,11 @@ function jsonPage(status: BalancerStatus): Answer {
 
 /** A warning rests on signs that may mislead, so it takes no balancer out of service. */
 function healthPage({ services, warnings }: BalancerStatus): Answer {
+  const serves = ({ accepting, health }: Fitness): boolean => accepting && health?.verdict !== 'unhealthy';
   const faults = services
     .filter(
       ({ servers }) =>
-        !servers.some((server) => server.accepting && !server.no_next_hop && !server.unhealthy),
+        !servers.some((server) => !server.no_next_hop && Object.values(server.by_protocol).some(serves)),
     )
     .map(({ name }) => `${printable(name)}: no healthy server takes new connections\n`);
   const notes = [

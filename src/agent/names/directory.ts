@@ -34,7 +34,7 @@ export function packRoutes({ services, bank }: Balancer): PackedRoutes {
   const { firsts } = routeCounters(services, bank.routeCountsStart);
   services.forEach((slotted, index) => {
     if (!slotted.service.routing) return;
-    const pools = poolsOf(slotted);
+    const pools = poolsOf(slotted).filter(({ protocol }) => protocol === 'quic');
     records.set(slotted.slot, {
       routes: slotted.service.routing.routes,
       tables: new Map(
@@ -47,7 +47,7 @@ export function packRoutes({ services, bank }: Balancer): PackedRoutes {
           },
         ]),
       ),
-      hasUngrouped: pools[0].servers.length > 0,
+      hasUngrouped: slotted.servers.some(({ server }) => server.group === undefined),
       firstCounter: firsts.get(slotted.slot) as number,
     });
   });

@@ -96,13 +96,14 @@ function census(servers: readonly ServerStatus[]): Tag {
   return tag('span.census', badges);
 }
 
-function reasonOf({ leaving, down, drained, no_next_hop, backup, health }: ServerStatus): string {
+function reasonOf({ leaving, down, drained, no_next_hop, starting, backup, health }: ServerStatus): string {
   const since = health ? `, since ${health.since.slice(0, 19).replace('T', ' ')} UTC` : '';
   const reasons = [
     leaving && 'it has left DNS, and is removed once idle',
     down && 'the configuration says so',
     drained && 'by quiclb-xdp drain; it keeps its connections',
     no_next_hop && 'it has no route, or does not answer ARP or NDP',
+    starting && 'it has yet to pass its checks, or to gain its full share',
     health && health.verdict !== 'healthy' && health.message + since,
   ].filter(Boolean);
   return reasons.join('; ') || (backup ? 'for when no other server can' : '');

@@ -2,13 +2,13 @@
 
 import { randomInt } from 'node:crypto';
 import { hashWords } from '../../compile/hash.js';
-import { buildPool, poolsOf } from '../../compile/pools.js';
+import { poolsOf, type Pool } from '../../compile/pools.js';
 import { portInMemory } from '../../compile/port-filter.js';
 import type { SlottedService } from '../../compile/slots.js';
 import { addressBytes } from '../../config/values/address.js';
-import type { Endpoint } from '../../config/model.js';
+import type { Endpoint, Protocol } from '../../config/model.js';
 import type { Balancer } from '../balancer.js';
-import { availabilityOf } from '../install/pools.js';
+import { tablesOf } from '../install/pools.js';
 
 /** Below those that Linux gives its own sockets. */
 const [FIRST_PORT, PORT_COUNT] = [1024, 32_768 - 1024];
@@ -26,9 +26,10 @@ export class ClientPorts {
     slotted: SlottedService,
     private readonly client: string,
     private readonly service: Endpoint,
+    protocol: Protocol,
   ) {
-    const tables = buildPool(slotted, (server) => availabilityOf(balancer, server));
-    this.table = tables.subarray(0, poolsOf(slotted)[0].size);
+    const { first, size } = poolsOf(slotted).find((pool) => pool.protocol === protocol) as Pool;
+    this.table = (tablesOf(balancer).get(slotted) as Uint16Array).subarray(first, first + size);
     this.hashedSlots = new Set(this.table);
   }
 

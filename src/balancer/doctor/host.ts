@@ -16,7 +16,7 @@ import { inspectHost } from '../host/inspect.js';
 import { tryNatSources } from '../host/nat-source-checks.js';
 import { unattachedAddresses } from '../host/service-checks.js';
 import { modesOf } from '../install/modes.js';
-import { availabilityOf } from '../install/pools.js';
+import { availabilityIn } from '../probe/availability.js';
 import { serviceCounts } from '../observe/counters.js';
 import { handoffsOf } from '../observe/handoffs.js';
 import { tableUse } from '../observe/tables.js';
@@ -202,8 +202,9 @@ function checkPools(balancer: Balancer, services: readonly SlottedService[]): Ou
     poolsOf(slotted)
       .filter(
         (pool) =>
+          pool.protocol === slotted.service.protocols[0] &&
           pool.servers.length > 0 &&
-          acceptingIn(pool, slotted.service, (each) => availabilityOf(balancer, each)).length === 0,
+          acceptingIn(pool, availabilityIn(balancer, slotted)).length === 0,
       )
       .map((pool) =>
         fail(

@@ -9,7 +9,7 @@
 import { randomBytes, randomInt } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { familyOf, formatEndpoint } from '../../config/values/address.js';
-import type { Endpoint } from '../../config/model.js';
+import type { Endpoint, Protocol } from '../../config/model.js';
 import { sendIcmp } from '../../kernel/sockets/icmp.js';
 import { Sniffer } from '../../kernel/sockets/sniffer.js';
 import { PolledSocket } from '../../kernel/sockets/udp.js';
@@ -181,7 +181,7 @@ export class Prober {
   async connectTcp(target: Target): Promise<Reply | undefined> {
     for (const patienceMs of PATIENCE_MS) {
       await this.rules.admit(target.slotted.service, this.clientOf(target));
-      const ends = this.hashedEnds(target);
+      const ends = this.hashedEnds(target, 'tcp');
       const sequence = randomInt(2 ** 31);
       const noted = this.flows.add(ends.client, 'tcp', target.id);
       let seen: Reply | undefined;
@@ -258,7 +258,7 @@ export class Prober {
           client: { address: this.clientOf(target), port: stateless ? this.socket.port : this.freshPort() },
           service: target.listen,
         }
-      : this.hashedEnds(target);
+      : this.hashedEnds(target, 'quic');
     if (!stateless) this.flows.add(ends.client, 'quic', target.id);
     return {
       client: ends.client,
@@ -270,10 +270,11 @@ export class Prober {
     return 1024 + (this.lastPort = (this.lastPort + 1) % (65_536 - 1024));
   }
 
-  private hashedEnds(target: Target): Ends {
+  private hashedEnds(target: Target, protocol: Protocol): Ends {
     const [address, service] = [this.clientOf(target), target.listen];
-    const key = `${address} ${formatEndpoint(service)} ${target.slotted.slot}`;
-    const ports = this.ports.get(key) ?? new ClientPorts(this.balancer, target.slotted, address, service);
+    const key = `${address} ${formatEndpoint(service)} ${target.slotted.slot} ${protocol}`;
+    const ports =
+      this.ports.get(key) ?? new ClientPorts(this.balancer, target.slotted, address, service, protocol);
     this.ports.set(key, ports);
     const port = ports.takeFor(target.slot);
     if (port === undefined) throw new Untried('the hash sends it no new connections now');

@@ -4,7 +4,7 @@ import type { SlottedServer, SlottedService } from '../../compile/slots.js';
 import { familyOf, isLoopback, isWildcard } from '../../config/values/address.js';
 import type { Endpoint } from '../../config/model.js';
 import type { Balancer } from '../balancer.js';
-import { availabilityOf } from '../install/pools.js';
+import { isDrained } from '../probe/availability.js';
 import { hasNextHop } from '../server-record.js';
 import { fail, named, skip, Untried, warn, type Check, type Outcome } from './checks.js';
 import { checkCids } from './cids.js';
@@ -33,7 +33,7 @@ export async function checkServer(
     hello: helloFor(slotted, each, hello),
   }));
   const checks = hasNextHop(record) ? await checkTargets(prober, targets) : named('server', noNextHop(each));
-  if (!availabilityOf(balancer, each).drained) return checks;
+  if (!isDrained(balancer, each)) return checks;
   // Servers are drained in order to be stopped.
   return checks.map((check) =>
     check.result === 'fail'

@@ -3,7 +3,7 @@
 import type { SlottedServer, SlottedService } from '../../compile/slots.js';
 import { formatEndpoint } from '../../config/values/address.js';
 import { translates, type Endpoint } from '../../config/model.js';
-import { healthOfGroup } from '../../config/service/routes.js';
+import { probeOfGroup } from '../../config/service/routes.js';
 import type { LiveStruct } from '../live-struct.js';
 
 export interface Hello {
@@ -47,7 +47,6 @@ export function helloFor(
     serverName: stated && 'serverName' in stated ? stated.serverName : undefined,
     alpn: stated?.type === 'handshake' ? stated.alpn : ['h3'],
   };
-  const routed = healthOfGroup({ probe, intervalMs: 0, rise: 0, fall: 0 }, service, server.group)
-    .probe as Hello;
+  const routed = probeOfGroup(probe, service, server.group) as Hello;
   return { serverName: chosen.serverName ?? routed.serverName, alpn: chosen.alpn ?? routed.alpn };
 }

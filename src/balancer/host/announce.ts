@@ -2,7 +2,6 @@
 // The attached configuration is the record of them: a route is added only once its configuration is
 // attached, and deleted before that is replaced, so a command that is killed leaves none unaccounted for.
 
-import { acceptingServers } from '../../compile/pools.js';
 import type { SlottedService } from '../../compile/slots.js';
 import { addressBits, isLoopback, isWildcard } from '../../config/values/address.js';
 import type { Config } from '../../config/index.js';
@@ -11,7 +10,7 @@ import { hasCode } from '../../kernel/libc.js';
 import { listLinks } from '../../kernel/netlink/links.js';
 import { addRoute, deleteRoute, listRoutes, type TableRoute } from '../../kernel/netlink/routes.js';
 import type { Balancer } from '../balancer.js';
-import { availabilityOf } from '../install/pools.js';
+import { acceptingServers } from '../probe/availability.js';
 import { hasNextHop, hopOf } from '../server-record.js';
 import { asWarning } from './findings.js';
 
@@ -110,15 +109,13 @@ function routeStateOf(
   slotted: SlottedService,
   liveSlots: ReadonlySet<number>,
 ): RouteState {
-  const reachable = acceptingServers(slotted, (server) => availabilityOf(balancer, server)).find(
-    ({ slot }) => {
-      const record = balancer.serverRecord(slot);
-      return hasNextHop(record) && liveSlots.has(hopOf(record).linkSlot);
-    },
-  );
-  if (!reachable) return 'withdrawn';
+  const reachable = acceptingServers(balancer, slotted).filter(({ server: { slot } }) => {
+    const record = balancer.serverRecord(slot);
+    return hasNextHop(record) && liveSlots.has(hopOf(record).linkSlot);
+  });
+  if (reachable.length === 0) return 'withdrawn';
   // One that fails its check takes connections only when all do.
-  return availabilityOf(balancer, reachable).unhealthy ? 'last resort' : 'serving';
+  return reachable.every(({ isFailing }) => isFailing) ? 'last resort' : 'serving';
 }
 
 function presentRouteStates(table: number): Map<string, RouteState> {

@@ -18,7 +18,7 @@ import { ModeChoice, type ModeRequest } from './modes.js';
 import { plan } from './plan.js';
 import { cardResetWarnings, refuseProblems, reportWarnings, requireFreeLoopback } from './preflight.js';
 import { prepare, type Effect, type Prepared } from './prepare.js';
-import { forgetStaleHealth } from './stale-health.js';
+import { forgetStaleHealth, goOnWithoutAgent } from './stale-health.js';
 import { AttachRefused, failureAfterSwap, swap, swapInPlace } from './swap.js';
 import type { Inquiry } from './waits.js';
 
@@ -104,13 +104,14 @@ async function attempt(job: Job, isFirst: boolean): Promise<Installed> {
     if (isFirst) forewarn(job, cardResetWarnings(job.choice.modes, job.previous));
     const migrated = goLive(job, prepared, host.topology);
     isSwapped = true;
+    forgetStaleHealth(balancer);
     const resetLinks = effect === 'program' && !job.carrier.isIntact ? job.carrier : undefined;
     const warnings = [
       ...fallbackWarnings(balancer.manifest, balancer.links),
       ...migrated,
       ...reportWarnings(host),
       ...replyRoutes.warnings,
-      ...forgetStaleHealth(balancer, job.unattended ?? false),
+      ...(job.unattended ? goOnWithoutAgent(balancer) : []),
       ...(resetLinks ? [] : updateRoutesAndWarn(balancer)),
     ];
     return { balancer, effect, warnings, resetLinks };

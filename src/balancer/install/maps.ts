@@ -13,10 +13,8 @@ import { LIMITS } from '../../config/limits.js';
 import { translates, type Service } from '../../config/model.js';
 import type { Balancer } from '../balancer.js';
 import { BANKS, BANKS_MAP } from '../bank.js';
-import { enumerator } from '../layouts.js';
 import { MANIFEST_PAGE_SIZE } from '../manifest.js';
 import type { Build } from './build.js';
-import { SERVERS_IN_AVAILABILITY_ROW } from './pools.js';
 
 /** In entries. A reload keeps the running program if its map has `needed`. A new map gets `roomy`. */
 export interface Size {
@@ -61,7 +59,7 @@ const DNS_MANIFEST_PAGES = 48;
 const SPARE_ROUTE_COUNTS = 1024;
 const TRACED_NAMES = 1024;
 const MOST_PROBE_ANSWERS = 4096;
-const PROBE_ANSWERS_PER_SERVER = 2;
+const ANSWERS_PER_PROBE = 2;
 
 const exactly = (entries: number): Size => ({ needed: entries, roomy: entries });
 const doubled = (needed: number, least: number): Size => ({ needed, roomy: Math.max(2 * needed, least) });
@@ -75,8 +73,9 @@ const bucketsFor = (keys: number, each: number): number =>
   keys === 0 ? 0 : 2 * 2 ** Math.ceil(Math.log2(each * keys));
 
 const carriesTcp = ({ protocols }: Service): boolean => protocols.includes('tcp');
-/** Under direct return, the program leaves the answers to health probes in a queue. */
-const queuesAnswers = ({ health, forward }: Service): boolean => health !== undefined && !translates(forward);
+/** Under direct return, the program leaves the answers to health probes in a queue. Counts those of one server. */
+const queuedProbes = ({ health, forward, protocols }: Service): number =>
+  health && !translates(forward) ? protocols.length : 0;
 const routeKeys = (services: readonly SlottedService[]): readonly string[] => routeCounters(services).keys;
 
 const allServices: Slots = (services) => services;
@@ -96,7 +95,7 @@ function banked(size: (build: Build) => Size, roomForDns?: MapDescription['roomF
   };
 }
 
-/** A banked map whose entries src/compile gives. */
+/** A banked map with as many entries as src/compile gives for `name`. */
 function compiled(name: string, roomForDns?: MapDescription['roomForDns']): MapDescription {
   return banked(({ images }) => {
     const image = images.get(name);
@@ -148,9 +147,13 @@ export const MAPS: Readonly<Record<string, MapDescription>> = {
     ({ services }) =>
       withSpare(Math.ceil(poolOffsets(services)[services.length] / MAGLEV_ROW_LENGTH), SPARE_MAGLEV_ROWS),
     (services) =>
-      GROWN_POOL_ROWS * Math.min(MOST_GROWING_POOLS, services.flatMap(({ lookups = [] }) => lookups).length),
+      GROWN_POOL_ROWS *
+      Math.min(
+        MOST_GROWING_POOLS,
+        services.flatMap(({ lookups = [], protocols }) => lookups.flatMap(() => protocols)).length,
+      ),
   ),
-  availability: banked(() => exactly(enumerator('limit', 'SERVER_SLOTS') / SERVERS_IN_AVAILABILITY_ROW)),
+  availability: compiled('servers', () => DNS_SERVERS),
   manifest: banked(
     ({ manifestText }) => withSpare(manifestText.length / MANIFEST_PAGE_SIZE, SPARE_MANIFEST_PAGES),
     () => DNS_MANIFEST_PAGES,
@@ -172,7 +175,7 @@ export const MAPS: Readonly<Record<string, MapDescription>> = {
   // What commands and the agent set.
   runtime: { sharedSince: 1 },
   service_states: { sharedSince: 1, slots: allServices },
-  server_states: { sharedSince: 2, slots: allServers },
+  server_states: { sharedSince: 3, slots: allServers },
   moved_hops: { sharedSince: 1 },
   reply_routes: { sharedSince: 2 },
   agent_sockets: { sharedSince: 1 },
@@ -203,10 +206,13 @@ export const MAPS: Readonly<Record<string, MapDescription>> = {
   probe_answers: {
     sharedSince: 2,
     size({ services }) {
-      const probed = allServers(services.filter(({ service }) => queuesAnswers(service))).length;
-      return doubled(Math.min(MOST_PROBE_ANSWERS, PROBE_ANSWERS_PER_SERVER * probed), LEAST_STATE_ENTRIES);
+      const probes = services.reduce(
+        (sum, { service, servers }) => sum + queuedProbes(service) * servers.length,
+        0,
+      );
+      return doubled(Math.min(MOST_PROBE_ANSWERS, ANSWERS_PER_PROBE * probes), LEAST_STATE_ENTRIES);
     },
-    roomForDns: (services) => (services.some(queuesAnswers) ? PROBE_ANSWERS_PER_SERVER * DNS_SERVERS : 0),
+    roomForDns: (services) => ANSWERS_PER_PROBE * DNS_SERVERS * Math.max(...services.map(queuedProbes)),
   },
 
   recent_flows: { size: (build) => exactly(build.compiled.filterWords) },

@@ -2,7 +2,7 @@
 
 import type { BpfObject } from '../../kernel/bpf/object.js';
 import type { Balancer } from '../balancer.js';
-import { copyV1ServerStates } from '../migrate/tables-v1.js';
+import { copyServerStates } from '../migrate/server-states.js';
 import type { Build } from './build.js';
 import { MAPS, type MapDescription } from './maps.js';
 
@@ -51,7 +51,7 @@ export function fitsMaps(running: Balancer, build: Build): boolean {
 
 /** Before `next` goes live: copies what could not be shared, and clears what a slot's last tenant left. */
 export function inheritState(next: Balancer, previous: Balancer): void {
-  if (previous.manifest.stateVersion === 1) copyV1ServerStates(next, previous);
+  if (!hasLayout(MAPS.server_states, previous)) copyServerStates(next, previous);
 
   for (const [name, description] of Object.entries(MAPS)) {
     const { slots } = description;

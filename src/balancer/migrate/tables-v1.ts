@@ -4,21 +4,12 @@ import { mix } from '../../compile/hash.js';
 import type { SlottedService } from '../../compile/slots.js';
 import { addressBytes } from '../../config/values/address.js';
 import { portInMemory } from '../../compile/port-filter.js';
-import type { Balancer } from '../balancer.js';
 import { enumerator } from '../layouts.js';
 import { jiffies, withMemory, wordsOf } from '../leases.js';
 import { EntryWriter, listenSlotsOf } from './entry-writer.js';
 import type { OldTable, OldTables } from './old-tables.js';
 
 const DNAT_TAG = 2;
-
-/** Of its `struct server_state`, only the first two fields are still in use. */
-export function copyV1ServerStates(next: Balancer, previous: Balancer): void {
-  for (const { slot } of previous.services.flatMap(({ servers }) => servers)) {
-    for (const field of ['drained', 'unhealthy'])
-      next.serverState(slot).set(field, previous.serverState(slot).get(field));
-  }
-}
 
 export const tablesV1: OldTables = ({ previous, next, owners }, visit) => {
   const [flow, record] = [new EntryWriter('flow'), new EntryWriter('record')];

@@ -2,10 +2,9 @@
 // `status --json`, which is a public contract: add to it, and rename nothing.
 
 import { setImmediate as letOthersRun } from 'node:timers/promises';
-import { acceptingServers } from '../../compile/pools.js';
 import type { SlottedServer, SlottedService } from '../../compile/slots.js';
 import { formatEndpoint } from '../../config/values/address.js';
-import type { ForwardMode, Protocol, RetryMode, Service } from '../../config/model.js';
+import type { ForwardMode, Protocol, RetryMode } from '../../config/model.js';
 import type { Balancer } from '../balancer.js';
 import { asWarning } from '../host/findings.js';
 import { hasNextHop } from '../server-record.js';
@@ -13,9 +12,8 @@ import { NO_SERVICE, reclaimCounts, serverCounts, serviceCounts, type Reclaimed 
 import type { AttachMode } from '../manifest.js';
 import { unattachedAddresses } from '../host/service-checks.js';
 import { layouts } from '../layouts.js';
-import { availabilityOf } from '../install/pools.js';
-import { describeFinding, verdictOf, type Reason, type Verdict } from '../probe/findings.js';
-import { recordedFinding } from '../probe/verdicts.js';
+import { isDrained } from '../probe/availability.js';
+import { healthReader, type ServerHealth } from './health.js';
 import { retryModeOf } from '../retry-mode.js';
 import { cidStatus, type CidStatus } from './server-cids.js';
 import { tableUse, type TableStatus, type TableUse } from './tables.js';
@@ -81,6 +79,7 @@ export const SERVER_STATES = [
   'drained',
   'no_next_hop',
   'unhealthy',
+  'starting',
   'backup',
   'up',
 ] as const;
@@ -98,7 +97,7 @@ export interface ServerTraffic {
 }
 
 /** Its own counts are QUIC's. */
-export interface ServerStatus extends ServerTraffic, CidStatus {
+export interface ServerStatus extends ServerTraffic, CidStatus, ServerHealth {
   readonly name: string;
   readonly address: string;
   readonly group: string | null;
@@ -107,27 +106,14 @@ export interface ServerStatus extends ServerTraffic, CidStatus {
   readonly weight: number;
   /** The first of SERVER_STATES that holds. */
   readonly state: ServerState;
-  /** Whether the hash gives it new connections. */
-  readonly accepting: boolean;
   readonly no_next_hop: boolean;
   readonly leaving: boolean;
   readonly down: boolean;
   readonly drained: boolean;
-  readonly unhealthy: boolean;
-  /** Null without health checks, and before their first verdict. */
-  readonly health: HealthStatus | null;
   readonly backup: boolean;
   readonly tcp: ServerTraffic | null;
   /** Of both protocols. */
   readonly reclaimed: Reclaimed;
-}
-
-export interface HealthStatus {
-  readonly verdict: Verdict;
-  readonly reason: Reason;
-  readonly message: string;
-  /** When the verdict began, in ISO 8601. */
-  readonly since: string;
 }
 
 const READS_PER_TURN = 128;
@@ -165,9 +151,9 @@ export async function snapshot(balancer: Balancer, services = balancer.services)
       .map(([, finding]) => asWarning(finding)),
     tables: use.tables,
     services: await inTurns(services, async (slotted) => {
-      const accepting = new Set(acceptingServers(slotted, (server) => availabilityOf(balancer, server)));
+      const healthOf = healthReader(balancer, slotted);
       const servers = await inTurns(slotted.servers, (server) =>
-        serverStatus(balancer, slotted, server, accepting.has(server), use),
+        serverStatus(balancer, slotted, server, healthOf(server), use),
       );
       return { ...serviceStatus(balancer, slotted), routing: routingOf(slotted), servers };
     }),
@@ -225,34 +211,22 @@ function retryStatus(balancer: Balancer, slotted: SlottedService): RetryStatus |
   };
 }
 
-function healthStatus(balancer: Balancer, service: Service, slot: number): HealthStatus | null {
-  const finding = service.health && recordedFinding(balancer.serverState(slot));
-  if (!finding) return null;
-  return {
-    verdict: verdictOf(finding),
-    reason: finding.reason,
-    message: describeFinding(finding, service),
-    since: finding.since.toISOString(),
-  };
-}
-
 function serverStatus(
   balancer: Balancer,
   parent: SlottedService,
   slotted: SlottedServer,
-  accepting: boolean,
+  health: ServerHealth,
   use: TableUse,
 ): ServerStatus {
   const { service } = parent;
   const { server, slot } = slotted;
-  const { drained, unhealthy } = availabilityOf(balancer, slotted);
   const conditions = {
     no_next_hop: !hasNextHop(balancer.serverRecord(slot)),
     leaving: server.leaving ?? false,
     down: server.down && !server.leaving,
-    drained,
-    unhealthy: unhealthy && service.health !== undefined,
-    backup: server.backup,
+    drained: isDrained(balancer, slotted),
+    backup: server.backup || server.tier !== undefined,
+    ...health,
   };
   const traffic = (protocol: Protocol): ServerTraffic => {
     const { packets, octets, replyPackets, replyOctets } = serverCounts(balancer, slot, protocol);
@@ -267,9 +241,7 @@ function serverStatus(
     origin: server.origin ?? null,
     weight: server.weight,
     state: SERVER_STATES.find((state) => state !== 'up' && conditions[state]) ?? 'up',
-    accepting,
     ...conditions,
-    health: healthStatus(balancer, service, slot),
     ...cidStatus(balancer, parent, slotted),
     ...traffic('quic'),
     tcp: service.protocols.includes('tcp') ? traffic('tcp') : null,

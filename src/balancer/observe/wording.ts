@@ -24,9 +24,9 @@ export function scaled(value: number, unit: string): string {
 }
 
 export function stateText(server: ServerStatus): string {
-  const conditions = (['leaving', 'down', 'drained', 'no_next_hop', 'unhealthy', 'backup'] as const).filter(
-    (name) => server[name],
-  );
+  const conditions = (
+    ['leaving', 'down', 'drained', 'no_next_hop', 'unhealthy', 'starting', 'backup'] as const
+  ).filter((name) => server[name]);
   const inUse = server.accepting && (server.backup || server.unhealthy) ? ['in use'] : [];
   return [...conditions, ...inUse].join(', ').replaceAll('_', ' ') || 'up';
 }
@@ -45,9 +45,9 @@ export function lookupTroubles({ name, failure, servers, left_out }: LookupStatu
 }
 
 export function serviceWarnings(service: ServiceStatus): string[] {
-  const { servers, discovery = [] } = service;
+  const { discovery = [] } = service;
   return [
-    ...poolWarnings(servers),
+    ...poolWarnings(service),
     ...serverWarnings(service),
     ...discovery.flatMap((lookup) => lookupTroubles(lookup)),
   ];
@@ -74,10 +74,14 @@ export function serverWarnings(service: ServiceStatus): string[] {
   ];
 }
 
-function poolWarnings(servers: readonly ServerStatus[]): string[] {
-  const accepting = servers.filter((server) => server.accepting);
-  if (accepting.length === 0) return ['no server takes new connections'];
-  return accepting.some(({ unhealthy }) => unhealthy)
-    ? ['every server fails its check, so all stay in use']
-    : [];
+function poolWarnings({ servers, protocols }: ServiceStatus): string[] {
+  if (!servers.some(({ accepting }) => accepting)) return ['no server takes new connections'];
+  return protocols
+    .filter((protocol) =>
+      servers.some(
+        ({ by_protocol: { [protocol]: use } }) => use?.accepting && use.health?.verdict === 'unhealthy',
+      ),
+    )
+    .map((protocol) => (protocols.length > 1 ? ` for ${protocol.toUpperCase()}` : ''))
+    .map((which) => `every server fails its check${which}, so all stay in use`);
 }

@@ -1,5 +1,6 @@
 // What a probe found: its form in the kernel's state, its name in JSON, and its words for an operator.
 
+import type { Check } from '../../config/service/checks.js';
 import { translates, tunnels, type Service } from '../../config/model.js';
 
 /** The kernel's state holds a reason's place in this list, from 1, and `status --json` its name. Only append. */
@@ -21,6 +22,7 @@ export const REASONS = [
   'no_tap',
   'wildcard_listen',
   'no_source',
+  'no_agent',
 ] as const;
 export type Reason = (typeof REASONS)[number];
 
@@ -38,11 +40,21 @@ const OBSTACLES = {
   no_tap: 'there is no tap device to send probes through',
   wildcard_listen: '"listen" does not name the address at which they serve',
   no_source: "this host has no address of its own in the family of the service's",
+  no_agent: 'no agent runs to check it',
 };
 export type Obstacle = keyof typeof OBSTACLES;
 
 export function verdictOf({ reason }: Finding): Verdict {
   return reason === 'answered' ? 'healthy' : reason in OBSTACLES ? 'unchecked' : 'unhealthy';
+}
+
+export function isFailure(finding?: Finding): boolean {
+  return finding !== undefined && verdictOf(finding) === 'unhealthy';
+}
+
+/** A host that answers at all, even with a refusal, may still serve the connections that it has. */
+export function isSilence({ reason }: Finding): boolean {
+  return reason === 'no_answer' || reason === 'no_next_hop' || reason === 'unreachable';
 }
 
 const MAX_CODE = 0xffffff;
@@ -55,12 +67,23 @@ export function unpackFinding(packed: number): Finding {
   return { reason: REASONS[(packed & 0xff) - 1], code: packed >>> 8 };
 }
 
-export function describeFinding({ reason, code = 0 }: Finding, service: Service): string {
+/** Undefined for the one check of a service with one protocol, which needs no name. */
+export function nameOfCheck({ protocols }: Service, { protocol, probe }: Check): string | undefined {
+  if (!protocol) return `the ${probe.type} probe`;
+  return protocols.length > 1 ? protocol.toUpperCase() : undefined;
+}
+
+export function describeFinding(finding: Finding, service: Service, check: Check): string {
+  const name = isFailure(finding) && nameOfCheck(service, check);
+  return (name ? `${name}: ` : '') + explain(finding, service, check);
+}
+
+function explain({ reason, code = 0 }: Finding, service: Service, check: Check): string {
   switch (reason) {
     case 'answered':
       return 'it answers';
     case 'no_answer':
-      return `no answer (${likelyCauses(service).join('? ')}?)`;
+      return `no answer (${likelyCauses(service, check).join('? ')}?)`;
     case 'no_next_hop':
       return 'it has no route over an attached interface, or does not answer ARP or NDP';
     case 'port_closed':
@@ -89,14 +112,13 @@ export function describeFinding({ reason, code = 0 }: Finding, service: Service)
 }
 
 /** Silence says nothing by itself, so this lists what causes it in a service like this one. */
-function likelyCauses({ forward, proxyProtocol, health }: Service): string[] {
-  const type = health?.probe.type;
+function likelyCauses({ forward, proxyProtocol }: Service, { protocol, probe }: Check): string[] {
   const causes = ['host down', 'firewall'];
-  if (type === 'tcp' || type === 'http') return [...causes, 'slower than "interval"'];
+  if (!protocol) return [...causes, 'slower than "interval"'];
   if (tunnels(forward)) causes.push(`no ${forward} tunnel or decap`);
   if (!translates(forward)) causes.push('service address not on the server');
-  if (proxyProtocol) causes.push('cannot read the PROXY header');
-  if (type === 'version-negotiation') causes.push('needs "probe": "handshake"');
+  if (proxyProtocol && protocol !== 'tcp') causes.push('cannot read the PROXY header');
+  if (probe.type === 'version-negotiation' && !probe.fallback) causes.push('needs "probe": "handshake"');
   return causes;
 }
 

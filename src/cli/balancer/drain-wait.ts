@@ -1,7 +1,7 @@
 // `drain --wait`: returns when the drained servers have no connections left.
 
 import { setTimeout as sleep } from 'node:timers/promises';
-import { availabilityOf } from '../../balancer/install/pools.js';
+import { isDrained } from '../../balancer/probe/availability.js';
 import { KeepAlives, TIME_WAIT_MS } from '../../balancer/keep-alives.js';
 import { countConnections } from '../../balancer/observe/connections.js';
 import { counted, printable, quote } from '../../config/values/text.js';
@@ -72,7 +72,7 @@ function remaining(
     const chosen = balancer.services.filter(({ service }) => services.has(service.name));
     const servers = new Set(chosen.flatMap(({ service }) => serversCalledOrAt(service, name)));
     const slotted = chosen.flatMap((each) => each.servers).filter(({ server }) => servers.has(server));
-    if (slotted.some((each) => !availabilityOf(balancer, each).drained))
+    if (slotted.some((each) => !isDrained(balancer, each)))
       throw new OperatorError(`${name} has been undrained meanwhile`);
     if (silentMs !== undefined && chosen.some(({ service }) => service.protocols.includes('tcp')))
       keepAlives.send(balancer, servers, silentMs);

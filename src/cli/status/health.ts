@@ -1,6 +1,7 @@
 // The health verdicts of a service's servers, as lines of `status`.
 
-import type { HealthStatus, ServerStatus } from '../../balancer/observe/status.js';
+import type { HealthStatus } from '../../balancer/observe/health.js';
+import type { ServerStatus } from '../../balancer/observe/status.js';
 import { counted, grouped } from '../../config/values/text.js';
 
 const MAX_LISTED_SERVERS = 10;

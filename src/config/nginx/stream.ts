@@ -148,6 +148,7 @@ export class Stream {
       idle_timeout: (timeoutMs ?? NGINX_PROXY_TIMEOUT_MS) / 1000,
       // nginx-quic-lb sends no probes, and its servers may not answer ours.
       health: this.isStock ? undefined : false,
+      slow_start: peers.reduce((most, { slowStartMs }) => Math.max(most, slowStartMs), 0) / 1000,
       retry: translateRetry(entries ?? [], origins),
     };
     return origins.mark(service, place);

@@ -1,10 +1,11 @@
 import { familyOf, formatEndpoint, splitEndpoint } from '../values/address.js';
 import type { Place } from '../read/problems.js';
 import { counted, quote } from '../values/text.js';
-import { BadValue, readHex, readPort } from '../values/readers.js';
+import { BadValue, readDuration, readHex, readPort } from '../values/readers.js';
 import { readWeight } from '../values/weight.js';
 import { splitParameter, unknownParameter, type Reviewer } from './directives.js';
 import type { Hosts } from './hosts.js';
+import { LONGEST_SLOW_START_MS } from '../limits.js';
 import type { Directive } from './syntax.js';
 
 export interface Peer {
@@ -13,11 +14,22 @@ export interface Peer {
   weight: number;
   backup: boolean;
   down: boolean;
+  readonly slowStartMs: number;
   readonly place: Place;
 }
 
 const METHODS = ['hash', 'least_conn', 'random'];
-const PARAMETERS = ['sid', 'hexsid', 'weight', 'down', 'backup', 'max_fails', 'fail_timeout', 'max_conns'];
+const PARAMETERS = [
+  'sid',
+  'hexsid',
+  'weight',
+  'down',
+  'backup',
+  'max_fails',
+  'fail_timeout',
+  'max_conns',
+  'slow_start',
+];
 
 /** The servers of an `upstream` block, or undefined if none could be read. */
 export async function readUpstream(
@@ -46,6 +58,8 @@ export async function readUpstream(
     ),
   );
   const merged = mergeRepeats(peers.flatMap((each) => each ?? []));
+  if (new Set(merged.map(({ slowStartMs }) => slowStartMs)).size > 1)
+    reviewer.findings.warn(upstream.place, 'its servers differ in slow_start, and all get the longest.');
   return merged.length > 0 ? merged : undefined;
 }
 
@@ -87,7 +101,7 @@ function readParameters(
   place: Place,
   reviewer: Reviewer,
 ): Omit<Peer, 'address' | 'place'> {
-  const settings = { sids: [] as Buffer[], weight: 1, backup: false, down: false };
+  const settings = { sids: [] as Buffer[], weight: 1, backup: false, down: false, slowStartMs: 0 };
   for (const parameter of parameters) {
     const [name, value] = splitParameter(parameter);
     if (!value) {
@@ -99,6 +113,8 @@ function readParameters(
       settings.sids.push(name === 'sid' ? Buffer.from(value) : readHex(value));
     } else if (name === 'weight') {
       settings.weight = readWeight(value);
+    } else if (name === 'slow_start') {
+      settings.slowStartMs = readDuration(value, 0, LONGEST_SLOW_START_MS);
     } else if (name === 'max_fails' || name === 'fail_timeout') {
       reviewer.ignore(place, name, 'conf.json\'s "health" takes failed servers out');
     } else if (name !== 'max_conns') {

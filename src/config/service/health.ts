@@ -2,8 +2,9 @@
 
 import type * as z from 'zod';
 import { DEFAULTS } from '../defaults.js';
+import { isIdle } from './checks.js';
 import { choice, duration, field, flag, integer, object, oneOrMore } from '../read/fields.js';
-import { PROBE_TYPES, type Health, type Probe } from '../model.js';
+import { PROBE_TYPES, type Health, type Probe, type Protocol } from '../model.js';
 import type { Cursor } from '../read/problems.js';
 import { listed, printable } from '../values/text.js';
 import { readProtocol, readServerName, readText } from '../values/tls-names.js';
@@ -26,7 +27,9 @@ function readPath(value: unknown): string {
 }
 
 export const healthSettings = object({
-  probe: choice(PROBE_TYPES).optional().describe('What is sent. Default: version-negotiation.'),
+  probe: choice(PROBE_TYPES)
+    .optional()
+    .describe("Replaces the default probe of QUIC, or adds to each protocol's own."),
   interval: duration(10, 3_600_000).optional().describe('Time between probes. Default: 1s.'),
   rise: integer(1, 100).optional().describe('Answers in a row that bring a server back. Default: 2.'),
   fall: integer(1, 100).optional().describe('Misses in a row that take a server out. Default: 3.'),
@@ -51,36 +54,37 @@ const PROBES_BY_FIELD = {
   tls: ['http'],
 };
 
-export function buildHealth(input: HealthInput | boolean | undefined, cursor: Cursor): Health | undefined {
+export function buildHealth(
+  input: HealthInput | boolean | undefined,
+  protocols: readonly Protocol[],
+  cursor: Cursor,
+): Health | undefined {
   if (input === false) return undefined;
   const settings: HealthInput = typeof input === 'object' ? input : {};
   const { health } = DEFAULTS;
   const { interval = health.intervalMs, rise = health.rise, fall = health.fall } = settings;
   const probe = buildProbe(settings);
   for (const [name, types] of Object.entries(PROBES_BY_FIELD)) {
-    if (settings[name as keyof HealthInput] === undefined || types.includes(probe.type)) continue;
+    if (settings[name as keyof HealthInput] === undefined || types.includes(probe?.type ?? '')) continue;
     const quoted = types.map((type) => `"${type}"`);
     cursor
       .at(name)
       .error(
-        `the ${probe.type} probe has no ${name}`,
+        `the ${probe?.type ?? 'default'} probe has no ${name}`,
         `Remove it, or set "probe" to ${listed(quoted, 'or')}.`,
       );
   }
-  return { probe, intervalMs: interval, rise, fall };
+  if (probe && isIdle(probe, protocols))
+    cursor.at('probe').warn(`this has no effect with "protocols" ${listed([...protocols], 'and')}.`);
+  return { ...(probe && { probe }), intervalMs: interval, rise, fall };
 }
 
-function buildProbe({
-  probe: type = DEFAULTS.health.probe.type,
-  server_name,
-  alpn,
-  port,
-  path,
-  tls,
-}: HealthInput): Probe {
+function buildProbe({ probe: type, server_name, alpn, port, path, tls }: HealthInput): Probe | undefined {
   const named = server_name === undefined ? {} : { serverName: server_name };
   const ported = port === undefined ? {} : { port };
   switch (type) {
+    case undefined:
+      return undefined;
     case 'version-negotiation':
       return { type };
     case 'handshake':
@@ -93,8 +97,8 @@ function buildProbe({
 }
 
 /** The probe's own fields in conf.json, without "probe". */
-export function probeFields(probe: Probe): Record<string, unknown> {
-  const fields = Object.entries(probe).filter(([name]) => name !== 'type');
+export function probeFields(probe?: Probe): Record<string, unknown> {
+  const fields = Object.entries(probe ?? {}).filter(([name]) => name !== 'type');
   return Object.fromEntries(
     fields.map(([name, value]) => [name === 'serverName' ? 'server_name' : name, value]),
   );
@@ -104,6 +108,6 @@ export function describeHealth({ probe, intervalMs, rise, fall }: Health): strin
   const fields = Object.entries(probeFields(probe)).map(
     ([name, value]) => `, ${name} ${printable(String(value))}`,
   );
-  const kind = probe.type === DEFAULTS.health.probe.type ? '' : `, by ${probe.type}${fields.join('')}`;
+  const kind = probe ? `, by ${probe.type}${fields.join('')}` : '';
   return `every ${formatDuration(intervalMs)}, rise ${rise}, fall ${fall}${kind}`;
 }

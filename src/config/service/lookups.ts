@@ -28,10 +28,16 @@ export function serverFamilies(service: Service): (4 | 6)[] {
   return [...new Set([...service.servers.map(({ address }) => familyOf(address)), ...possible])];
 }
 
-/** Of SRV records, those whose priority is worse than `bestPriority` are backups. */
-export function serverFor(service: Service, lookup: Lookup, member: Member, bestPriority = Infinity): Server {
+/** `priorities` are those of all the lookup's SRV records, each once. */
+export function serverFor(
+  service: Service,
+  lookup: Lookup,
+  member: Member,
+  priorities: readonly number[] = [],
+): Server {
   const { address, port, priority = 0, weight, leaving } = member;
   const { name, group, hostKey } = lookup;
+  const tier = priorities.filter((other) => other < priority).length;
   return {
     name: (name === recordsName(lookup) ? '' : `${name}/`) + formatEndpoint(member),
     address,
@@ -39,7 +45,8 @@ export function serverFor(service: Service, lookup: Lookup, member: Member, best
     sids: lookup.sidFromAddress ? addressSids(address, service.cidConfigs) : [],
     ...(group !== undefined && { group }),
     weight: lookup.weight ?? (weight || DEFAULTS.weight),
-    backup: lookup.backup || priority > bestPriority,
+    backup: lookup.backup,
+    ...(tier > 0 && { tier }),
     down: lookup.down || leaving === true,
     ...(hostKey && { hostKey }),
     origin: name,
@@ -94,8 +101,10 @@ export function withDiscovered(config: Config, discovered: Discovered | undefine
     }));
     const servers = lookups.flatMap((lookup) => {
       const members = lookup.found?.members ?? [];
-      const best = Math.min(...members.flatMap(({ priority = 0, leaving }) => (leaving ? [] : priority)));
-      return members.map((member) => serverFor(service, lookup, member, best));
+      const priorities = [
+        ...new Set(members.flatMap(({ priority = 0, leaving }) => (leaving ? [] : priority))),
+      ];
+      return members.map((member) => serverFor(service, lookup, member, priorities));
     });
     return { ...service, lookups, servers: [...listedServers(service), ...servers] };
   });

@@ -4,7 +4,7 @@ import type * as z from 'zod';
 import { DEFAULTS } from '../defaults.js';
 import { field, list, name as groupName, object, oneOrMore } from '../read/fields.js';
 import { LIMITS } from '../limits.js';
-import type { Health, Route, Routing, Service } from '../model.js';
+import type { Probe, Route, Routing, Service } from '../model.js';
 import type { Cursor } from '../read/problems.js';
 import { suggest } from '../read/suggest.js';
 import { printable, quote } from '../values/text.js';
@@ -134,15 +134,14 @@ export function routeName({ serverNames, alpn }: Route): string {
 }
 
 /** A group's servers may refuse any name but their own, so they are probed as their first route's clients. */
-export function healthOfGroup(health: Health, { routing }: Service, group: string | undefined): Health {
-  const { probe } = health;
-  if (group === undefined || (probe.type !== 'handshake' && probe.type !== 'http')) return health;
+export function probeOfGroup(probe: Probe, { routing }: Service, group: string | undefined): Probe {
+  if (group === undefined || (probe.type !== 'handshake' && probe.type !== 'http')) return probe;
   const routes = routing?.routes.filter((each) => each.group === group) ?? [];
   const isExact = (name: string): boolean => !name.startsWith('*');
   const route = routes.find(({ serverNames }) => serverNames.some(isExact)) ?? routes.at(0);
   const serverName = route?.serverNames.find(isExact) ?? probe.serverName;
   const alpn = probe.type === 'handshake' && route && route.alpn.length > 0 && { alpn: route.alpn };
-  return { ...health, probe: { ...probe, serverName, ...alpn } };
+  return { ...probe, serverName, ...alpn };
 }
 
 export function routeJson({ serverNames, alpn, group }: Route): object {

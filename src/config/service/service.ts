@@ -73,7 +73,8 @@ export function buildService(
 
   const routing = buildRouting(input, retry ? retry.withoutAgent : 'forward', cursor);
   const learnCids = buildLearnCids(sound('learn_cids'));
-  const health = buildHealth(sound('health'), cursor.at('health'));
+  const health = buildHealth(sound('health'), protocols, cursor.at('health'));
+  const slowStartMs = sound('slow_start');
   const newPerSource = sound('limit')?.new_per_source;
   const swapsTokens =
     tokenFormat === 'nginx' && (forward === 'nat' || [...servers, ...lookups].some(({ hostKey }) => hostKey));
@@ -94,6 +95,7 @@ export function buildService(
     ...(routing && { routing }),
     ...(learnCids && { learnCids }),
     ...(health && { health }),
+    ...(slowStartMs && { slowStartMs }),
     ...(retry && { retry: { ...retry, ...(swapsTokens && { swapsTokens }) } }),
   };
 }

@@ -40,7 +40,7 @@ export function summarise(config: Config, capacity?: string): string {
 }
 
 function describeService(service: Service): string {
-  const { cidConfigs, learnCids, health, retry } = service;
+  const { cidConfigs, learnCids, health, slowStartMs, retry } = service;
   const rows: Row[] = [
     ['listen', listenTexts(service.listen).join(', ')],
     ...describeAccess(service),
@@ -51,6 +51,7 @@ function describeService(service: Service): string {
     [cidConfigs.length > 0 ? 'other CIDs' : 'all CIDs', learnCids ? 'by flow, and learned' : 'by flow'],
     ...(cidConfigs.length > 0 ? [['stamp', describeStampFit(cidConfigs)] as Row] : []),
     ['health', health ? describeHealth(health) : 'off'],
+    ...(slowStartMs ? [['slow start', formatDuration(slowStartMs)] as Row] : []),
     ['retry', retry ? describeRetry(retry) : 'none'],
     ...describeRouting(service),
     ...service.servers.map((server): Row => ['server', describeServer(server, cidConfigs.length > 1)]),

@@ -64,7 +64,7 @@ function serviceJson(service: Service, unless: Unless): Json {
   const healthJson =
     health &&
     defined({
-      probe: unless(health.probe.type, DEFAULTS.health.probe.type),
+      probe: health.probe?.type,
       ...probeFields(health.probe),
       interval: time(health.intervalMs, DEFAULTS.health.intervalMs, unless),
       rise: unless(health.rise, DEFAULTS.health.rise),
@@ -96,6 +96,7 @@ function serviceJson(service: Service, unless: Unless): Json {
     ),
     tunnel: unless(tunnelJson, {}),
     health: unless(healthJson ?? false, {}),
+    slow_start: time(service.slowStartMs ?? 0, 0, unless),
     retry: retry && retryJson(retry, unless),
   });
 }

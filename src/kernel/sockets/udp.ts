@@ -76,7 +76,7 @@ export class PolledSocket {
   private readonly message = Buffer.alloc(56);
 
   private constructor(
-    private readonly family: number,
+    readonly family: number,
     bufferOctets: number,
   ) {
     const fd = (this.fd = socket(family, SOCK_DGRAM | SOCK_NONBLOCK, 0));

@@ -4,7 +4,7 @@ import { ticksPerSecond } from '../../../src/kernel/clock.js';
 import type { Datagram } from '../../../testbed/frames.js';
 import { macOf, VERDICTS, type MadeUpHost, type ReloadPoint } from '../../../testbed/kernel-balancer.js';
 import { Random } from '../random.js';
-import { KernelBalancer, refreshPools, serviceCounts } from './data-plane.js';
+import { KernelBalancer, refreshPools, serviceCounts, setFailed } from './data-plane.js';
 import { datagramIn, frameOf } from './framing.js';
 import { CID_CONFIG, Server, type Stack } from './servers.js';
 
@@ -158,7 +158,7 @@ export class Deployment {
     for (const { address, drained, failed } of servers) {
       const { slot } = balancer.services[0].servers.find(({ server }) => server.address === address)!;
       balancer.serverState(slot).set('drained', drained);
-      balancer.serverState(slot).set('unhealthy', failed);
+      setFailed(balancer, slot, failed);
     }
     refreshPools(balancer);
   }

@@ -1,0 +1,47 @@
+// The health checks that a server gets: one for each protocol that it serves, and any that "health" adds.
+
+import type { Probe, Protocol, Server, Service } from '../model.js';
+import { probeOfGroup } from './routes.js';
+
+export interface Check {
+  /** It probes this protocol by the clients' path. Absent: it goes to the server's own address, and counts for all. */
+  readonly protocol?: Protocol;
+  readonly probe: Probe;
+}
+
+/** Each protocol's default probe, and the types that take its place when the file names them. */
+const OWN_PROBES: Readonly<Record<Protocol, { usual: Probe; others: readonly Probe['type'][] }>> = {
+  quic: {
+    usual: { type: 'version-negotiation', fallback: { type: 'handshake', alpn: ['h3', 'doq'] } },
+    others: ['version-negotiation', 'handshake'],
+  },
+  tcp: { usual: { type: 'tcp' }, others: [] },
+};
+
+/** Routes choose only among QUIC's servers, so a server in a group serves nothing else. */
+export function protocolsOf({ protocols }: Service, group: string | undefined): readonly Protocol[] {
+  return group === undefined ? protocols : protocols.filter((protocol) => protocol === 'quic');
+}
+
+export function checksOf(service: Service, { group }: Pick<Server, 'group'>): Check[] {
+  if (!service.health) return [];
+  const named = service.health.probe && probeOfGroup(service.health.probe, service, group);
+  const protocols = protocolsOf(service, group);
+  const own = protocols.map((protocol) => {
+    const { usual, others } = OWN_PROBES[protocol];
+    return { protocol, probe: named && others.includes(named.type) ? named : usual };
+  });
+  return named && isAdded(named, protocols) ? [...own, { probe: named }] : own;
+}
+
+/** Whether a probe that the file names is of a protocol which the service lacks. */
+export function isIdle({ type }: Probe, protocols: readonly Protocol[]): boolean {
+  const speaks = (protocol: string): boolean => OWN_PROBES[protocol as Protocol].others.includes(type);
+  return Object.keys(OWN_PROBES).some(speaks) && !protocols.some(speaks);
+}
+
+/** For a server of TCP alone, a `tcp` probe of its own port is the one that it gets anyway. */
+function isAdded(probe: Probe, protocols: readonly Protocol[]): boolean {
+  if (probe.type === 'tcp' && probe.port === undefined) return protocols.some((each) => each !== 'tcp');
+  return probe.type === 'tcp' || probe.type === 'http';
+}
