@@ -182,13 +182,6 @@ INLINE struct flow *likely_holder(const struct tuple *seen, const bool ipv6, con
 	return flow->lease.state == (tcp ? TCP_ESTABLISHED : QUIC_ESTABLISHED) && !(tcp && flow->tcp.is_path_narrow) ? flow : NULL;
 }
 
-INLINE bool replies_by_route(const struct packet *p)
-{
-	const struct service *service = enabled(FEATURE_REPLY_ROUTES) ? configured(p, &services, p->service) : NULL;
-
-	return service && service->replies_by_route;
-}
-
 /* Weakly ordered CPUs need the lock that the slow path takes. */
 INLINE int fast_reply(struct xdp_md *ctx, const bool ipv6, const bool tcp)
 {
@@ -210,16 +203,16 @@ INLINE int fast_reply(struct xdp_md *ctx, const bool ipv6, const bool tcp)
 	__u32 number = READ_ONCE(flow->port_record);
 	const struct server *server = server_with_id(&p, flow->server);
 
-	if (!number || !server || !translates(server) || !may_come_from(server) || !is_seen_as(flow, server, &seen))
+	if (!number || !server || !translates(server) || !may_come_from(server, 0) || !is_seen_as(flow, server, &seen))
 		return CONTINUE;
-
-	const struct address *listen = configured(&p, &listen_slots, flow->listen_address);
-	__u64 hop = hop_word(&flow->last_hop);
 
 	p.service = server->service;
 	p.server = server->id & 0xffff;
-	if (!listen || is_ipv4(listen) == ipv6 || p.ip_length > link_of(hop)->mtu || replies_by_route(&p) ||
-	    !renew_if_fresh(&flow->lease))
+
+	__u64 hop = hop_for_client(&p, hop_word(&flow->last_hop), &flow->client);
+	const struct address *listen = configured(&p, &listen_slots, flow->listen_address);
+
+	if (!listen || is_ipv4(listen) == ipv6 || p.ip_length > link_of(hop)->mtu || !renew_if_fresh(&flow->lease))
 		return CONTINUE;
 	if (tcp) {
 		const struct segment segment = segment_at(ip + ip_header_length(ipv6), &p.in);

@@ -51,7 +51,7 @@ PER_CPU(kernel_handoffs, struct kernel_handoffs, 1);
 ARRAY(agent_handoffs, struct agent_handoffs, 1);
 MAP(fragment_routes, LRU_HASH, struct datagram_key, struct fragment_route, FRAGMENT_ROUTES, 0);
 MAP(moved_hops, HASH, __u64, struct moved_hop, 256, 0);
-MAP(reply_routes, LPM_TRIE, struct route_key, struct hop, MAX_REPLY_ROUTES, BPF_F_NO_PREALLOC);
+MAP(reply_routes, LPM_TRIE, struct route_key, struct reply_route, MAX_REPLY_ROUTES, BPF_F_NO_PREALLOC);
 MAP(agent_sockets, XSKMAP, __u32, __u32, MAX_AGENT_SOCKETS, 0);
 MAP(agent_queues, HASH, struct agent_queue, __u32, MAX_AGENT_SOCKETS / LANE_COUNT, 0);
 

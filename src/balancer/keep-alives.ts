@@ -6,14 +6,15 @@
 
 import { decodeHop } from '../compile/topology.js';
 import type { Server } from '../config/model.js';
-import { addressBytes, familyOf, formatEndpoint } from '../config/values/address.js';
+import { familyOf, formatEndpoint } from '../config/values/address.js';
 import { listLinks } from '../kernel/netlink/links.js';
 import { ETH_P_IP, ETH_P_IPV6 } from '../kernel/sockets/filtered.js';
 import { PacketSocket } from '../kernel/sockets/packet.js';
 import type { Balancer } from './balancer.js';
 import { FlowOwners } from './flow-owners.js';
+import { hopForClient } from './host/reply-routes.js';
 import { layouts } from './layouts.js';
-import { liveFlows, type LiveFlow } from './observe/flows.js';
+import { liveFlows } from './observe/flows.js';
 import { keepAlive } from './packets.js';
 
 const ETHERTYPES = { 4: ETH_P_IP, 6: ETH_P_IPV6, vlan: 0x8100 };
@@ -32,8 +33,8 @@ export class KeepAlives {
   /** To each client of these servers that has been silent for `silentMs`. */
   send(balancer: Balancer, servers: ReadonlySet<Server>, silentMs: number): void {
     const [layout, owners] = [layouts().struct('flow'), new FlowOwners(balancer)];
-    const [clientNextAt, serverNextAt] = ['tcp.client_next', 'tcp.server_next'].map((field) =>
-      layout.offsetOf(field),
+    const [lastHopAt, clientNextAt, serverNextAt] = ['last_hop', 'tcp.client_next', 'tcp.server_next'].map(
+      (field) => layout.offsetOf(field),
     );
     const macs = new Map(listLinks().map(({ index, mac }) => [index, mac]));
     const sockets = new Map<number, PacketSocket>();
@@ -41,12 +42,17 @@ export class KeepAlives {
     try {
       const isSilent = ({ server }: { server: Server }, idleMs: number): boolean =>
         idleMs >= silentMs && servers.has(server);
-      for (const live of liveFlows(balancer, isSilent)) {
-        const { protocol, stage, flow, idleMs } = live;
+      for (const { owner, protocol, stage, flow, idleMs } of liveFlows(balancer, isSilent)) {
         const service = owners.destinationOf(flow);
         if (protocol !== 'tcp' || stage === 'ended' || !service) continue;
         const client = owners.clientOf(flow);
-        const { mac, linkSlot, vlan } = decodeHop(hopOfReplies(balancer, live, addressBytes(client.address)));
+        const sender = decodeHop(flow.subarray(lastHopAt));
+        const { mac, linkSlot, vlan } = hopForClient(
+          balancer,
+          owner.slotted.service.replyTo,
+          sender,
+          client.address,
+        );
         const ifindex = balancer.links.find(({ slot }) => slot === linkSlot)?.ifindex ?? 0;
         const ownMac = macs.get(ifindex);
         if (!ownMac) continue;
@@ -74,13 +80,4 @@ export class KeepAlives {
     this.asked.set(connection, times + 1);
     return times < EAGER_KEEP_ALIVES || idleMs >= TIME_WAIT_MS;
   }
-}
-
-/** As in bpf/balancer/forward/to_client.h. */
-function hopOfReplies(balancer: Balancer, { owner, flow }: LiveFlow, address: Buffer): Buffer {
-  const gateway =
-    owner.slotted.service.replyTo === 'route'
-      ? balancer.map('reply_routes').lookup(layouts().struct('route_key').encode({ length: 128, address }))
-      : undefined;
-  return gateway?.some(Boolean) ? gateway : flow.subarray(layouts().struct('flow').offsetOf('last_hop'));
 }

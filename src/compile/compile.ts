@@ -142,7 +142,7 @@ function featuresOf(services: readonly SlottedService[], { links }: Topology): S
     if (service.access) features.add('access');
     if (service.limit) features.add('limit');
     if (service.listen.some(({ lastPort }) => lastPort)) features.add('port_ranges');
-    if (service.replyTo === 'route') features.add('reply_routes');
+    if (service.replyTo !== 'sender') features.add('reply_routes');
     if (service.health) features.add('probes');
   }
   if (links.some(({ vlans }) => vlans.length > 0)) features.add('vlan');

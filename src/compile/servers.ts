@@ -1,10 +1,10 @@
 // Each server's record: where its packets go, and from which of our addresses.
 
 import { addressBytes, familyOf } from '../config/values/address.js';
-import { tunnels, type Server, type Service } from '../config/model.js';
+import { translates, tunnels, type Server, type Service } from '../config/model.js';
 import { contentsOf, type MapContents } from './contents.js';
 import type { SlottedService } from './slots.js';
-import { encodeHop, type Path } from './topology.js';
+import { ANY_VLAN, encodeHop, type Path } from './topology.js';
 
 /** The bit of `enum feature` that has this name. */
 export type FeatureBit = (name: string) => number;
@@ -28,6 +28,7 @@ export function compileServers(
         tunnel_port: service.tunnel.port,
         fast_path_limit: path && fastPathLimit(service, server, path),
         ...(path && { hop: encodeHop(path), mtu: path.mtu, ...sourceOf(service, server, path) }),
+        ...(path && translates(service.forward) && replyWaysOf(path)),
       });
     }
   }
@@ -39,6 +40,14 @@ function fastPathLimit({ forward, proxyProtocol }: Service, { address }: Server,
   const ipHeader = familyOf(address) === 6 ? 40 : 20;
   const growth = { nat: 0, dnat: 0, l2: 0, ipip: ipHeader, gue: ipHeader + 8 }[forward];
   return proxyProtocol ? 0 : mtu - growth;
+}
+
+function replyWaysOf(path: Path): { reply_links: number; reply_vlan: number } {
+  const ways = [path, ...(path.replyWays ?? [])];
+  return {
+    reply_links: ways.reduce((bits, { linkSlot }) => bits | (1 << linkSlot), 0),
+    reply_vlan: ways.every(({ vlan }) => vlan === path.vlan) ? path.vlan : ANY_VLAN,
+  };
 }
 
 function sourceOf(service: Service, server: Server, path: Path): { source: Buffer; source_spread?: number } {

@@ -1,6 +1,6 @@
 // Each service's record.
 
-import { translates, type Retry, type Service } from '../config/model.js';
+import { REPLY_TO, translates, type Retry, type Service } from '../config/model.js';
 import { MARK_OFFSETS } from '../quic/token/layout.js';
 import type { AccessTrees } from './access.js';
 import type { CidTables } from './cid/tables.js';
@@ -52,7 +52,7 @@ export function compileServices(
       learns_cids: service.learnCids !== undefined,
       stated_cid_length: service.learnCids?.isStated ? service.learnCids.cidLength : 0,
       ...ungroupedTables(services[index], offsets[index]),
-      replies_by_route: service.replyTo === 'route',
+      reply_to: REPLY_TO.indexOf(service.replyTo),
       has_routes: service.routing !== undefined,
       drops_without_agent: service.routing?.withoutAgent === 'drop',
       connection_debt: service.limit && connectionDebt(service.limit.newPerSource, ticksPerSecond),

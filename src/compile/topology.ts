@@ -32,10 +32,17 @@ export interface TopologyLink {
   readonly vlans: readonly number[];
 }
 
-export interface Hop {
+/** As in bpf/balancer/layouts/config.h. */
+export const ANY_VLAN = 0xffff;
+
+/** An attached interface, and a VLAN on it. */
+export interface Way {
   readonly linkSlot: number;
   /** 0 for untagged. */
   readonly vlan: number;
+}
+
+export interface Hop extends Way {
   readonly mac: Buffer;
 }
 
@@ -43,6 +50,8 @@ export interface Path extends Hop {
   /** The host's address towards the server. */
   readonly source: string;
   readonly mtu: number;
+  /** By which the server's replies may come, besides the hop's own. */
+  readonly replyWays?: readonly Way[];
 }
 
 /** `count` ports from `first`, stepping over the `gapLength` ports from `gapFirst`. */

@@ -3,7 +3,9 @@ export const DEFAULTS = {
   tableSize: 262_144,
   withdrawMs: 2000,
   protocols: ['quic'],
-  replyTo: 'sender',
+  replyTo: 'auto',
+  /** Clients send again, whereas a server of another group would refuse them. */
+  routesWithoutAgent: 'drop',
   forward: 'nat',
   cidFormat: 'ietf',
   idleTimeoutMs: 300_000,

@@ -17,7 +17,7 @@ export function tunnels(forward?: ForwardMode): boolean {
   return forward === 'ipip' || forward === 'gue';
 }
 
-export const REPLY_TO = ['sender', 'route'] as const;
+export const REPLY_TO = ['auto', 'sender', 'route'] as const;
 export type ReplyTo = (typeof REPLY_TO)[number];
 
 export const PROTOCOLS = ['quic', 'tcp'] as const;

@@ -152,7 +152,7 @@ const service = object({
   reply_to: choice(REPLY_TO)
     .optional()
     .describe(
-      "Where replies go: to the neighbour that sent the client's packet, or by the host's routes. Default: sender.",
+      "Where replies go: to the neighbour that sent the client's packet, or by the host's routes. Default: auto, which takes the route only to a gateway of VRRP or HSRP.",
     ),
   proxy_protocol: flag.optional().describe('Puts a PROXY header before each datagram. For nat only.'),
   cid_format: choice(CID_FORMATS).optional().describe('The layout of connection IDs. Default: ietf.'),
@@ -164,7 +164,7 @@ const service = object({
   without_agent: choice(['forward', 'drop'])
     .optional()
     .describe(
-      'With routes: what becomes of new connections while no agent runs. Default: as for retry, else forward.',
+      'With routes: what becomes of new connections while no agent runs. Default: drop, so that they wait for it.',
     ),
   idle_timeout: duration(1000, DAY_MS).optional().describe('When a silent flow is forgotten. Default: 5m.'),
   learn_cids: switchable(

@@ -49,7 +49,7 @@ describe('conf.json', () => {
             ],
             protocols: ['quic'],
             forward: 'nat',
-            replyTo: 'sender',
+            replyTo: 'auto',
             proxyProtocol: false,
             cidFormat: 'ietf',
             cidConfigs: [],

@@ -254,15 +254,15 @@ describe('routing by server name', () => {
     assert.deepEqual([await clients[0](), await clients[1]()], ['org', 'default']);
   });
 
-  it('follows without_agent when the agent is gone, and established connections go on', async () => {
-    await reload(lab, [routedService()]);
+  it('has new connections wait when the agent is gone, unless told to forward, and established connections go on', async () => {
+    await reload(lab, [routedService({ without_agent: 'forward' })]);
     const [socket, connection] = [peers.socket(), newConnection({ scid: EMPTY })];
     await peers.deliver(twoInitials('www.example.org', connection), socket);
     await lab.agent.stop();
     assert.equal(await peers.connect('www.example.org', { dcid: cidOf('dns') }), 'default');
     assert.equal(countsIn(lab).names_unread, 1);
 
-    await reload(lab, [routedService({ without_agent: 'drop' })]);
+    await reload(lab, [routedService()]);
     await counted(lab, 'drop_no_agent', () =>
       peers.send(peers.socket(), initialsOf(helloFor('www.example.org'))),
     );

@@ -75,10 +75,10 @@ describe('routes in the configuration', () => {
     assert.deepEqual(parse(withRoutes([API])).warnings, []);
   });
 
-  it('takes without_agent from the service, or else from its Retry settings, and is written back whole', () => {
-    const retry = { keys: [{ seq: 0, key: KEY, iv: IV }], without_agent: 'drop' };
+  it('waits for the agent unless the service itself says otherwise, and is written back whole', () => {
+    const retry = { keys: [{ seq: 0, key: KEY, iv: IV }], without_agent: 'forward' };
     for (const [more, expected] of [
-      [{}, 'forward'],
+      [{}, 'drop'],
       [{ retry }, 'drop'],
       [{ without_agent: 'drop' }, 'drop'],
       [{ retry, without_agent: 'forward' }, 'forward'],

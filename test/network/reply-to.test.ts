@@ -11,12 +11,13 @@ import { udpSocket } from '../support/udp.js';
 
 const GATEWAY = onLan(3);
 const OTHER_GATEWAY = onLan(4);
+const MACS = { custom: '02:00:00:00:00:01', HSRP: '00:00:0c:07:ac:01', VRRP: '00:00:5e:00:01:01' };
 
 describe('reply_to, behind a gateway with a virtual MAC', function () {
   let lab, neighbour, farServer, servers;
-  const addVirtualRouter = (name: string, addresses: typeof GATEWAY): void =>
+  const addVirtualRouter = (name: string, addresses: typeof GATEWAY, mac: string): void =>
     lab.router.ip(
-      `link add ${name} link eth0 type macvlan mode bridge`,
+      `link add ${name} link eth0 address ${mac} type macvlan mode bridge`,
       `address add ${addresses[4]}/26 dev ${name} metric 2000`,
       `address add ${addresses[6]}/64 dev ${name} metric 2000 nodad`,
       `link set ${name} up`,
@@ -38,7 +39,7 @@ describe('reply_to, behind a gateway with a virtual MAC', function () {
     needs(this, 'root', 'ip', 'ethtool', '/dev/net/tun');
     ({ lab, neighbour, farServer } = routed());
     lab.router.sysctl({ 'net.ipv4.conf.all.arp_ignore': 1 });
-    addVirtualRouter('hsrp', GATEWAY);
+    addVirtualRouter('hsrp', GATEWAY, MACS.custom);
     for (const family of FAMILIES) {
       lab.router.exec('ip', `-${family}`, 'rule', 'add', 'iif', 'eth0', 'blackhole');
       lab.balancer.ip(`route replace default via ${GATEWAY[family]}`);
@@ -49,13 +50,41 @@ describe('reply_to, behind a gateway with a virtual MAC', function () {
   });
   after(() => lab?.net.close());
 
-  it('loses replies that go to the sender', async () => {
-    await attachOnce(lab.balancer, conf({}), 'eth0', 'eth1');
+  function setGatewayMac(mac: string): void {
+    lab.router.ip(`link set hsrp address ${mac}`);
+    lab.balancer.ip('neigh flush dev eth0');
+  }
+
+  async function assertLost(settings: object): Promise<void> {
+    await attachOnce(lab.balancer, conf(settings), 'eth0', 'eth1');
     const client = udpSocket(lab.client, CLIENT[4]);
     await client.send(packetFor(0), VIP[4], 443);
     const { address, port } = await servers[4].receive();
     await servers[4].send(packetFor(0), address, port);
     await assert.rejects(client.receive(300));
+  }
+
+  for (const [protocol, forward] of [
+    ['HSRP', 'nat'],
+    ['VRRP', 'dnat'],
+  ]) {
+    it(`needs no setting for the MAC of ${protocol}, over ${forward}`, async () => {
+      setGatewayMac(MACS[protocol]);
+      await attachOnce(lab.balancer, conf({ forward }), 'eth0', 'eth1');
+      for (const family of FAMILIES) {
+        const client = udpSocket(lab.client, CLIENT[family]);
+        // The later replies find the flow established, and take the fast path.
+        for (let i = 0; i < 4; i++) await exchange(family, client);
+        await exchange(family, udpSocket(neighbour, NEIGHBOUR[family]), FRONT[family]);
+      }
+    });
+  }
+
+  it('sends replies to the sender if told to, and by default where the gateway has any other MAC', async () => {
+    setGatewayMac(MACS.VRRP);
+    await assertLost({ reply_to: 'sender' });
+    setGatewayMac(MACS.custom);
+    await assertLost({});
   });
 
   it('delivers them by the route with no agent, and straight to a client on the link', async () => {
@@ -76,7 +105,7 @@ describe('reply_to, behind a gateway with a virtual MAC', function () {
       assert.equal((await eventually('a Retry', hello, client)).data[0] & 0xf0, 0xf0);
     }
 
-    addVirtualRouter('other', OTHER_GATEWAY);
+    addVirtualRouter('other', OTHER_GATEWAY, '02:00:00:00:00:02');
     lab.router.ip('link del hsrp');
     for (const family of FAMILIES) {
       lab.balancer.ip(`route add ${CLIENT[family]} via ${OTHER_GATEWAY[family]}`);

@@ -195,7 +195,7 @@ describe('links', function () {
     assert.equal(lb.run(relayed.frame).outcome, 'drop_forged_relay');
 
     const reply = answer(parseUdp(unframe(relayed.frame).packet), Buffer.alloc(30));
-    assert.equal(lb.send(reply).outcome, 'pass_other');
+    assert.equal(lb.send(reply).outcome, 'drop_forged_reply');
     assert.equal(lb.send(reply, onLoopback, 1).outcome, 'forward_reply');
 
     const toLoopback = request(4, { destination: '127.0.0.1' });

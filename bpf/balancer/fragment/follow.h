@@ -21,8 +21,8 @@ GLOBAL int route_later_fragment(void)
 
 	if (!server)
 		return drop(p, DROP_FRAGMENT);
-	if (route->is_reply && !may_come_from(server))
-		return pass(p, PASS_OTHER);
+	if (route->is_reply && !may_come_from(server, p->last_hop.via & VLAN_ID))
+		return drop(p, DROP_FORGED_REPLY);
 	p->service = server->service;
 	p->server = server->id & 0xffff;
 	p->outcome = route->outcome;

@@ -27,7 +27,7 @@ GLOBAL int untranslate_quote(void)
 	const struct flow *flow = flow_at(p->flow);
 	__u32 number = flow ? READ_ONCE(flow->port_record) : 0;
 
-	if (!flow || !recognise_reply())
+	if (!flow || !recognise_reply() || !comes_from_side_of_server(p))
 		return false;
 
 	/* A checksum plus the headers' sum stays the same through a translation. */
@@ -109,7 +109,7 @@ GLOBAL int tell_client(struct xdp_md *ctx, __u32 mtu, int growth, __u32 end)
 	if (!flow)
 		return XDP_DROP;
 
-	const __u64 hop = way_to_client(flow, &p->in.tuple.source);
+	const __u64 hop = way_to_client(p, flow, &p->in.tuple.source);
 	const struct address *us = &p->in.tuple.destination;
 	__u32 prefix_length = skip_proxy_header(p), fitting = mtu - growth - prefix_length;
 

@@ -122,7 +122,7 @@ GLOBAL int refuse_too_big(struct xdp_md *ctx, __u32 mtu)
 
 	__u64 hop = hop_word(&p->last_hop);
 
-	return transmit(ctx, p, p->is_reply ? hop : hop_for_client(hop, &p->in.tuple.source));
+	return transmit(ctx, p, p->is_reply ? hop : hop_for_client(p, hop, &p->in.tuple.source));
 }
 
 /* Returns CONTINUE if the packet, `growth` octets longer, fits `mtu`. */

@@ -166,6 +166,13 @@ struct retry_policy {
 	__be32 versions[MAX_VERSIONS];
 };
 
+/* See forward/to_client.h. In the order of REPLY_TO in src/config/model.ts. */
+enum reply_to {
+	REPLY_TO_AUTO,
+	REPLY_TO_SENDER,
+	REPLY_TO_ROUTE,
+};
+
 struct service {
 	__u64 connection_debt; /* see struct debt; 0: new connections are not limited */
 	__u32 idle_ticks;
@@ -175,7 +182,7 @@ struct service {
 	__u8 proxy_protocol;
 	__u8 learns_cids;
 	__u8 stated_cid_length; /* by the operator, for as long as no handshake has shown it; else 0 */
-	__u8 replies_by_route;
+	__u8 reply_to;
 	__u8 has_routes;
 	__u8 drops_without_agent; /* the new connections whose names it would read */
 	__u32 access_roots[2]; /* for IPv4 and IPv6; 0: it has no rules */
@@ -186,13 +193,21 @@ struct service {
 	struct retry_policy retry;
 };
 
+#define ANY_VLAN 0xffff
+
 struct server {
 	struct address address;
 	struct address source; /* ours, for NAT and tunnels */
 	struct hop hop;
 	__u32 id; /* incarnation << 16 | slot, so that state never names a slot's next tenant */
 	__u32 mtu; /* 0: no next hop */
-	__be32 source_spread; /* the last bits of `source` that vary by flow */
+	union {
+		__be32 source_spread; /* for tunnels: the last bits of `source` that vary by flow */
+		struct {
+			__u16 reply_links; /* for NAT: a bit for each link by which its replies may come */
+			__u16 reply_vlan; /* and on which VLAN; 0: untagged */
+		};
+	};
 	__u16 service;
 	__be16 port; /* 0: the service's */
 	__u8 ipv6;

@@ -39,6 +39,7 @@ enum outcome {
 	DROP_NO_ROUTE,
 	DROP_DENIED,
 	DROP_RATE_LIMITED,
+	DROP_FORGED_REPLY,
 };
 
 /* What else happened on the way. Append only. */

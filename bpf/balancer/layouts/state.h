@@ -38,6 +38,7 @@ struct runtime {
 	__u32 cid_lengths; /* a bit for each length that a learned CID has had */
 	__u32 hops_moved; /* whether moved_hops is worth a look */
 	__be16 probe_port;
+	__u8 has_reply_routes; /* whether reply_routes is worth a look */
 	__u32 taps[MAX_LINKS]; /* the ifindex on which the agent injects frames for each link */
 	__u64 agent_id;
 	__u64 agent_generation; /* the last that the agent has taken up */
@@ -61,10 +62,15 @@ struct moved_hop {
 	__u64 deadline;
 };
 
-/* A prefix of the host's routing table. It leads to a struct hop, which is zero for a route without a gateway. */
+/* A prefix of the host's routing table. */
 struct route_key {
 	__u32 length;
 	__be32 address[4];
+};
+
+struct reply_route {
+	struct hop gateway; /* zero for a route without one */
+	__u8 is_virtual; /* the gateway has a MAC of VRRP, HSRP or GLBP */
 };
 
 struct trace_record {

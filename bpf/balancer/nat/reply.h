@@ -11,10 +11,19 @@
 #include "balancer/quic/lifecycle.h"
 #include "balancer/tcp/lifecycle.h"
 
-/* No packet from the network may pass for one from a server on this host. */
-INLINE bool may_come_from(const struct server *server)
+/* Whether this link and VLAN lead to the server. Anyone on another could send with the server's address. */
+INLINE bool may_come_from(const struct server *server, __u32 vlan)
 {
-	return !enabled(FEATURE_RELAY) || !link_of(hop_word(&server->hop))->loopback || settings.link.loopback;
+	return server->reply_links >> settings.link_slot & 1 &&
+	       (!enabled(FEATURE_VLAN) || server->reply_vlan == vlan || server->reply_vlan == ANY_VLAN);
+}
+
+/* The same for p->server, on the slow path. */
+INLINE bool comes_from_side_of_server(const struct packet *p)
+{
+	const struct server *server = configured(p, &servers, p->server);
+
+	return server && may_come_from(server, p->last_hop.via & VLAN_ID);
 }
 
 INLINE void count_reply(const struct packet *p)
@@ -34,7 +43,7 @@ INLINE void address_to_client(struct packet *p, const struct flow *flow, const s
 }
 
 /*
- * By default replies leave by the neighbour that the client's last packet came from, which needs no routing
+ * Most replies leave by the neighbour that the client's last packet came from, which needs no routing
  * table. If that neighbour changes while the client only listens, the agent says where it went.
  */
 INLINE __u64 follow_move(__u64 hop)
@@ -50,9 +59,9 @@ INLINE __u64 follow_move(__u64 hop)
 	return moved && bpf_ktime_get_ns() < moved->deadline ? hop_word(&moved->to) : hop;
 }
 
-INLINE __u64 way_to_client(const struct flow *flow, const struct address *client)
+INLINE __u64 way_to_client(const struct packet *p, const struct flow *flow, const struct address *client)
 {
-	return hop_for_client(follow_move(hop_word(&flow->last_hop)), client);
+	return hop_for_client(p, follow_move(hop_word(&flow->last_hop)), client);
 }
 
 /* A neighbour that still brings clients' packets has not gone, whichever of its addresses has. */
@@ -103,8 +112,7 @@ GLOBAL int recognise_reply(void)
 	const struct service *service = server && server->id ? configured(p, &services, server->service) : NULL;
 
 	p->service = 0;
-	if (!service || !translates(server) || !may_come_from(server) || !is_seen_as(flow, server, &p->out.tuple) ||
-	    !is_live(&flow->lease, idle_timeout(p, service)))
+	if (!service || !translates(server) || !is_seen_as(flow, server, &p->out.tuple) || !is_live(&flow->lease, idle_timeout(p, service)))
 		return false;
 	p->service = server->service;
 	p->server = server->id & 0xffff;
@@ -179,30 +187,33 @@ GLOBAL int return_to_client(struct xdp_md *ctx)
 
 	if (!recognise_reply())
 		return CONTINUE;
+
+	const struct server *server = configured(p, &servers, p->server);
+
+	p->is_reply = true;
+	p->long_header = false;
+	if (!server || !comes_from_side_of_server(p))
+		return drop(p, DROP_FORGED_REPLY);
 	if (is_tcp(p))
 		read_segment(ctx, p);
 	if (is_for_another_socket(ctx))
 		release_port(p->flow);
 	if (!copy_client(number)) {
-		p->service = p->server = 0;
+		p->service = p->server = p->is_reply = 0;
 		return CONTINUE;
 	}
 
-	const struct server *server = configured(p, &servers, p->server);
-
-	p->is_reply = true;
 	p->outcome = FORWARD_REPLY;
 	p->cid_length = 0;
-	p->long_header = false;
 	if (settings.link.unfinished_checksums)
 		notice_unfinished_checksum(ctx);
 	if (is_tcp(p)) {
-		if (server && p->segment.flags & TCP_SYN)
+		if (p->segment.flags & TCP_SYN)
 			clamp_segment(ctx, mss_through(server, link_of(hop_word(&flow->last_hop))->mtu, !is_ipv4(&flow->client)));
 		p->may_fragment = flow->tcp.is_path_narrow;
 		follow_server_segment();
 	} else {
 		follow_server_datagram(ctx);
 	}
-	return send_reply(ctx, way_to_client(flow, &p->out.tuple.destination));
+	return send_reply(ctx, way_to_client(p, flow, &p->out.tuple.destination));
 }

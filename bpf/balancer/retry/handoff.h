@@ -106,7 +106,7 @@ GLOBAL int pose_as_from_gateway(struct xdp_md *ctx)
 	if (!enabled(FEATURE_REPLY_ROUTES) || !p)
 		return 0;
 
-	__u64 sender = hop_word(&p->last_hop), gateway = hop_for_client(sender, &p->in.tuple.source);
+	__u64 sender = hop_word(&p->last_hop), gateway = hop_for_client(p, sender, &p->in.tuple.source);
 	struct ethhdr *eth = frame_start(ctx);
 
 	if (gateway >> 48 == sender >> 48 && (void *)(eth + 1) <= frame_end(ctx))

@@ -19,6 +19,8 @@ export const DROP_MEANINGS: Readonly<Record<string, string>> = {
   malformed: 'Lengths disagree, or a header is broken or cut short.',
   icmp_no_flow: 'An ICMP error is about no known flow: late, forged or ambiguous.',
   icmp_ignored: 'An ICMP error was kept from the server, where it would be useless or harmful.',
+  forged_reply:
+    "A packet has a server's address, and came by an interface that does not lead to that server.",
   forged_relay: 'A frame from the network has the source MAC that the balancer uses internally.',
   no_headroom: 'The driver left no room for a longer header. Try generic mode.',
   internal: 'A lookup failed that never should. Please report it.',

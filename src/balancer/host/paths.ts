@@ -10,6 +10,7 @@ import type { Balancer } from '../balancer.js';
 import { hasNextHop, hopOf, sourceAddressOf } from '../server-record.js';
 import type { Egress } from './stacked-devices.js';
 import { distinct, keyOf, resolveMacs, type NextHop } from './next-hops.js';
+import { findReplyWays } from './reply-ways.js';
 
 export type Routes = ReadonlyMap<string, Route | undefined>;
 
@@ -21,6 +22,7 @@ export interface FoundPaths {
 }
 
 export interface PathContext {
+  readonly config: Config;
   readonly routes: Routes;
   readonly devices: readonly Link[];
   readonly egresses: ReadonlyMap<number, Egress>;
@@ -79,6 +81,10 @@ export async function findPaths(context: PathContext): Promise<FoundPaths> {
         link && source ? silence : `there is no usable route to it; see: ip route get ${address}`,
       );
     }
+  }
+  for (const [address, replyWays] of await findReplyWays(context)) {
+    const path = paths.get(address);
+    if (path) paths.set(address, { ...path, replyWays });
   }
   return { paths, nextHops, unreachable };
 }

@@ -177,7 +177,7 @@ export const MAPS: Readonly<Record<string, MapDescription>> = {
   service_states: { sharedSince: 1, slots: allServices },
   server_states: { sharedSince: 3, slots: allServers },
   moved_hops: { sharedSince: 1 },
-  reply_routes: { sharedSince: 2 },
+  reply_routes: { sharedSince: 3 },
   agent_sockets: { sharedSince: 1 },
   agent_queues: { sharedSince: 2 },
 

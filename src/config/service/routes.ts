@@ -49,19 +49,14 @@ interface RoutingInput {
   readonly servers: readonly { group?: string }[];
 }
 
-/** `withoutAgent` is what applies if the service does not say. */
-export function buildRouting(
-  input: RoutingInput,
-  withoutAgent: Routing['withoutAgent'],
-  service: Cursor,
-): Routing | undefined {
+export function buildRouting(input: RoutingInput, service: Cursor): Routing | undefined {
   if (!service.at('routes').isSound) return undefined;
   const routes = (input.routes ?? []).map((each, index) => buildRoute(each, service.at('routes', index)));
   checkOverlaps(routes, service.at('routes'));
   if (service.at('servers').isSound) checkGroups(routes, input.servers, service);
   if (routes.length > 0 && service.at('protocols').isSound && service.at('servers').isSound)
     checkProtocols(input, service);
-  if (routes.length > 0) return { routes, withoutAgent: input.without_agent ?? withoutAgent };
+  if (routes.length > 0) return { routes, withoutAgent: input.without_agent ?? DEFAULTS.routesWithoutAgent };
   if (input.without_agent && service.at('without_agent').isSound)
     service
       .at('without_agent')
@@ -166,7 +161,7 @@ export function describeRouting({ routing, servers, lookups = [], protocols }: S
       return ['route', `${serverNames.join(', ')}${narrowed} to ${target}`];
     }),
     ['no route', `connections ${fallback}`],
-    ['no agent', `new connections ${routing.withoutAgent === 'drop' ? 'are dropped' : fallback}`],
+    ['no agent', `new connections ${routing.withoutAgent === 'drop' ? 'wait for it' : fallback}`],
     ...(protocols.includes('tcp') ? [tcp] : []),
   ];
 }

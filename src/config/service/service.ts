@@ -71,7 +71,7 @@ export function buildService(
   if (retry && tokenFormat === 'nginx') checkHostKeys(input, retry, { servers, lookups }, cursor);
   if (retry && forward === 'nat') checkRetryBehindNat(retry, proxyProtocol, cursor.at('retry'));
 
-  const routing = buildRouting(input, retry ? retry.withoutAgent : 'forward', cursor);
+  const routing = buildRouting(input, cursor);
   const learnCids = buildLearnCids(sound('learn_cids'));
   const health = buildHealth(sound('health'), protocols, cursor.at('health'));
   const slowStartMs = sound('slow_start');

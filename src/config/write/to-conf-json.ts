@@ -88,7 +88,7 @@ function serviceJson(service: Service, unless: Unless): Json {
       ...(service.lookups ?? []).map((lookup) => lookupJson(lookup, cidConfigs, unless)),
     ],
     routes: service.routing?.routes.map(routeJson),
-    without_agent: unless(service.routing?.withoutAgent, retry?.withoutAgent ?? 'forward'),
+    without_agent: unless(service.routing?.withoutAgent, DEFAULTS.routesWithoutAgent),
     idle_timeout: time(service.idleTimeoutMs, DEFAULTS.idleTimeoutMs, unless),
     learn_cids: unless(
       learnCids?.isStated ? { cid_len: learnCids.cidLength } : learnCids !== undefined,

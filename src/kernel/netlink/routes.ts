@@ -108,11 +108,15 @@ function parseRoute(body: Buffer): Route | undefined {
   };
 }
 
-function lookUp<T>(address: string, flags: number, parse: Parser<T>): T | undefined {
+function lookUp<T>(address: string, flags: number, parse: Parser<T>, ifindex?: number): T | undefined {
   const { family, bytes } = packAddress(address);
   const header = routeHeader(family, 8 * bytes.length);
   header.writeUInt32LE(flags, RTMSG.flags);
-  const body = [header, attribute(RTA.destination, bytes)];
+  const body = [
+    header,
+    attribute(RTA.destination, bytes),
+    ...(ifindex ? [attribute(RTA.ifindex, ifindex)] : []),
+  ];
   try {
     return request({ action: `find the route to ${address}`, type: RTM_GETROUTE, body }, parse)[0];
   } catch (error) {
@@ -124,6 +128,12 @@ function lookUp<T>(address: string, flags: number, parse: Parser<T>): T | undefi
 /** How this host would send to `address`, like `ip route get`. Broadcast and multicast count as no route. */
 export function routeTo(address: string): Route | undefined {
   return lookUp(address, 0, parseRoute);
+}
+
+/** The prefix of the best route to `address`, or of the best that leaves by this interface. */
+export function matchingPrefix(address: string, ifindex?: number): string | undefined {
+  const route = lookUp(address, RTM_F_FIB_MATCH, destinationOf, ifindex);
+  return route && `${route.address}/${route.prefixLength}`;
 }
 
 function dumpTable<T>(table: number, parse: Parser<T>): T[] {
