@@ -18,7 +18,7 @@ declare -A packages=(
   [vm-arm64]='qemu-system-arm'
   [bench]='iproute2 ethtool procps tcpdump nftables bpftool openssl ngtcp2-client debootstrap debian-archive-keyring'
   [compat]='iproute2 ethtool openssl tcpdump tshark nftables debootstrap debian-archive-keyring chromium
-    firefox-esr libnss3-tools'
+    firefox-esr libnss3-tools curl'
   [discovery]='dnsmasq-base'
   [guide]='iproute2 ethtool openssl debootstrap debian-archive-keyring systemd-container'
   [page]='iproute2 ethtool chromium fonts-dejavu-core'

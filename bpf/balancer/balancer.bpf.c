@@ -2,7 +2,7 @@
  * The balancer's data plane:
  *
  *   parse -> service? -> allowed? -> Retry gate -> choose a server -> track the flow -> forward
- *               | no                     | needs a token, or its name read
+ *               | no                     | needs a token, its name read, or a search
  *        reply, or pass                agent
  *
  * Most short headers take the fast path, past all but the last.
@@ -24,6 +24,7 @@
 #include "balancer/quic/track.h"
 #include "balancer/retry/gate.h"
 #include "balancer/retry/reserve.h"
+#include "balancer/search/offers.h"
 #include "balancer/tcp/route.h"
 #include "balancer/trace.h"
 
@@ -68,10 +69,23 @@ INLINE int balance_quic(struct xdp_md *ctx, struct packet *p)
 
 	choose_server();
 
-	int action = enabled(FEATURE_LIMIT) && p->long_header && limits_quic(ctx) ? refuse_over_limit(p) : hold_while_copying(ctx);
+	int action = CONTINUE;
 
+	if (is_offer(p))
+		action = route_offer();
+	else if (enabled(FEATURE_SEARCH) && !p->long_header && needs_owner())
+		action = seek_owner(ctx);
+	else if (enabled(FEATURE_LIMIT) && p->long_header && limits_quic(ctx))
+		action = refuse_over_limit(p);
 	if (action == CONTINUE)
+		action = hold_while_copying(ctx);
+	if (action == CONTINUE && keeps_to_offered_flows(p)) {
+		action = track_offer(ctx, p);
+	} else if (action == CONTINUE) {
+		if (enabled(FEATURE_SEARCH) && (p->flow != NO_ENTRY || p->outcome == FORWARD_SEARCH_FOUND))
+			settle_flow();
 		action = track_quic(ctx, p);
+	}
 	if (unlikely(p->directive.flags & DIRECTIVE_RESERVE))
 		return report_reservation(action);
 	return action == CONTINUE ? forward(ctx) : action;
@@ -148,7 +162,7 @@ GLOBAL int slow_path(struct xdp_md *ctx)
 	p->is_reply = p->is_fragment = p->checksum_unfinished = false;
 	if (enabled(FEATURE_RELAY))
 		p->displacement = 0;
-	p->injected = enabled(FEATURE_RETRY | FEATURE_NAMES | FEATURE_PROBES) &&
+	p->injected = enabled(FEATURE_RETRY | FEATURE_NAMES | FEATURE_PROBES | FEATURE_SEARCH) &&
 		      ctx->ingress_ifindex == live->taps[settings.link_slot % MAX_LINKS];
 	p->directive = (struct directive){ .flags = p->injected ? DIRECTIVE_PROVEN : 0 };
 

@@ -3,7 +3,7 @@
 
 import type { Balancer, BalancerLink } from '../balancer/balancer.js';
 import { createTap, usesTaps } from '../balancer/taps.js';
-import { translates } from '../config/model.js';
+import { searchBudget, translates } from '../config/model.js';
 import { OperatorError } from '../errors.js';
 import { attachXdp } from '../kernel/bpf/attach.js';
 import type { Tap } from '../kernel/sockets/tap.js';
@@ -13,7 +13,7 @@ import type { AgentPart } from './part.js';
 
 const REPAIR_MS = 1000;
 
-/** List it before the parts that use it. It makes taps only while a service has Retry, routes or health checks. */
+/** List it before the parts that use it. It makes taps only while a service has Retry, routes, a search or health checks. */
 export class Injector implements AgentPart {
   private balancer?: Balancer;
   /** By link slot. */
@@ -64,11 +64,13 @@ export class Injector implements AgentPart {
     balancer.runtime.set(`taps[${link.slot}]`, tap.index);
   }
 
-  /** Health checks are on by default, so a host without taps must not stop an agent that has no Initials to serve. */
+  /** Health checks and the search are on by default, so a host without taps must not stop an agent that has no Initials to serve. */
   private doWithoutTaps({ config: { services } }: Balancer, error: unknown): void {
     if (!(error instanceof OperatorError) || services.some(({ retry, routing }) => retry || routing))
       throw error;
-    const missed = services.some(({ health, forward }) => health && !translates(forward));
+    const missed = services.some(
+      (service) => searchBudget(service) > 0 || (service.health && !translates(service.forward)),
+    );
     if (missed && !this.warned) log.warning([error.message, error.remedy].filter(Boolean).join('\n'));
     this.warned ||= missed;
   }

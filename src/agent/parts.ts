@@ -7,6 +7,7 @@ import { HealthChecker } from './health/checker.js';
 import { InitialService } from './initials/service.js';
 import { Injector } from './injector.js';
 import type { AgentPart } from './part.js';
+import { Surveyor } from './search/surveyor.js';
 
 export function agentParts(printedWarnings: readonly string[]): AgentPart[] {
   const injector = new Injector();
@@ -15,6 +16,7 @@ export function agentParts(printedWarnings: readonly string[]): AgentPart[] {
     injector,
     new InitialService(injector),
     new HealthChecker(injector),
+    new Surveyor(),
     new Announcer(),
     new Discoverer(new Set(printedWarnings)),
   ];

@@ -8,7 +8,7 @@ import { addressText } from '../config/values/address.js';
 import { portsOverlap } from '../config/values/ports.js';
 import { ticksPerSecond } from '../kernel/clock.js';
 import type { Balancer } from './balancer.js';
-import { layouts } from './layouts.js';
+import { enumerator, layouts } from './layouts.js';
 import type { Flows } from './state-tables.js';
 
 export interface Owner extends SlottedServer {
@@ -23,6 +23,8 @@ export class FlowOwners {
   private readonly clientPortAt = layouts().struct('flow').offsetOf('client_port');
   private readonly slotAt = layouts().struct('flow').offsetOf('listen_address');
   private readonly portAt = layouts().struct('flow').offsetOf('listen_port');
+  private readonly offered = enumerator('quic_state', 'QUIC_OFFERED');
+  private readonly proven = enumerator('grade', 'GRADE_PROVEN');
 
   constructor(
     private readonly balancer: Balancer,
@@ -43,8 +45,10 @@ export class FlowOwners {
     return this.byId.get(serverId)?.[0];
   }
 
-  /** Undefined if the entry is empty or has lapsed, or its server has gone. */
+  /** Undefined if the entry is empty or has lapsed, or its server has gone, or only a search has used it. */
   ofLiveFlow(flows: Flows, id: number, protocol: Protocol): Owner | undefined {
+    if (protocol === 'quic' && flows.state(id) === this.offered && flows.grade(id) !== this.proven)
+      return undefined;
     const heirs = this.byId.get(flows.serverId(id));
     const owner = heirs && (heirs.length === 1 ? heirs[0] : this.listeningTo(flows.entry(id), heirs));
     return owner && flows.isLive(id, owner.idleTicks[protocol]) ? owner : undefined;

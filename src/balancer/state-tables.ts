@@ -38,7 +38,7 @@ export class Flows extends Leases {
   }
 }
 
-/** Learned CIDs, handshakes or admissions. */
+/** Learned CIDs, handshakes, admissions or searches. */
 export class Records extends Leases {
   readonly count: number;
   private readonly setSize = layouts().struct('record_set').size;

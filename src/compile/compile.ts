@@ -1,7 +1,7 @@
 // From a configuration to the program's constants and map contents. Pure and deterministic.
 
 import { hkdfSync } from 'node:crypto';
-import type { Prefix } from '../config/model.js';
+import { searchBudget, type Prefix } from '../config/model.js';
 import { compileAccess } from './access.js';
 import { compileCids } from './cid/tables.js';
 import type { MapContents } from './contents.js';
@@ -17,7 +17,14 @@ import { compileServers, type FeatureBit } from './servers.js';
 import { compileServices, isStateless, tcpIdleMs, ticksOf } from './services.js';
 import type { SlottedService } from './slots.js';
 import { compileStatelessRoutes } from './stateless.js';
-import { flowSets, HANDSHAKE_SECONDS, portRows, tableSizes, type TableSizes } from './tables.js';
+import {
+  flowSets,
+  HANDSHAKE_SECONDS,
+  portRows,
+  SEARCH_RECORD_SECONDS,
+  tableSizes,
+  type TableSizes,
+} from './tables.js';
 import type { Topology } from './topology.js';
 
 export interface Compilation {
@@ -91,6 +98,7 @@ export function compile(compilation: Compilation): Compiled {
         shape(tables.learned_cids, Math.max(...timeouts)),
         shape(tables.handshakes, 1000 * HANDSHAKE_SECONDS),
         shape(tables.admissions, 1000 * HANDSHAKE_SECONDS),
+        shape(tables.searches, 1000 * SEARCH_RECORD_SECONDS),
       ],
       port_rows: portRows(tables),
       flow_id_mask: 2 ** Math.ceil(Math.log2(tables.flows + 2)) - 1,
@@ -136,6 +144,7 @@ function featuresOf(services: readonly SlottedService[], { links }: Topology): S
     if (service.protocols.includes('tcp')) features.add('tcp');
     if (service.proxyProtocol) features.add('proxy');
     if (service.learnCids) features.add('learn');
+    if (searchBudget(service) > 0) features.add('search');
     if (isStateless(service)) features.add('stateless');
     if (service.retry) features.add('retry');
     if (service.routing) features.add('names');

@@ -1,6 +1,6 @@
 // Each service's record.
 
-import { REPLY_TO, translates, type Retry, type Service } from '../config/model.js';
+import { REPLY_TO, searchBudget, translates, type Retry, type Service } from '../config/model.js';
 import { MARK_OFFSETS } from '../quic/token/layout.js';
 import type { AccessTrees } from './access.js';
 import type { CidTables } from './cid/tables.js';
@@ -45,6 +45,7 @@ export function compileServices(
     slot,
     {
       idle_ticks: ticksOf(service.idleTimeoutMs, ticksPerSecond),
+      search_budget: services[index].servers.length > 1 ? searchBudget(service) : 0,
       cid_salt: cidSalt,
       takes_quic: service.protocols.includes('quic'),
       takes_tcp: service.protocols.includes('tcp'),

@@ -12,7 +12,12 @@ const PORT_ROW_REACH = 16 + 7 * 17;
 /** How long the packets of one handshake are kept together, and its admission lasts. */
 export const HANDSHAKE_SECONDS = 15;
 const HANDSHAKE_SETS = 16_384;
+/** How long a 4-tuple's packets follow its search, counted from the start. After that it can have another. */
+export const SEARCH_RECORD_SECONDS = 4;
+/** A record's id must fit in 16 bits. */
+const SEARCH_SETS = 4096;
 /** As in bpf/balancer/layouts/common.h. */
+const SEARCH_PREFIXES = 2 ** 16;
 const SIGHTING_ROWS = 2 ** 19;
 const DEBT_SETS = 2 ** 16;
 
@@ -23,6 +28,8 @@ export interface TableSizes {
   readonly learned_cids: number;
   readonly handshakes: number;
   readonly admissions: number;
+  readonly searches: number;
+  readonly search_prefixes: number;
   readonly recent_initials: number;
   readonly source_debts: number;
 }
@@ -53,6 +60,8 @@ export function tableSizes(tableSize: number, features: ReadonlySet<string>): Ta
     learned_cids: usedBy(sets, 'learn'),
     handshakes: HANDSHAKE_SETS,
     admissions: usedBy(HANDSHAKE_SETS, 'retry'),
+    searches: usedBy(SEARCH_SETS, 'search'),
+    search_prefixes: usedBy(SEARCH_PREFIXES, 'search'),
     recent_initials: usedBy(SIGHTING_ROWS, 'retry'),
     source_debts: usedBy(DEBT_SETS, 'limit'),
   };

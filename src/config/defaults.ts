@@ -10,6 +10,7 @@ export const DEFAULTS = {
   cidFormat: 'ietf',
   idleTimeoutMs: 300_000,
   learnedCidLength: 8,
+  searchBudget: 1000,
   tunnelPort: 6080,
   health: { intervalMs: 1000, rise: 2, fall: 3 },
   weight: 1,

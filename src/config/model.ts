@@ -189,6 +189,13 @@ export interface LearnCids {
   readonly cidLength: number;
   /** The file gives the length. Only then is it used to learn CIDs before any handshake has shown theirs. */
   readonly isStated?: true;
+  /** How many packets a second each server may be offered, to find a connection's owner. Absent: none. */
+  readonly search?: number;
+}
+
+/** How many packets a second each server of the service may be offered. 0 if it is not searched. */
+export function searchBudget({ forward, protocols, learnCids }: Service): number {
+  return translates(forward) && protocols.includes('quic') ? (learnCids?.search ?? 0) : 0;
 }
 
 export interface Tunnel {

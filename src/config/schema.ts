@@ -45,6 +45,8 @@ function switchable<Settings>(
   return either<Settings | boolean>((value) => (isObject(value) ? settings : flag), [flag, settings]);
 }
 
+const searchBudget = integer(1, 1_000_000);
+
 const cidConfig = object({
   conf_id: integer(0, 6).optional().describe('The top bits of the first octet. For mvfst, its version.'),
   sid_len: integer(1, 19).optional().describe('Octets of server ID.'),
@@ -172,6 +174,14 @@ const service = object({
       cid_len: integer(4, 20)
         .optional()
         .describe("Octets in the servers' CIDs. Default: as their handshakes show."),
+      search: either<number | boolean>(
+        (value) => (typeof value === 'boolean' ? flag : searchBudget),
+        [flag, searchBudget],
+      )
+        .optional()
+        .describe(
+          "Packets a second that each server may be offered, to find a connection's owner. Default: 1000.",
+        ),
     }),
   )
     .optional()

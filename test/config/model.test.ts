@@ -57,7 +57,7 @@ describe('conf.json', () => {
               { name: '192.0.2.21', address: '192.0.2.21', sids: [], weight: 1, backup: false, down: false },
             ],
             idleTimeoutMs: 300_000,
-            learnCids: { cidLength: 8 },
+            learnCids: { cidLength: 8, search: 1000 },
             tunnel: { port: 6080, sources: [] },
             health: { intervalMs: 1000, rise: 2, fall: 3 },
           },
@@ -88,7 +88,10 @@ describe('conf.json', () => {
       ['0:0001', '1:ed793a'],
       ['0:0002', '0:00ff'],
     ]);
-    assert.deepEqual([web.idleTimeoutMs, web.learnCids], [90_000, { cidLength: 18, isStated: true }]);
+    assert.deepEqual(
+      [web.idleTimeoutMs, web.learnCids],
+      [90_000, { cidLength: 18, isStated: true, search: 1000 }],
+    );
     assert.deepEqual(web.health, {
       intervalMs: 250,
       rise: 2,

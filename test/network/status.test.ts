@@ -127,6 +127,7 @@ describe('status', function () {
       group: null,
       health: null,
       unroutable_cids: 0,
+      offers: 0,
       cid_mismatch: false,
       reclaimed: { under_10s: 0, under_30s: 0, under_60s: 0, under_120s: 0, longer: 0, idle_ms: 0 },
     });

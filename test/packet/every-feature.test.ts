@@ -88,7 +88,7 @@ describe('the program with every feature on', function () {
     loadsAndForwards(['nat', 'dnat', 'l2', 'ipip', 'gue'])).timeout(600_000);
 
   it('does so with direct return alone, where the fast path is compiled differently', () => {
-    const ofNat = ['NAT', 'DNAT', 'PROXY'].map((name) => enumerator('feature', `FEATURE_${name}`));
+    const ofNat = ['NAT', 'DNAT', 'PROXY', 'SEARCH'].map((name) => enumerator('feature', `FEATURE_${name}`));
     loadsAndForwards(
       ['l2', 'ipip', 'gue'],
       ofNat.reduce((all, bit) => all | bit),

@@ -2,6 +2,7 @@
 import { existsSync } from 'node:fs';
 import { delimiter, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
+import { fetchCondaForge } from '../../testbed/conda-forge.js';
 import { isInHistory, RELEASE, releaseRoot } from '../../testbed/release.js';
 
 const sharedFolder = fileURLToPath(new URL('../../../shared', import.meta.url));
@@ -37,6 +38,13 @@ export function needs(context: Mocha.Context, ...wanted: string[]): void {
 /** Skips unless `scripts/long-run.sh vm` runs the test: it loads kernel modules, or takes over network cards. */
 export function needsVm(context: Mocha.Context): void {
   if (process.env.QUICLB_TEST_VM !== '1') skip(context, 'needs the VM (scripts/long-run.sh vm)');
+}
+
+/** Skips, in CI too, without the optional `micromamba`. The first call on a machine installs its programs. */
+export async function needsCondaForge(context: Mocha.Context): Promise<void> {
+  if (!isPresent('micromamba')) skip(context, 'needs micromamba, for Caddy and Traefik from conda-forge');
+  context.timeout(Math.max(context.timeout(), 300_000));
+  await fetchCondaForge();
 }
 
 /** The path of a file in the optional folder of vectors and samples beside the checkout. Skips without it. */

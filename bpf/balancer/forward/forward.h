@@ -52,7 +52,7 @@ GLOBAL int forward(struct xdp_md *ctx)
 		action = drop(p, DROP_INTERNAL);
 	if (unlikely(action != CONTINUE))
 		return action;
-	if (p->outcome != FORWARD_PROBE)
+	if (p->outcome != FORWARD_PROBE && p->outcome != FORWARD_OFFER)
 		count_forwarded(p);
 	if (unlikely(p->is_fragment))
 		note_fragment_route(hop_word(&server->hop));

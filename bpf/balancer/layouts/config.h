@@ -22,6 +22,7 @@ enum feature {
 	FEATURE_LIMIT = 1 << 15,
 	FEATURE_PORT_RANGES = 1 << 16,
 	FEATURE_REPLY_ROUTES = 1 << 17,
+	FEATURE_SEARCH = 1 << 18,
 };
 
 /* An attached interface. */
@@ -64,6 +65,7 @@ enum table {
 	TABLE_LEARNED_CIDS,
 	TABLE_HANDSHAKES,
 	TABLE_ADMISSIONS,
+	TABLE_SEARCHES,
 	TABLE_SLOTS = 8,
 };
 
@@ -176,6 +178,7 @@ enum reply_to {
 struct service {
 	__u64 connection_debt; /* see struct debt; 0: new connections are not limited */
 	__u32 idle_ticks;
+	__u32 search_budget; /* offers a second to each server; 0: it is not searched */
 	__u16 cid_salt; /* of the keys of its learned CIDs */
 	__u8 takes_quic;
 	__u8 takes_tcp;

@@ -40,6 +40,13 @@ enum outcome {
 	DROP_DENIED,
 	DROP_RATE_LIMITED,
 	DROP_FORGED_REPLY,
+	AGENT_SEARCH,
+	FORWARD_OFFER,
+	FORWARD_SEARCH_FOUND,
+	FORWARD_SEARCH_NOT_FOUND,
+	FORWARD_SEARCH_REFUSED,
+	DROP_SEARCH,
+	DROP_NOT_OWNER,
 };
 
 /* What else happened on the way. Append only. */
@@ -55,6 +62,9 @@ enum event {
 	EVENT_EVICTIONS,
 	EVENT_NAMES_UNREAD,
 	EVENT_FLOWS_DEFERRED,
+	EVENT_SEARCHES_FOUND,
+	EVENT_SEARCHES_NOT_FOUND,
+	EVENT_SEARCHES_REFUSED,
 };
 
 /* Indexes service_state.agent_counts, which the agent alone writes. Append only. */

@@ -31,13 +31,21 @@ enum quic_state {
 	QUIC_OPENING,
 	QUIC_ANSWERED,
 	QUIC_ESTABLISHED,
+	QUIC_OFFERED,
 };
 
 enum quic_flag {
 	QUIC_SECONDARY = 1 << 0, /* see quic/sockets.h */
 	QUIC_OPAQUE = 1 << 1, /* only the 4-tuple identifies its connection */
 	QUIC_SAW_HANDSHAKE = 1 << 2,
+	QUIC_HASHED = 1 << 3, /* it began in mid-connection, and only the hash chose its server */
 };
+
+/* See search/offers.h. */
+struct offer {
+	__u16 cid; /* a digest of the one CID that the server is asked about */
+	__u16 first_ending; /* see lib/owner.h */
+} __attribute__((aligned(4)));
 
 struct quic_flow {
 	/* The flow's state says which of these it has. */
@@ -46,6 +54,7 @@ struct quic_flow {
 		__u32 first_dcid; /* OPENING: a digest of the DCID that the client made up */
 		__u32 challenge; /* ANSWERED: a digest of the CID that the server chose */
 		__u32 decision; /* ESTABLISHED: see flow/cache.h */
+		struct offer offer; /* OFFERED */
 	};
 	__u32 default_server; /* of a socket that talks to several servers, in its first flow; else 0 */
 	__u16 last_cid; /* a digest of the DCID that the client used last */
@@ -132,6 +141,19 @@ struct admission {
 	__u8 dcid_changes; /* how often the DCID may still change */
 };
 
+/* See search/search.h. */
+enum search_state {
+	SEARCH_RUNNING,
+	SEARCH_FOUND,
+	SEARCH_NOT_FOUND,
+};
+
+struct search {
+	__u32 owner; /* its id, once it is found */
+	__u16 subject; /* a digest of the start of the CID */
+	__u16 packets; /* that have gone to the agent */
+};
+
 /* An entry of any table but those of flows. */
 struct record {
 	struct lease lease;
@@ -140,6 +162,7 @@ struct record {
 		struct learned_cid learned_cid;
 		struct handshake handshake;
 		struct admission admission;
+		struct search search;
 	};
 };
 

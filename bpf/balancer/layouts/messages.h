@@ -15,6 +15,7 @@ enum lane {
 	LANE_TOKEN, /* Initials with a token, and the 0-RTT behind them */
 	LANE_REPEATED, /* Initials without one that have come before */
 	LANE_FIRST,
+	LANE_SEARCH, /* see search/search.h */
 	LANE_COUNT,
 };
 
@@ -26,6 +27,9 @@ enum handoff_kind {
 	HANDOFF_INITIAL,
 	HANDOFF_HEADER, /* an Initial without a token, cut off after that field unless it needs a name */
 	HANDOFF_EARLY_DATA,
+	HANDOFF_SEARCH, /* a client's packet that needs an owner */
+	HANDOFF_FIRST_ANSWER, /* see search/answers.h */
+	HANDOFF_SECOND_ANSWER,
 };
 
 enum handoff_flag {
@@ -33,7 +37,7 @@ enum handoff_flag {
 	HANDOFF_UNCHECKED = 1 << 1, /* the Retry gate has let it pass */
 };
 
-/* Put in front of an Initial on its way to the agent. Offsets count from the frame that follows. */
+/* Put in front of a frame on its way to the agent. Offsets count from the frame that follows. */
 struct handoff {
 	__u16 service;
 	__u16 server;
@@ -41,8 +45,8 @@ struct handoff {
 	__u16 payload_offset;
 	__u8 kind;
 	__u8 flags;
-	__u16 padding;
-	__u32 hash; /* of the 4-tuple, for Maglev */
+	__u16 search; /* the id of its record */
+	__u32 hash; /* an Initial's is for Maglev. Any other tells its search, or its pair of answers, from the rest */
 };
 
 enum directive_flag {
@@ -56,12 +60,21 @@ enum directive_flag {
 	DIRECTIVE_MARK = 0x7e,
 };
 
+/* What the agent does with a packet that needs an owner. */
+enum search_step {
+	SEARCH_STEP_NONE,
+	SEARCH_STEP_OFFER, /* to the directive's server */
+	SEARCH_STEP_DELIVER, /* to the owner. If none has been found, the search has failed */
+	SEARCH_STEP_REFUSE, /* the agent has no room for it */
+};
+
 /* Stands in for the destination MAC of a frame that the agent injects. The link's MAC means DIRECTIVE_PROVEN. */
 struct directive {
 	__u8 mark;
 	__u8 flags;
 	__u16 server; /* 0: the balancer chooses */
-	__u16 reservation;
+	__u8 reservation;
+	__u8 search;
 };
 
 /* How a server will see a client. */

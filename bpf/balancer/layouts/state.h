@@ -57,6 +57,29 @@ struct debt_set {
 	struct debt ways[DEBT_WAYS];
 };
 
+/* See search/budget.h. */
+struct spending {
+	__u32 second;
+	__u32 packets; /* that have been offered in it */
+} __attribute__((aligned(8)));
+
+struct searched_service {
+	struct spending spending;
+	__u32 speaks_quic; /* one of its servers has shown that */
+};
+
+/* Whether a server answers an unknown CID with a stateless reset. The agent finds that out. */
+enum resets {
+	RESETS_UNKNOWN,
+	RESETS_NEVER,
+	RESETS_SEEN,
+};
+
+struct searched_server {
+	__u64 offers;
+	__u32 resets;
+};
+
 struct moved_hop {
 	struct hop to;
 	__u64 deadline;

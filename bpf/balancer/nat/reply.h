@@ -8,7 +8,7 @@
 #include "balancer/fragment/route.h"
 #include "balancer/nat/host_ports.h"
 #include "balancer/nat/rewrite.h"
-#include "balancer/quic/lifecycle.h"
+#include "balancer/search/answers.h"
 #include "balancer/tcp/lifecycle.h"
 
 /* Whether this link and VLAN lead to the server. Anyone on another could send with the server's address. */
@@ -213,7 +213,10 @@ GLOBAL int return_to_client(struct xdp_md *ctx)
 		p->may_fragment = flow->tcp.is_path_narrow;
 		follow_server_segment();
 	} else {
-		follow_server_datagram(ctx);
+		int action = screen_server_datagram(ctx, flow);
+
+		if (action != CONTINUE)
+			return action;
 	}
 	return send_reply(ctx, way_to_client(p, flow, &p->out.tuple.destination));
 }

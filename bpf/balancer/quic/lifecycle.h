@@ -6,7 +6,8 @@
  *   NEW ───────────► OPENING ───────────────────► ANSWERED ───────────────────► ESTABLISHED
  *    │                                                                            ▲   ▲
  *    ├─ it keeps to one known CID ─► MOVED ─ two replies end differently ─────────┘   │
- *    └─ two replies have one DCID; a Retry token ─────────────────────────────────────┘
+ *    ├─ two replies have one DCID; a Retry token ─────────────────────────────────────┤
+ *    └─ a search asks its server ─► OFFERED ─ the server answers as the owner ────────┘
  *
  * Direct return sees no replies, and can only presume.
  */
@@ -33,6 +34,27 @@ INLINE void establish(struct flow *flow, bool is_protected)
 		flow->lease.grade = GRADE_PROVEN;
 }
 
+/* How long a flow lasts that a search has made. Longer than the search: see src/agent/search/searcher.ts. */
+#define OFFERED_SECONDS 3
+
+/* A flow in any state may be offered a CID. It keeps its grade, which says afterwards whether it was established. */
+INLINE void begin_offering(struct flow *flow, __u16 cid)
+{
+	flow->lease.state = QUIC_OFFERED;
+	barrier();
+	flow->quic.offer = (struct offer){ .cid = cid };
+	mark_used(&flow->lease, now());
+}
+
+INLINE void end_offering(struct flow *flow, bool is_owner)
+{
+	flow->lease.timeout = 0;
+	if (is_owner || flow->lease.grade == GRADE_PROVEN)
+		establish(flow, true);
+	else
+		set_state(flow, QUIC_NEW, 0);
+}
+
 /* A flow that begins in mid-connection, after a NAT rebinding, a migration or a takeover, shows no handshake. */
 INLINE void follow_moved_client(const struct packet *p, struct flow *flow, bool is_new)
 {
@@ -40,6 +62,9 @@ INLINE void follow_moved_client(const struct packet *p, struct flow *flow, bool 
 	__u32 length = p->learned_octets ?: usual > p->sid_octets ? usual : p->sid_octets;
 	bool has_known_length = p->learned_octets || usual || p->outcome == FORWARD_CID;
 	__u16 digest = cid_digest(p, length);
+
+	if (p->outcome == FORWARD_HASH || p->outcome == FORWARD_SEARCH_NOT_FOUND || p->outcome == FORWARD_SEARCH_REFUSED)
+		flow->quic.flags |= QUIC_HASHED;
 
 	/* After a silence, no reset for an earlier CID is still on its way. */
 	if (has_known_length && (is_new || idle_time(&flow->lease) >= active_time()))
@@ -184,18 +209,29 @@ GLOBAL int follow_server_datagram(struct xdp_md *ctx)
 	return 0;
 }
 
+/* The p->flow_hash that a packet of the flow's client has. */
+INLINE __u64 client_hash(const struct packet *p, const struct flow *flow)
+{
+	const struct address *listen = configured(p, &listen_slots, flow->listen_address);
+
+	if (!listen)
+		return 0;
+
+	const struct tuple tuple = { flow->client, *listen, flow->client_port, flow->listen_port };
+
+	return tuple_hash(&tuple, !is_ipv4(listen));
+}
+
 /* Whether the server's Initial belongs to a handshake that went by p->flow. Its DCID is that client's SCID. */
 GLOBAL int answers_our_initial(struct xdp_md *ctx)
 {
 	const struct packet *p = current_packet();
 	const struct flow *flow = p ? flow_at(p->flow) : NULL;
-	const struct address *listen = flow ? configured(p, &listen_slots, flow->listen_address) : NULL;
 
-	if (!listen)
+	if (!flow)
 		return false;
 
-	const struct tuple tuple = { flow->client, *listen, flow->client_port, flow->listen_port };
-	__u64 flow_hash = tuple_hash(&tuple, !is_ipv4(listen));
+	__u64 flow_hash = client_hash(p, flow);
 	struct span scid = long_header_dcid(ctx, p);
 	const struct record *record = live_record_at(TABLE_HANDSHAKES, find_record(TABLE_HANDSHAKES, hash_with_field(ctx, flow_hash, scid.offset, scid.length)));
 

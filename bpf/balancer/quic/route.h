@@ -77,6 +77,6 @@ GLOBAL int choose_server(void)
 		p->server = hash_to_server(p, service);
 		p->outcome = FORWARD_HASH;
 	}
-	p->flow = p->server && p->server == p->socket.first_server ? p->socket.first_flow : find_live_secondary(p, service, p->server);
+	p->flow = flow_to_server(p, service);
 	return 0;
 }

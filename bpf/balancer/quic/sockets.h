@@ -39,6 +39,12 @@ INLINE __u32 find_live_secondary(const struct packet *p, const struct service *s
 	return flow && is_live(&flow->lease, service->idle_ticks) ? id : NO_ENTRY;
 }
 
+/* Returns the socket's live flow to p->server, or NO_ENTRY. */
+INLINE __u32 flow_to_server(const struct packet *p, const struct service *service)
+{
+	return p->server && p->server == p->socket.first_server ? p->socket.first_flow : find_live_secondary(p, service, p->server);
+}
+
 /* While its length is unknown, a CID is told from the flow's last one by as much as any CID has. */
 INLINE __u32 known_cid_octets(const struct flow *flow)
 {

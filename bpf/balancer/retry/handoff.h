@@ -1,30 +1,13 @@
 /*
- * Hands a datagram to the agent. Each receive queue has a socket for each lane, and the agent serves
- * them in turn, so a flood of first Initials delays neither tokens nor the clients that try again.
+ * Hands an Initial to the agent. It chooses among three lanes, so a flood of first Initials delays neither tokens nor
+ * the clients that try again.
  */
 #pragma once
 
+#include "balancer/agent.h"
 #include "balancer/forward/to_client.h"
 #include "balancer/parse/long_header.h"
-#include "balancer/parse/offload.h"
 #include "balancer/quic/route.h"
-
-/* The first of this queue's sockets. Under a bond in native mode, the interface is the bond's port. */
-INLINE const __u32 *first_socket(const struct xdp_md *ctx)
-{
-	struct agent_queue queue = { ctx->ingress_ifindex, ctx->rx_queue_index };
-
-	return bpf_map_lookup_elem(&agent_queues, &queue);
-}
-
-/* A socket leaves the map when its process dies; the deadline catches a process that hangs. */
-GLOBAL int agent_listens(struct xdp_md *ctx)
-{
-	const struct runtime *live = lookup(&runtime, 0);
-	const __u32 *socket = first_socket(ctx);
-
-	return live && socket && bpf_map_lookup_elem(&agent_sockets, socket) && bpf_ktime_get_ns() < live->agent_deadline;
-}
 
 /* One octet of a hash stands for each Initial that went to the agent lately. A wrong match only changes a lane. */
 struct sighting {
@@ -118,9 +101,8 @@ GLOBAL int pose_as_from_gateway(struct xdp_md *ctx)
 GLOBAL int hand_to_agent(struct xdp_md *ctx)
 {
 	struct packet *p = current_packet();
-	const __u32 *socket = first_socket(ctx);
 
-	if (!enabled(FEATURE_RETRY | FEATURE_NAMES) || !p || !socket)
+	if (!enabled(FEATURE_RETRY | FEATURE_NAMES) || !p || !first_socket(ctx))
 		return p ? drop(p, DROP_NO_AGENT) : XDP_DROP;
 	if (p->is_fragment)
 		return drop(p, DROP_FRAGMENT);
@@ -141,28 +123,7 @@ GLOBAL int hand_to_agent(struct xdp_md *ctx)
 			bpf_xdp_adjust_tail(ctx, -(int)(frame_length(ctx) - token.offset));
 	} else {
 		choose_server();
-		/* The frame comes back from the agent without the kernel's note that the checksum is unfinished. */
-		if (p->checksum_unfinished)
-			finish_checksum(ctx, p, full_checksum(ctx, p));
+		finish_checksum_for_agent(ctx, p);
 	}
-
-	if (bpf_xdp_adjust_head(ctx, -(int)sizeof(struct handoff)))
-		return drop(p, DROP_NO_HEADROOM);
-
-	struct handoff *handoff = frame_start(ctx);
-
-	if ((void *)(handoff + 1) > frame_end(ctx))
-		return drop(p, DROP_INTERNAL);
-	*handoff = (struct handoff){ p->service, p->server, p->ip_offset, p->payload_offset, kind, flags, 0, 0 };
-	if (flags)
-		handoff->hash = maglev_hash(p);
-	if (bpf_redirect_map(&agent_sockets, *socket + lane, XDP_DROP) != XDP_REDIRECT)
-		return drop(p, DROP_NO_AGENT);
-	p->outcome = AGENT_INITIAL;
-
-	struct kernel_handoffs *counts = lookup(&kernel_handoffs, 0);
-
-	if (counts)
-		counts->to_agent++;
-	return XDP_REDIRECT;
+	return redirect_to_agent(ctx, p, lane, kind, flags, 0, flags ? maglev_hash(p) : 0);
 }

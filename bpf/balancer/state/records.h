@@ -1,4 +1,4 @@
-/* The tables whose key is a hash: learned CIDs, handshakes and admissions. */
+/* The tables whose key is a hash: learned CIDs, handshakes, admissions and searches. */
 #pragma once
 
 #include "balancer/state/evict.h"

@@ -63,6 +63,8 @@ INLINE struct record_set *record_set_at(enum table table, __u32 set)
 {
 	if (table == TABLE_HANDSHAKES)
 		return lookup(&handshakes, set);
+	if (table == TABLE_SEARCHES)
+		return lookup(&searches, set);
 	return table == TABLE_LEARNED_CIDS ? lookup(&learned_cids, set) : lookup(&admissions, set);
 }
 

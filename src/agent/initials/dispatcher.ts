@@ -4,12 +4,13 @@
 //                  | the token is good
 //                admit -> NameRouter, if the service has routes -> Forwarder -> the tap
 
-import { enumerator, layouts } from '../../balancer/layouts.js';
+import { enumerator } from '../../balancer/layouts.js';
 import type { RouteDirectory } from '../names/directory.js';
 import { Arrivals, NameRouter, type Outlet } from '../names/router.js';
 import { respond } from '../retry/responder.js';
 import type { Directory } from './directory.js';
 import type { Forwarder } from './forwarder.js';
+import { handoffLayout } from './handoff.js';
 import { Job } from './job.js';
 import type { Outcome } from './outcomes.js';
 import type { Queue } from './queue.js';
@@ -28,6 +29,7 @@ const ends = new Int32Array(BATCH);
 /** Serves one generation of the balancer. */
 export class Dispatcher implements Outlet {
   private readonly handoff = handoffLayout();
+  private readonly lanes = ['TOKEN', 'REPEATED', 'FIRST'].map((name) => enumerator('lane', `LANE_${name}`));
   private readonly header = enumerator('handoff_kind', 'HANDOFF_HEADER');
   private readonly earlyData = enumerator('handoff_kind', 'HANDOFF_EARLY_DATA');
   private readonly needsName = enumerator('handoff_flag', 'HANDOFF_NEEDS_NAME');
@@ -43,11 +45,11 @@ export class Dispatcher implements Outlet {
     this.names = new NameRouter(routes, arrivals, this);
   }
 
-  /** Takes a batch from each lane of the queue, so that a flood in one cannot starve another. Returns the count. */
+  /** Takes a batch from each lane of Initials, so that a flood in one cannot starve another. Returns the count. */
   serve(queue: Queue): number {
     arrivals.expire();
     let served = 0;
-    for (let lane = 0; lane < queue.socket.lanes; lane++) served += this.serveBatch(queue, lane);
+    for (const lane of this.lanes) served += this.serveBatch(queue, lane);
     if (served === 0) return 0;
     // The kernel counts these whatever the service. In a flood, the one seen last is the likeliest.
     this.tally.add(jobs[0].serviceSlot, 'drop_queue_full', queue.socket.takeOverflows());
@@ -143,21 +145,4 @@ export class Dispatcher implements Outlet {
 function screen(job: Job, now: number): Outcome {
   job.swapsToken = false;
   return job.isUnchecked ? 'admitted' : respond(job, now);
-}
-
-function handoffLayout(): Record<
-  'size' | 'kind' | 'flags' | 'hash' | 'service' | 'server' | 'ipOffset' | 'payloadOffset',
-  number
-> {
-  const layout = layouts().struct('handoff');
-  return {
-    size: layout.size,
-    kind: layout.offsetOf('kind'),
-    flags: layout.offsetOf('flags'),
-    hash: layout.offsetOf('hash'),
-    service: layout.offsetOf('service'),
-    server: layout.offsetOf('server'),
-    ipOffset: layout.offsetOf('ip_offset'),
-    payloadOffset: layout.offsetOf('payload_offset'),
-  };
 }

@@ -13,8 +13,12 @@ export class Pump {
   private queues: Queue[] = [];
   private readable = new PollSet([]);
 
-  /** `serve` takes some frames from a queue, and returns how many. */
-  constructor(private readonly serve: (queue: Queue) => number) {}
+  constructor(
+    /** Takes some frames from a queue, and returns how many. */
+    private readonly serve: (queue: Queue) => number,
+    /** Does some of the work that waits for no frame, and returns the milliseconds until there is more. */
+    private readonly advance: () => number,
+  ) {}
 
   get hasQueues(): boolean {
     return this.queues.length > 0;
@@ -54,9 +58,10 @@ export class Pump {
         unsent = queue.socket.flush() || unsent;
       }
       gathered += served;
-      if (served > 0) continue;
+      const idleMs = this.advance();
+      if (served > 0 || idleMs <= 0) continue;
       if (gathered > 0 || unsent) pause(GATHER_MS);
-      else this.readable.wait(left);
+      else this.readable.wait(Math.min(left, idleMs));
       gathered = 0;
     }
     for (const { socket } of this.queues) publishHandoffs(socket, kernel);

@@ -25,7 +25,8 @@ export const MIN_CHUNKS = 256;
 /** Makes do with less memory where the process may not lock as much as is planned. */
 function openSocket({ ifindex, index, chunks: planned }: QueuePlan): XdpSocket {
   for (let chunks = planned; ; chunks /= 2) {
-    // The last quarter of the chunks is for Retries on their way out, so a full lane takes nothing from another.
+    // Retries on their way out hold another quarter at most. The budget keeps the search lane from staying full,
+    // so a full lane takes nothing from another.
     const lanes = new Array<number>(enumerator('lane', 'LANE_COUNT')).fill(chunks / 4);
     try {
       return new XdpSocket(ifindex, index, chunks, lanes);

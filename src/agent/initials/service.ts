@@ -1,8 +1,9 @@
-// The main thread's side of serving Initials: it briefs the packet threads, and shares the queues out among them.
+// The main thread's side of serving Initials and searches: it briefs the packet threads, and shares the queues out among them.
 
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Balancer } from '../../balancer/balancer.js';
 import { layouts } from '../../balancer/layouts.js';
+import { handsToAgent } from '../../balancer/taps.js';
 import { OperatorError } from '../../errors.js';
 import { u32 } from '../../kernel/libc.js';
 import type { Injector } from '../injector.js';
@@ -10,6 +11,7 @@ import { log } from '../log.js';
 import { packRoutes } from '../names/directory.js';
 import type { AgentPart } from '../part.js';
 import { autoServicesOf } from '../retry/auto.js';
+import { packPools } from '../search/data-plane.js';
 import { mapIdsOf } from '../threads/kernel-state.js';
 import { ThreadPool } from '../threads/pool.js';
 import { packDirectory } from './directory.js';
@@ -31,7 +33,7 @@ const REMEDIES: Record<string, string | undefined> = {
 };
 
 function needsQueues({ config }: Balancer): boolean {
-  return config.services.some(({ retry, routing }) => retry || routing);
+  return config.services.some(handsToAgent);
 }
 
 /** Its first thread runs even with no Retry service, for the heartbeat. */
@@ -97,6 +99,7 @@ export class InitialService implements AgentPart {
       mapIds: mapIdsOf(balancer),
       directory: packDirectory(balancer),
       routes: packRoutes(balancer),
+      pools: packPools(balancer),
       autoServices: autoServicesOf(balancer),
     });
   }
@@ -157,11 +160,15 @@ export class InitialService implements AgentPart {
     for (const key of map.keys()) if (!served.has(key.toString('hex'))) map.delete(key);
 
     const [refusal] = this.refusals;
+    const hasInitials = this.balancer.config.services.some(({ retry, routing }) => retry || routing);
+    const [work, meanwhile] = hasInitials
+      ? ['Retry', '"without_agent" applies']
+      : ['the search', 'a client that migrates goes by the hash'];
     if (refusal && !this.refusalsLogged) {
-      const remedy = [REMEDIES[refusal.code], 'Until then, "without_agent" applies.'].join(' ').trim();
-      log.failure('serve Retry on every receive queue', new OperatorError(refusal.message, remedy));
+      const remedy = [REMEDIES[refusal.code], `Until then, ${meanwhile}.`].join(' ').trim();
+      log.failure(`serve ${work} on every receive queue`, new OperatorError(refusal.message, remedy));
     }
-    if (!refusal && this.refusalsLogged) log.info('Retry is served on every receive queue');
+    if (!refusal && this.refusalsLogged) log.info(`${work} is served on every receive queue`);
     this.refusalsLogged = refusal !== undefined;
   }
 }

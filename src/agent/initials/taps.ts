@@ -33,14 +33,20 @@ export class Taps {
 
   /** The program has run by the time this returns true. A `serverSlot` of 0 leaves the choice to it. */
   inject({ linkSlot, serverSlot, directives, frame: { memory, start, end } }: Job, flags: number): boolean {
+    return this.write(linkSlot, memory.subarray(start, end), flags | directives, serverSlot);
+  }
+
+  /** The same for any frame, whose destination MAC it overwrites with a `struct directive`. */
+  write(linkSlot: number, frame: Buffer, flags: number, serverSlot: number, searchStep = 0): boolean {
     const { directive } = this;
-    memory[start + directive.mark] = this.mark;
-    memory[start + directive.flags] = flags | directives;
-    memory.writeUInt16LE(serverSlot, start + directive.server);
-    memory.writeUInt16LE(this.reservation, start + directive.reservation);
+    frame[directive.mark] = this.mark;
+    frame[directive.flags] = flags;
+    frame.writeUInt16LE(serverSlot, directive.server);
+    frame[directive.reservation] = this.reservation;
+    frame[directive.search] = searchStep;
 
     const fd = this.fds.get(linkSlot);
-    if (fd !== undefined && writeFrame(fd, memory.subarray(start, end))) return true;
+    if (fd !== undefined && writeFrame(fd, frame)) return true;
     if (performance.now() >= this.complainAt) {
       this.complainAt = performance.now() + COMPLAINT_MS;
       this.onFailure();
@@ -49,12 +55,13 @@ export class Taps {
   }
 }
 
-function directiveLayout(): Record<'mark' | 'flags' | 'server' | 'reservation', number> {
+function directiveLayout(): Record<'mark' | 'flags' | 'server' | 'reservation' | 'search', number> {
   const layout = layouts().struct('directive');
   return {
     mark: layout.offsetOf('mark'),
     flags: layout.offsetOf('flags'),
     server: layout.offsetOf('server'),
     reservation: layout.offsetOf('reservation'),
+    search: layout.offsetOf('search'),
   };
 }

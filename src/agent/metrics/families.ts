@@ -282,6 +282,11 @@ export const FAMILIES: readonly Family[] = [
     perServer((server) => server.reply_bytes),
   ),
   family(
+    'server_offers_total',
+    "Packets offered to a server, in the search for their connection's owner.",
+    perServer((server) => server.offers),
+  ),
+  family(
     'server_flows',
     'Flows to a server that are within their idle timeout.',
     perServer((server) => server.flows),

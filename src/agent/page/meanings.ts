@@ -11,6 +11,9 @@ export const DROP_MEANINGS: Readonly<Record<string, string>> = {
   nat_exhausted: 'Live flows hold every NAT port. Add nat_source or servers, or raise table_size.',
   resizing: 'A new flow came while the tables were being copied. The client sends it again.',
   no_agent: 'An Initial needed the agent, and none listened on its queue.',
+  search:
+    'A search for its server was already offering enough packets, or had ended. The client sends it again.',
+  not_owner: 'A server answered a search for a connection that it does not own. This is normal.',
   short_initial: 'An Initial was under 1,200 octets. Real clients pad theirs.',
   version_denied: 'Retry is active, and rules this QUIC version out.',
   ttl_expired: 'The hop limit ran out here: a traceroute, or a routing loop.',

@@ -9,6 +9,7 @@ const MAP_NAMES = [
   'agent_sockets',
   'agent_handoffs',
   'reservations',
+  'searches',
   'maglev',
   'route_counts',
   'name_notes',

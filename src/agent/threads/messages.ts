@@ -2,6 +2,7 @@
 
 import type { PackedRoutes } from '../names/directory.js';
 import type { AutoService } from '../retry/auto.js';
+import type { PackedPools } from '../search/data-plane.js';
 import type { PackedDirectory } from '../initials/directory.js';
 import type { QueuePlan, Refusal } from '../initials/queue.js';
 
@@ -20,6 +21,7 @@ export interface Briefing {
   readonly mapIds: ReadonlyMap<string, number>;
   readonly directory: PackedDirectory;
   readonly routes: PackedRoutes;
+  readonly pools: PackedPools;
   readonly autoServices: readonly AutoService[];
 }
 

@@ -1,4 +1,4 @@
-// The program of a packet thread. It serves Initials, sends the heartbeat and switches `auto` mode, and does nothing
+// The program of a packet thread. It serves Initials and searches, sends the heartbeat and switches `auto` mode, and does nothing
 // whose time grows with the configuration or the host. All such work belongs to the main thread.
 
 import { setImmediate as nextTurn } from 'node:timers/promises';
@@ -11,6 +11,8 @@ import { Tally } from '../initials/tally.js';
 import { Taps } from '../initials/taps.js';
 import { RouteDirectory } from '../names/directory.js';
 import { AutoMode, type AutoService } from '../retry/auto.js';
+import { KernelDataPlane } from '../search/data-plane.js';
+import { SearchLane } from '../search/lane.js';
 import { beat } from './heartbeat.js';
 import { KernelState } from './kernel-state.js';
 import type { Assignment, Briefing, Order, Report, ThreadData } from './messages.js';
@@ -23,11 +25,15 @@ const AUTO_MS = 250;
 class PacketThread {
   private state?: KernelState;
   private dispatcher?: Dispatcher;
+  private searches?: SearchLane;
   private autoServices: readonly AutoService[] = [];
   private serving = false;
   private readonly auto = new AutoMode((message) => this.report({ kind: 'info', message }));
   private readonly taps: Taps;
-  private readonly pump = new Pump((queue) => this.dispatcher?.serve(queue) ?? 0);
+  private readonly pump = new Pump(
+    (queue) => (this.dispatcher?.serve(queue) ?? 0) + (this.searches?.serve(queue) ?? 0),
+    () => this.searches?.searcher.advance(performance.now()) ?? Infinity,
+  );
   private readonly timers = [
     setInterval(() => this.state && beat(this.state.runtime, this.data), HEARTBEAT_MS),
     setInterval(() => this.state && this.auto.update(this.state, this.autoServices), AUTO_MS),
@@ -46,7 +52,7 @@ class PacketThread {
     else this.stop();
   }
 
-  private takeBriefing({ mapIds, directory, routes, autoServices }: Briefing): void {
+  private takeBriefing({ mapIds, directory, routes, pools, autoServices }: Briefing): void {
     this.state?.close();
     const state = (this.state = new KernelState(mapIds));
     this.dispatcher = new Dispatcher(
@@ -55,6 +61,9 @@ class PacketThread {
       new Tally(state),
       new RouteDirectory(routes, state, this.data.index),
     );
+    const plane = new KernelDataPlane(pools, state, this.taps);
+    this.searches ??= new SearchLane(plane, this.taps);
+    this.searches.searcher.plane = plane;
     this.autoServices = this.data.index === 0 ? autoServices : [];
     beat(state.runtime, this.data);
     this.report({ kind: 'done', refusals: [] });

@@ -15,6 +15,7 @@ import { layouts } from '../layouts.js';
 import { isDrained } from '../probe/availability.js';
 import { healthReader, type ServerHealth } from './health.js';
 import { retryModeOf } from '../retry-mode.js';
+import { searchedServer } from '../search-state.js';
 import { cidStatus, type CidStatus } from './server-cids.js';
 import { tableUse, type TableStatus, type TableUse } from './tables.js';
 import { handoffsOf, type HandoffStatus } from './handoffs.js';
@@ -111,6 +112,8 @@ export interface ServerStatus extends ServerTraffic, CidStatus, ServerHealth {
   readonly down: boolean;
   readonly drained: boolean;
   readonly backup: boolean;
+  /** Packets that searches have sent it. They are not among `packets`. */
+  readonly offers: number;
   readonly tcp: ServerTraffic | null;
   /** Of both protocols. */
   readonly reclaimed: Reclaimed;
@@ -244,6 +247,7 @@ function serverStatus(
     ...conditions,
     ...cidStatus(balancer, parent, slotted),
     ...traffic('quic'),
+    offers: searchedServer(balancer, slot).get('offers'),
     tcp: service.protocols.includes('tcp') ? traffic('tcp') : null,
     reclaimed: reclaimCounts(balancer, slot),
   };

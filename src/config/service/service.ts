@@ -102,8 +102,12 @@ export function buildService(
 
 function buildLearnCids(input: ServiceInput['learn_cids'] = true): LearnCids | undefined {
   if (input === false) return undefined;
-  if (input === true || input.cid_len === undefined) return { cidLength: DEFAULTS.learnedCidLength };
-  return { cidLength: input.cid_len, isStated: true };
+  const { cid_len, search = true } = input === true ? {} : input;
+  return {
+    cidLength: cid_len ?? DEFAULTS.learnedCidLength,
+    ...(cid_len !== undefined && { isStated: true }),
+    ...(search !== false && { search: search === true ? DEFAULTS.searchBudget : search }),
+  };
 }
 
 function buildTunnel(

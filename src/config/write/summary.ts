@@ -6,7 +6,15 @@ import { formatEndpoint, formatPrefix } from '../values/address.js';
 import { DEFAULTS } from '../defaults.js';
 import { describeHealth } from '../service/health.js';
 import { familiesOf, recordsName } from '../service/lookups.js';
-import { tunnels, type Config, type Lookup, type Retry, type Server, type Service } from '../model.js';
+import {
+  searchBudget,
+  tunnels,
+  type Config,
+  type Lookup,
+  type Retry,
+  type Server,
+  type Service,
+} from '../model.js';
 import { describeRouting } from '../service/routes.js';
 import { describeStampFit } from '../service/stamp-fit.js';
 import { counted, grouped, printable } from '../values/text.js';
@@ -49,6 +57,9 @@ function describeService(service: Service): string {
     ...(service.proxyProtocol ? PROXY_NOTE.map((text): Row => ['', text]) : []),
     ...cidConfigs.map((config): Row => [`config ${config.id}`, describeCidConfig(config)]),
     [cidConfigs.length > 0 ? 'other CIDs' : 'all CIDs', learnCids ? 'by flow, and learned' : 'by flow'],
+    ...(searchBudget(service) > 0
+      ? [['search', `up to ${grouped(searchBudget(service))} offers a second to each server`] as Row]
+      : []),
     ...(cidConfigs.length > 0 ? [['stamp', describeStampFit(cidConfigs)] as Row] : []),
     ['health', health ? describeHealth(health) : 'off'],
     ...(slowStartMs ? [['slow start', formatDuration(slowStartMs)] as Row] : []),

@@ -61,6 +61,12 @@ function serviceJson(service: Service, unless: Unless): Json {
     port: unless(tunnel.port, DEFAULTS.tunnelPort),
     source: unless(oneOrList(tunnel.sources.map(formatPrefix)), []),
   });
+  const learnJson =
+    learnCids &&
+    defined({
+      cid_len: learnCids.isStated && learnCids.cidLength,
+      search: unless(learnCids.search ?? false, DEFAULTS.searchBudget),
+    });
   const healthJson =
     health &&
     defined({
@@ -90,10 +96,7 @@ function serviceJson(service: Service, unless: Unless): Json {
     routes: service.routing?.routes.map(routeJson),
     without_agent: unless(service.routing?.withoutAgent, DEFAULTS.routesWithoutAgent),
     idle_timeout: time(service.idleTimeoutMs, DEFAULTS.idleTimeoutMs, unless),
-    learn_cids: unless(
-      learnCids?.isStated ? { cid_len: learnCids.cidLength } : learnCids !== undefined,
-      true,
-    ),
+    learn_cids: unless(learnJson ?? false, {}),
     tunnel: unless(tunnelJson, {}),
     health: unless(healthJson ?? false, {}),
     slow_start: time(service.slowStartMs ?? 0, 0, unless),

@@ -96,10 +96,6 @@ export class XdpSocket {
     }
   }
 
-  get lanes(): number {
-    return this.fds.length;
-  }
-
   /** Takes as many of a lane's frames as fit in `starts` and `ends`, and returns how many that was. */
   receive(lane: number, starts: Int32Array, ends: Int32Array): number {
     const ring = this.receiveRings[lane];

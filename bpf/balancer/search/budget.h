@@ -1,0 +1,46 @@
+/*
+ * `learn_cids.search`. A packet that goes to the agent is offered to each server at most once, so counting those packets
+ * bounds what any server gets. A source prefix may spend only as much as is still left in that second. So one prefix
+ * gets half of the budget at most, and N that flood together leave one part in N + 1 for everybody else.
+ */
+#pragma once
+
+#include "balancer/state/hashes.h"
+#include "balancer/state/lease.h"
+
+/* A /24 or a /48. Prefixes that share an entry share their allowance. */
+INLINE struct spending *prefix_spending(const struct packet *p)
+{
+	const struct address *source = &p->in.tuple.source;
+	__u64 prefix = p->in.ipv6 ? source->word[0] << 16 : source->word[1] << 8;
+	__u64 hash = finish_hash(keyed(prefix, 0) + keyed(p->service << 1 | p->in.ipv6, 4));
+
+	return lookup(&search_prefixes, scale(hash >> 32, SEARCH_PREFIXES));
+}
+
+INLINE __u32 spent_in(struct spending *spending, __u32 second)
+{
+	if (spending->second != second)
+		*spending = (struct spending){ .second = second };
+	return READ_ONCE(spending->packets);
+}
+
+/* Returns whether the packet may be offered, and if so counts it. A refusal writes nothing, so a flood costs little. */
+GLOBAL int spend_search_budget(void)
+{
+	const struct packet *p = current_packet();
+	const struct service *service = p ? configured(p, &services, p->service) : NULL;
+	struct searched_service *searched = p ? lookup(&search_services, p->service) : NULL;
+
+	if (!service || !searched)
+		return false;
+
+	__u32 second = now() / settings.ticks_per_second, spent = spent_in(&searched->spending, second);
+	struct spending *prefix = spent < service->search_budget ? prefix_spending(p) : NULL;
+
+	if (!prefix || spent + spent_in(prefix, second) >= service->search_budget)
+		return false;
+	__sync_fetch_and_add(&searched->spending.packets, 1);
+	__sync_fetch_and_add(&prefix->packets, 1);
+	return true;
+}

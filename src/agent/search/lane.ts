@@ -1,0 +1,57 @@
+// Takes the frames of a queue's search lane: clients' packets that need an owner, and servers' answers to offers.
+
+import { enumerator } from '../../balancer/layouts.js';
+import { handoffLayout } from '../initials/handoff.js';
+import type { Queue } from '../initials/queue.js';
+import type { Taps } from '../initials/taps.js';
+import { FirstAnswers } from './first-answers.js';
+import { Searcher, WAVE_SIZE, type DataPlane } from './searcher.js';
+
+/** Each offer may draw two answers, and the lane must empty faster than the waves fill it. */
+const BATCH = 4 * WAVE_SIZE;
+
+/** It outlasts a reload. */
+export class SearchLane {
+  readonly searcher: Searcher;
+  private readonly answers = new FirstAnswers();
+  private readonly starts = new Int32Array(BATCH);
+  private readonly ends = new Int32Array(BATCH);
+  private readonly handoff = handoffLayout();
+  private readonly lane = enumerator('lane', 'LANE_SEARCH');
+  private readonly needsOwner = enumerator('handoff_kind', 'HANDOFF_SEARCH');
+  private readonly firstAnswer = enumerator('handoff_kind', 'HANDOFF_FIRST_ANSWER');
+
+  constructor(
+    plane: DataPlane,
+    private readonly taps: Taps,
+  ) {
+    this.searcher = new Searcher(plane);
+  }
+
+  /** Returns how many frames it took. */
+  serve({ socket, plan: { linkSlot } }: Queue): number {
+    const { starts, ends, handoff } = this;
+    const { memory } = socket;
+    const count = socket.receive(this.lane, starts, ends);
+    const now = count > 0 ? performance.now() : 0;
+    for (let i = 0; i < count; i++) {
+      const start = starts[i];
+      const frame = memory.subarray(start + handoff.size, ends[i]);
+      const kind = memory[start + handoff.kind];
+      const key = memory.readUInt32LE(start + handoff.hash);
+      if (kind === this.needsOwner) {
+        const id = memory.readUInt16LE(start + handoff.search);
+        const serviceSlot = memory.readUInt16LE(start + handoff.service);
+        const likeliest = memory.readUInt16LE(start + handoff.server);
+        this.searcher.take({ id, key, linkSlot, serviceSlot, likeliest }, frame, now);
+      } else if (kind === this.firstAnswer) {
+        this.answers.keep(key, frame, now);
+      } else {
+        for (const answer of [this.answers.take(key), frame])
+          if (answer) this.taps.write(linkSlot, answer, 0, 0);
+      }
+      socket.recycle(start);
+    }
+    return count;
+  }
+}

@@ -1,0 +1,145 @@
+// Offers clients' packets to a service's servers until the data plane has found their owner (bpf/balancer/search/).
+// It knows neither the protocol nor the forwarding mode. The data plane decides which packets come here, within the
+// budget, and judges the answers.
+
+/** A pool of up to this many servers is asked at once. */
+export const WAVE_SIZE = 64;
+/** Time for an answer from within the site, after which the next wave is not needed. */
+export const WAVE_GAP_MS = 2;
+/** Long enough for a client to repeat a packet on a new path, which takes about a second (RFC 9002, section 6.2.2). */
+export const SEARCH_MS = 2000;
+/** For each thread. */
+export const MAX_HELD_OCTETS = 8 << 20;
+/** What a packet costs beside its own octets. */
+const PACKET_OVERHEAD = 256;
+const SWEEP_MS = 20;
+
+/** The names of `enum search_step`. */
+export type Step = 'offer' | 'deliver' | 'refuse';
+
+/** What the data plane says of a packet that needs an owner. */
+export interface Request {
+  /** The id and the key of the search's record. */
+  readonly id: number;
+  readonly key: number;
+  readonly linkSlot: number;
+  readonly serviceSlot: number;
+  /** The slot of the server to ask first. */
+  readonly likeliest: number;
+}
+
+export interface DataPlane {
+  /** The slots of all the service's servers, drained ones included. */
+  serversOf(serviceSlot: number): readonly number[];
+  stateOf(request: Request): 'running' | 'found' | 'ended';
+  send(request: Request, frame: Buffer, step: Step, serverSlot: number): void;
+}
+
+interface Search {
+  readonly request: Request;
+  readonly deadline: number;
+  /** Packets that some servers have not been offered yet. */
+  readonly waiting: Buffer[];
+  /** How many servers have been offered the first of them. */
+  asked: number;
+  /** The latest packet that all have been offered. If nobody owns it, it draws the client's reset. */
+  offered?: Buffer;
+}
+
+export class Searcher {
+  private readonly searches = new Map<number, Search>();
+  /** Each search with a waiting packet is in one of these, once. */
+  private readonly ready: Search[] = [];
+  private readonly betweenWaves: { search: Search; until: number }[] = [];
+  private heldOctets = 0;
+  private sweepAt = 0;
+
+  /** Searches outlast a reload, which replaces `plane`. */
+  constructor(public plane: DataPlane) {}
+
+  /** Keeps a copy of the frame. */
+  take(request: Request, frame: Buffer, now: number): void {
+    if (this.plane.stateOf(request) !== 'running') return this.plane.send(request, frame, 'deliver', 0);
+    let search = this.searches.get(nameOf(request));
+    if (this.heldOctets + costOf(frame) > MAX_HELD_OCTETS) {
+      // A search that is under way goes on without this packet, which its client will repeat.
+      if (!search) this.plane.send(request, frame, 'refuse', 0);
+      return;
+    }
+    if (!search) {
+      search = { request, deadline: now + SEARCH_MS, waiting: [], asked: 0 };
+      this.searches.set(nameOf(request), search);
+    }
+    // Not from Node's pool, of which one small packet would keep a whole slab alive.
+    const copy = Buffer.allocUnsafeSlow(frame.length);
+    frame.copy(copy);
+    this.heldOctets += costOf(copy);
+    if (search.waiting.push(copy) === 1) this.ready.push(search);
+  }
+
+  /** Sends about one wave, so that the thread's other work is not held up. Returns the milliseconds until it has more. */
+  advance(now: number): number {
+    if (now >= this.sweepAt) this.sweep(now);
+    const { ready, betweenWaves } = this;
+    while (betweenWaves.length > 0 && betweenWaves[0].until <= now) {
+      ready.push(betweenWaves[0].search);
+      betweenWaves.shift();
+    }
+    for (let sent = 0; sent < WAVE_SIZE && ready.length > 0;)
+      sent += this.sendWave(ready.shift() as Search, now);
+    if (ready.length > 0) return 0;
+    return (
+      Math.min(betweenWaves[0]?.until ?? Infinity, this.searches.size > 0 ? this.sweepAt : Infinity) - now
+    );
+  }
+
+  private sendWave(search: Search, now: number): number {
+    const { request, waiting } = search;
+    if (waiting.length === 0) return 0;
+    if (this.plane.stateOf(request) !== 'running') {
+      this.end(search);
+      return 1;
+    }
+
+    const servers = this.plane.serversOf(request.serviceSlot);
+    const first = Math.max(0, servers.indexOf(request.likeliest));
+    const count = Math.max(0, Math.min(WAVE_SIZE, servers.length - search.asked));
+    for (let i = 0; i < count; i++)
+      this.plane.send(request, waiting[0], 'offer', servers[(first + search.asked++) % servers.length]);
+
+    if (search.asked < servers.length) {
+      this.betweenWaves.push({ search, until: now + WAVE_GAP_MS });
+    } else {
+      if (search.offered) this.heldOctets -= costOf(search.offered);
+      search.offered = waiting.shift();
+      search.asked = 0;
+      if (waiting.length > 0) this.ready.push(search);
+    }
+    return count;
+  }
+
+  private sweep(now: number): void {
+    this.sweepAt = now + SWEEP_MS;
+    for (const search of this.searches.values())
+      if (now >= search.deadline || this.plane.stateOf(search.request) !== 'running') this.end(search);
+  }
+
+  /** The owner gets the packets that it may have missed. Without an owner, the hash decides. */
+  private end(search: Search): void {
+    const { request, offered, waiting } = search;
+    const isFound = this.plane.stateOf(request) === 'found';
+    for (const frame of [...(offered ? [offered] : []), ...waiting.splice(0)]) {
+      this.heldOctets -= costOf(frame);
+      if (!isFound || frame !== offered) this.plane.send(request, frame, 'deliver', 0);
+    }
+    this.searches.delete(nameOf(request));
+  }
+}
+
+function nameOf({ id, key }: Request): number {
+  return id * 2 ** 32 + key;
+}
+
+function costOf(frame: Buffer): number {
+  return frame.length + PACKET_OVERHEAD;
+}

@@ -1,0 +1,29 @@
+// Programs of which Debian's versions are too old. They come from conda-forge, with `micromamba`.
+import { mkdirSync } from 'node:fs';
+import { homedir } from 'node:os';
+import { dirname, join } from 'node:path';
+import { Process } from './process.js';
+
+const PACKAGES = ['caddy=2.11', 'traefik=3.7'];
+
+// An environment cannot be moved, so a mark says that it is whole.
+const INSTALL = `
+  prefix=$1
+  shift
+  [ ! -e "$prefix/installed" ] || exit 0
+  rm -rf "$prefix"
+  micromamba create --quiet --yes --prefix "$prefix" --override-channels --channel conda-forge "$@"
+  touch "$prefix/installed"`;
+
+let fetched: Promise<string> | undefined;
+
+/** The folder of the programs. The first call on a machine installs them in the cache. */
+export function fetchCondaForge(): Promise<string> {
+  const cache = process.env.XDG_CACHE_HOME ?? join(homedir(), '.cache');
+  const prefix = join(cache, 'quiclb-xdp', PACKAGES.join('-').replaceAll('=', '-'));
+  mkdirSync(dirname(prefix), { recursive: true });
+  fetched ??= new Process(['flock', `${prefix}.lock`, 'sh', '-ec', INSTALL, 'sh', prefix, ...PACKAGES])
+    .succeeded()
+    .then(() => join(prefix, 'bin'));
+  return fetched;
+}
