@@ -50,7 +50,7 @@ export class FlowOwners {
     if (protocol === 'quic' && flows.state(id) === this.offered && flows.grade(id) !== this.proven)
       return undefined;
     const heirs = this.byId.get(flows.serverId(id));
-    const owner = heirs && (heirs.length === 1 ? heirs[0] : this.listeningTo(flows.entry(id), heirs));
+    const owner = heirs && (heirs.length === 1 ? heirs[0] : this.heirOf(flows.entry(id), heirs));
     return owner && flows.isLive(id, owner.idleTicks[protocol]) ? owner : undefined;
   }
 
@@ -65,16 +65,22 @@ export class FlowOwners {
     return address === undefined ? undefined : { address, port: flow.readUInt16BE(this.portAt) };
   }
 
-  /** An address that a service names wins over another's wildcard. */
-  private listeningTo(flow: Buffer, heirs: readonly Owner[]): Owner | undefined {
+  private heirOf(flow: Buffer, heirs: readonly Owner[]): Owner | undefined {
     const destination = this.destinationOf(flow);
-    if (!destination) return heirs[0];
-    const among = (wildcardsAre: string[]): Owner | undefined =>
-      heirs.find(({ slotted }) =>
-        endpointsOf(slotted.service, wildcardsAre).some(
-          (each) => each.address === destination.address && portsOverlap(each, destination),
-        ),
-      );
-    return among([]) ?? among([destination.address]);
+    return destination ? listeningTo(destination, heirs) : heirs[0];
   }
+}
+
+/** An address that a service names wins over another's wildcard. */
+export function listeningTo<T extends { slotted: SlottedService }>(
+  destination: Endpoint,
+  candidates: readonly T[],
+): T | undefined {
+  const among = (wildcardsAre: string[]): T | undefined =>
+    candidates.find(({ slotted }) =>
+      endpointsOf(slotted.service, wildcardsAre).some(
+        (each) => each.address === destination.address && portsOverlap(each, destination),
+      ),
+    );
+  return among([]) ?? among([destination.address]);
 }

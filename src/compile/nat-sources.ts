@@ -23,8 +23,14 @@ export function natSourceAddresses(prefixes: readonly Prefix[], family: 4 | 6): 
   return [...addresses.values()];
 }
 
+interface SourcePool {
+  readonly network: Buffer;
+  readonly first: number;
+  readonly count: number;
+}
+
 /** The map `nat_sources`, and a `struct source_pool` for each family. */
-export function compileNatSources(prefixes: readonly Prefix[]): { map: MapContents; pools: object[] } {
+export function compileNatSources(prefixes: readonly Prefix[]): { map: MapContents; pools: SourcePool[] } {
   const entries = new Map<number, object>();
   const pools = ([4, 6] as const).map((family) => {
     const addresses = natSourceAddresses(prefixes, family);

@@ -4,8 +4,10 @@ import { statSync } from 'node:fs';
 import { describeChanges } from '../../config/write/changes.js';
 import { OperatorError } from '../../errors.js';
 import type { Balancer } from '../balancer.js';
+import { carryOver } from '../discovery/discover.js';
 import { inspectHost } from '../host/inspect.js';
 import { modesOf } from '../install/modes.js';
+import { endingConnections } from '../observe/ending.js';
 import { readNext } from './reload.js';
 
 /** How the balancer's file stands to what runs. `unknown`: it has gone, or was a pipe. */
@@ -52,5 +54,7 @@ export async function rehearseReload(
     previous,
   });
   if (problems.length > 0) throw problems[0];
-  return { changes: describeChanges(previous.config, config), warnings: [...warnings, ...notes] };
+  // Tables of an earlier version cannot be read in place.
+  const ending = previous.isUpgraded ? endingConnections(previous, carryOver(config, previous.config)) : [];
+  return { changes: describeChanges(previous.config, config), warnings: [...warnings, ...notes, ...ending] };
 }

@@ -87,7 +87,8 @@ export function discover(
   return config;
 }
 
-function carryOver(read: Config, running?: Config): Config {
+/** With the servers that the `running` configuration has found for the same lookups. */
+export function carryOver(read: Config, running?: Config): Config {
   return withDiscovered(
     read,
     read.services.map((service) => {

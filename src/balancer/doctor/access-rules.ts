@@ -1,14 +1,8 @@
 // The service's `allow`, `deny` and `limit` hold for a pretended client too, and their drops are no server's fault.
 
 import { setTimeout as sleep } from 'node:timers/promises';
-import { translates, type Access, type PrefixList, type Service } from '../../config/model.js';
-import {
-  digitsOfKey,
-  keyOf,
-  oncePerList,
-  readPrefixKey,
-  unpackPrefixes,
-} from '../../config/values/prefix-list.js';
+import { translates, type Service } from '../../config/model.js';
+import { allows } from '../../config/values/access-verdict.js';
 import { Untried } from './checks.js';
 
 /** Timers and the kernel's ticks are both a little off. */
@@ -36,16 +30,4 @@ export class AccessRules {
     );
     await turn;
   }
-}
-
-const keysOf = oncePerList((list) => new Set(unpackPrefixes(list)));
-
-/** The longest match decides, and "deny" wins a tie. */
-function allows({ allow, deny }: Access, address: string): boolean {
-  const digits = digitsOfKey(readPrefixKey(address).key);
-  const lengths = Array.from({ length: 4 * digits.length + 1 }, (_, length) => length);
-  const longest = (list?: PrefixList): number =>
-    list ? lengths.findLastIndex((length) => keysOf(list).has(keyOf(digits, length))) : -1;
-  const [allowed, denied] = [longest(allow), longest(deny)];
-  return allowed > denied || (!allow && denied < 0);
 }

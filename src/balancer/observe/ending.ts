@@ -1,0 +1,85 @@
+// Which of the open connections another configuration would end.
+
+import { compileNatSources } from '../../compile/nat-sources.js';
+import { assignSlots, withSlots, type SlottedService } from '../../compile/slots.js';
+import { translates, type Config, type Service } from '../../config/model.js';
+import { allows } from '../../config/values/access-verdict.js';
+import { familyOf } from '../../config/values/address.js';
+import { counted, printable } from '../../config/values/text.js';
+import type { Balancer } from '../balancer.js';
+import { FlowOwners, listeningTo } from '../flow-owners.js';
+import { layouts } from '../layouts.js';
+import { liveFlows, type LiveFlow } from './flows.js';
+
+/** One line for each service and cause. `next` has its servers from DNS. */
+export function endingConnections(balancer: Balancer, next: Config): string[] {
+  const forecast = new Forecast(balancer, next);
+  const counts = new Map<Service, Map<string, number>>();
+  for (const live of liveFlows(balancer, () => true)) {
+    const cause = live.stage === 'ended' ? undefined : forecast.causeOfEnd(live);
+    if (!cause) continue;
+    const { service } = live.owner.slotted;
+    const causes = counts.get(service) ?? new Map<string, number>();
+    counts.set(service, causes.set(cause, (causes.get(cause) ?? 0) + 1));
+  }
+  // The balancer cannot see a QUIC connection end, so some of these have ended already.
+  return [...counts].flatMap(([{ name }, causes]) =>
+    [...causes].map(([cause, count]) =>
+      printable(`this would end up to ${counted(count, 'connection')} of service ${name}: ${cause}`),
+    ),
+  );
+}
+
+class Forecast {
+  private readonly owners: FlowOwners;
+  private readonly services: readonly SlottedService[];
+  /** The ids under which each service's flows find their servers. */
+  private readonly serverIds: Map<SlottedService, Set<number>>;
+  private readonly movesIpv6Sources: boolean;
+  private readonly natSourceAt = layouts().struct('flow').offsetOf('nat_source');
+  private readonly listeners = new Map<string, { slotted: SlottedService } | undefined>();
+
+  constructor(balancer: Balancer, next: Config) {
+    this.owners = new FlowOwners(balancer);
+    this.services = withSlots(next, assignSlots(next, balancer.services, balancer.manifest.generation + 1));
+    this.serverIds = new Map(
+      this.services.map((each) => [
+        each,
+        new Set(each.servers.flatMap(({ id, formerIds }) => [id, ...formerIds])),
+      ]),
+    );
+    const [before, after] = [balancer.config, next].map(({ natSources = [] }) =>
+      compileNatSources(natSources),
+    );
+    this.movesIpv6Sources = !before.pools[1].network.equals(after.pools[1].network);
+  }
+
+  causeOfEnd({ owner, protocol, flow }: LiveFlow): string | undefined {
+    const destination = this.owners.destinationOf(flow);
+    if (!destination) return undefined;
+    const key = `${destination.address} ${destination.port}`;
+    if (!this.listeners.has(key))
+      this.listeners.set(
+        key,
+        listeningTo(
+          destination,
+          this.services.map((slotted) => ({ slotted })),
+        ),
+      );
+    const slotted = this.listeners.get(key)?.slotted;
+    if (!slotted) return 'their address or port is no longer in "listen"';
+
+    const [{ forward: was }, { forward, protocols, access }] = [owner.slotted.service, slotted.service];
+    if (!protocols.includes(protocol)) return `"protocols" no longer has ${protocol}`;
+    if (!this.serverIds.get(slotted)?.has(owner.id)) return `server ${owner.server.name} is removed`;
+    if (access && !allows(access, this.owners.clientOf(flow).address)) return 'their clients are denied';
+    // A server's socket sees the same addresses under every kind of direct return.
+    if (was !== forward && (translates(was) || translates(forward)))
+      return `"forward" changes from ${was} to ${forward}`;
+    // A flow keeps the last 32 bits of its source, even if those are no longer listed.
+    const hasIpv6Source = familyOf(owner.server.address) === 6 && flow.readUInt32BE(this.natSourceAt) !== 0;
+    return hasIpv6Source && this.movesIpv6Sources
+      ? 'their IPv6 address of "nat_source" is removed'
+      : undefined;
+  }
+}
