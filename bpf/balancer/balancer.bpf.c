@@ -50,12 +50,12 @@ INLINE int balance_quic(struct xdp_md *ctx, struct packet *p)
 {
 	read_dcid(ctx, p);
 	identify_flow(p);
+	if (is_probe(p)) {
+		route_probe(p);
+		return forward(ctx);
+	}
 
 	if (unlikely(p->long_header)) {
-		if (is_probe(p)) {
-			route_probe(p);
-			return forward(ctx);
-		}
 		prefetch_tags(TABLE_FLOWS, p->flow_hash);
 		read_long_header(ctx);
 

@@ -69,7 +69,7 @@ function checksum(...parts: Buffer[]): number {
 export type Rejection = 'port closed' | 'no receiver' | 'prohibited' | 'unreachable' | 'looping';
 
 export type Arrival =
-  | { readonly kind: 'datagram'; readonly from: Endpoint; readonly payload: Buffer }
+  | { readonly kind: 'datagram'; readonly from: Endpoint; readonly toPort: number; readonly payload: Buffer }
   | { readonly kind: 'segment'; readonly flags: number; readonly acknowledged: number }
   | { readonly kind: 'echo'; readonly payload: Buffer }
   /** `destination` is that of the quoted packet, and so the server's own address if a tunnel's packet is at fault. */
@@ -89,6 +89,7 @@ export function readPacket(packet: Buffer): Arrival | undefined {
     return {
       kind: 'datagram',
       from: { address: source, port: body.readUInt16BE() },
+      toPort: body.readUInt16BE(2),
       payload: body.subarray(UDP_HEADER),
     };
   if (protocol === TCP)

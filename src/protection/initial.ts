@@ -9,6 +9,7 @@ import { Cursor, varint } from '../quic/initial/wire.js';
 
 const RESERVED_BITS = 0x0c;
 const PROTECTED_BITS = 0x0f;
+const SHORT_PROTECTED_BITS = 0x1f;
 /** The sample for header protection starts where the longest packet number would end. */
 const MAX_NUMBER_LENGTH = 4;
 const SAMPLE_LENGTH = 16;
@@ -160,11 +161,11 @@ function readInitial(datagram: Buffer): boolean {
 }
 
 /** Encrypts a packet in place. Its `length` includes room for the tag. */
-function protect(octets: Buffer, numberStart: number, length: number, keys: PacketKeys): void {
+export function protect(octets: Buffer, numberStart: number, length: number, keys: PacketKeys): void {
   gcm.seal(asMessage(octets, numberStart, length, keys));
   makeMask(octets, numberStart, keys);
   maskNumber(octets, numberStart);
-  octets[0] ^= mask[0] & PROTECTED_BITS;
+  octets[0] ^= mask[0] & (octets[0] & LONG_HEADER ? PROTECTED_BITS : SHORT_PROTECTED_BITS);
 }
 
 /** The header must be in the clear. */

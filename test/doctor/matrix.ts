@@ -3,7 +3,7 @@ import assert from 'node:assert/strict';
 import { Lab } from '../../testbed/lab.js';
 import { FOR_NGINX } from '../../testbed/nginx-pool.js';
 import { PEER_TOOLS } from '../../testbed/peers.js';
-import { SLOWNESS } from '../../testbed/process.js';
+import { SLOWNESS, until } from '../../testbed/process.js';
 import { needs } from '../support/needs.js';
 import { trixie } from '../support/trixie.js';
 import { BROKEN_SITES, SOUND_SITES, type Site } from './sites.js';
@@ -27,8 +27,13 @@ export function describeSites(chosen: (site: Site) => boolean, withClients = fal
     });
     after(() => lab?.net.close());
 
+    const areAllUp = async (): Promise<boolean> =>
+      (await lab.status()).services[0].servers.every(({ state }) => state === 'up');
+
     async function examine({ make, args = [] }: Site): Promise<Report> {
       await make(setup, (mend) => mends.push(mend));
+      // TCP goes by the hash, which has only the servers that have passed their checks.
+      if (lab.agent?.running) await until('the servers to be up', areAllUp);
       return doctor(lab, ...args);
     }
 

@@ -53,7 +53,8 @@ const SHARED_STATE = {
 };
 
 function everyCheck(forward: ForwardMode): string[] {
-  return ['handshake', ...(forward.endsWith('nat') ? ['replies'] : []), 'size', 'cid', 'retry', 'tcp'];
+  const path = forward.endsWith('nat') ? ['replies', 'size'] : ['size', 'rebinding'];
+  return ['handshake', ...path, 'cid', 'retry', 'tcp'];
 }
 
 /** As `serve`, with `decap` on the servers where the mode needs it. */
@@ -341,6 +342,13 @@ export const BROKEN_SITES: BrokenSite[] = [
     cause: 'tcp_port_closed',
     says: /nothing listens on TCP/,
     make: filtered('nat', 'tcp dport 443 reject with tcp reset'),
+  },
+  {
+    name: 'a server gets its source right only in handshakes',
+    quick: true,
+    cause: 'wrong_source',
+    says: /port changes, it answers from 192\.0\.2\.22:443.*bind 198\.51\.100\.200:443.*"join"/s,
+    make: filtered('l2', 'udp sport 443 @th,64,1 0 ip saddr set 192.0.2.22', 'postrouting'),
   },
   {
     name: 'l2 lacks the service address',

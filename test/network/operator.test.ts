@@ -70,6 +70,20 @@ describe('a running balancer', function () {
     );
   });
 
+  it('counts the connections that a reload would end', async () => {
+    const open = await connections();
+    configure(
+      lab,
+      web({ protocols: ['tcp'], cid_configs: undefined, servers: [server(1, { sid: undefined })] }),
+    );
+    const { stderr } = await lab.run('reload', '--dry-run');
+    configure(lab, web());
+    assert.match(
+      stderr,
+      new RegExp(`end up to ${open.length} connections of service web: "protocols" no longer has quic`),
+    );
+  });
+
   it('waits for a drained server until its client falls silent, or fails at the timeout', async () => {
     await peers.sendTo(1);
     const { status, stderr } = await lab.start('drain', 'web-1', '--wait', '--timeout', '100ms').exited;

@@ -2,11 +2,12 @@
 
 import { familyOf, formatEndpoint } from '../../config/values/address.js';
 import { grouped, listed } from '../../config/values/text.js';
+import { routeTo } from '../../kernel/netlink/routes.js';
 import { MIN_INITIAL_DATAGRAM } from '../../quic/header.js';
 import { formatProxyHeader } from '../../quic/proxy-header.js';
 import { IP_HEADER, UDP_HEADER } from '../header-lengths.js';
 import { CRYPTO_ERROR, describeError } from '../probe/findings.js';
-import { fail, ok, Untried, warn, type Outcome } from './checks.js';
+import { fail, ok, skip, Untried, warn, type Outcome } from './checks.js';
 import { sourceOf, type Conversation, type Prober } from './prober.js';
 import { explainSilence } from './silence.js';
 import { isTranslated, servingEndpoint, type Target } from './target.js';
@@ -36,7 +37,7 @@ export async function judgeHandshake(prober: Prober, target: Target, heard: Conv
     return fail(
       'wrong_source',
       `it answers from ${formatEndpoint(from)}, not from ${expected}, and clients ignore that`,
-      `Have the server listen on ${expected} rather than on every address.`,
+      bindingRemedy(target),
     );
   }
   if (answer.kind === 'accepted') return ok(`it accepts a handshake at ${expected}`);
@@ -66,6 +67,27 @@ export async function judgeHandshake(prober: Prober, target: Target, heard: Conv
   );
 }
 
+/** For direct return. A server on a wildcard address can get the source right in a handshake, and wrong on a new path. */
+export async function checkRebinding(prober: Prober, target: Target): Promise<Outcome> {
+  const [from, expected] = [await prober.rebind(target), servingEndpoint(target)];
+  if (!from)
+    return skip(
+      'it does not answer a client whose port has changed, so the source of that answer is not known',
+    );
+  if (formatEndpoint(from) === expected)
+    return ok(`it answers from ${expected} after a client's port has changed`);
+  return fail(
+    'wrong_source',
+    `when a client's port changes, it answers from ${formatEndpoint(from)}, not from ${expected}, so each NAT rebinding ends a connection`,
+    bindingRemedy(target),
+  );
+}
+
+function bindingRemedy(target: Target): string {
+  const bind = `Have the server bind ${servingEndpoint(target)} rather than every address`;
+  return isTranslated(target) ? `${bind}.` : `${bind}, or use "forward": "join".`;
+}
+
 function asUnanswered(error: unknown): false {
   if (error instanceof Untried) return false;
   throw error;
@@ -76,17 +98,33 @@ export async function checkReplies(prober: Prober, target: Target): Promise<Outc
   const through = `through ${formatEndpoint(target.listen)}`;
   if (await prober.roundTrip(target)) return ok(`its replies come back ${through}`);
   const ours = sourceOf(target);
-  if (target.slotted.service.forward === 'dnat') {
-    return fail(
-      'no_route_back',
-      `its replies to a client at ${prober.clientOf(target)} do not come back through this host`,
-      `On the server, run: ip route replace default via ${ours}\nIf only some clients are routed here, name one with --client.`,
-    );
-  }
+  if (target.slotted.service.forward === 'dnat') return explainNoRouteBack(target, prober.clientOf(target));
   return fail(
     'replies_lost',
     `it answers this host's own socket, but not a client ${through}`,
     `A firewall must admit every port of ${ours}, and of "nat_source", whose replies must be routed here. Look for drops in: quiclb-xdp status`,
+  );
+}
+
+/** From here, a packet that never reached the server looks the same as one whose answer went another way. */
+function explainNoRouteBack(target: Target, client: string): Outcome {
+  const ours = sourceOf(target);
+  const router = routeTo(target.server.address)?.gateway;
+  const steps = router
+    ? [
+        `Turn off the source check (uRPF, rp_filter or a cloud's) for packets from this host, on the router ${router} and any beyond it.`,
+        `Those routers must also send the server's replies to ${ours}.`,
+      ]
+    : [
+        `On the server, run: ip route replace default via ${ours}`,
+        "In a cloud, turn off this host's source check too.",
+      ];
+  return fail(
+    'no_route_back',
+    router
+      ? `a client at ${client} gets no reply: a router's source check drops its packets, or the replies do not come back through this host`
+      : `its replies to a client at ${client} do not come back through this host`,
+    [...steps, 'If only some clients are routed here, name one with --client.'].join('\n'),
   );
 }
 
@@ -168,13 +206,15 @@ export async function checkTcp(prober: Prober, target: Target): Promise<Outcome>
       `nothing listens on TCP at ${where}`,
       'Have the server listen there, or take "tcp" out of "protocols".',
     );
-  const route =
-    target.slotted.service.forward === 'dnat'
-      ? `, and route its TCP replies by way of ${sourceOf(target)} too`
-      : '';
+  const { forward } = target.slotted.service;
+  const route = forward === 'dnat' ? `, and route its TCP replies by way of ${sourceOf(target)} too` : '';
+  const foreign =
+    forward === 'dnat' ? "a client's address from this host" : `${target.listen.address} from the server`;
+  const sourceCheck =
+    forward === 'nat' ? '' : `\nA router's or a cloud's source check must let through ${foreign}.`;
   return fail(
     'tcp_no_answer',
     `TCP to ${where} meets silence`,
-    `Let it through the server's firewall${route}.`,
+    `Let it through the server's firewall${route}.${sourceCheck}`,
   );
 }

@@ -4,19 +4,22 @@
 //   converse()      through the program, from this host    from a socket of this host, as health checks go
 //   roundTrip()     the same                               through the program, from a stranger's address
 //   connectTcp()    through the program, from this host    through the program, from a stranger's address
+//   rebind()        through the program, from this host    not used
 //   ping()          not used                               from a socket of this host
 
 import { randomBytes, randomInt } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { familyOf, formatEndpoint } from '../../config/values/address.js';
 import type { Endpoint, Protocol } from '../../config/model.js';
+import { sendFrom } from '../../kernel/sockets/borrowed-address.js';
 import { sendIcmp } from '../../kernel/sockets/icmp.js';
 import { Sniffer } from '../../kernel/sockets/sniffer.js';
 import { PolledSocket } from '../../kernel/sockets/udp.js';
 import { explainCid } from '../../library/explain.js';
 import { MIN_INITIAL_DATAGRAM, parseHeader } from '../../quic/header.js';
-import { KeyExchange } from '../../protection/server-parameters.js';
+import { KeyExchange } from '../../protection/key-exchange.js';
 import type { Balancer } from '../balancer.js';
+import { Connection } from '../probe/connection.js';
 import { Handshake, type HandshakeAnswer, type HandshakeOptions } from '../probe/handshake.js';
 import { ownAddresses, probeProxyHeader, Sources } from '../probe/sources.js';
 import { sourceAddressOf } from '../server-record.js';
@@ -37,7 +40,7 @@ import {
   type Ends,
 } from '../packets.js';
 import { strangerFor } from './stranger.js';
-import { isTranslated, ownEndpoint, type Target } from './target.js';
+import { isTranslated, ownEndpoint, servingEndpoint, type Target } from './target.js';
 
 const POLL_MS = 5;
 /** Silence counts only once every try has met it. */
@@ -46,12 +49,14 @@ const PATIENCE_MS = [700, 1500];
 const QUIET_MS = 200;
 /** Each deadline costs a reading of the whole flow table, so tries share them. */
 const DEADLINE_STEP_MS = 200;
+/** Short, as the server forgets our connection after a second of silence. */
+const REBINDING_PATIENCE_MS = [100, 200, 400];
 const SOCKET_BUFFER = 4 << 20;
 const PACKETS_PER_POLL = 4096;
 
 export interface Conversation {
   readonly answer: HandshakeAnswer;
-  /** Where the answer came from. */
+  /** Where the answer came from. Of several sources, a wrong one. */
   readonly from?: Endpoint;
   readonly error?: Extract<Arrival, { kind: 'error' }>;
   /** The server's transport parameters, if they were asked for and could be read. */
@@ -63,6 +68,8 @@ export interface ConverseOptions {
   readonly size?: number;
   /** From a socket to the server's own address, whatever the mode. */
   readonly bySocket?: boolean;
+  /** With `bySocket`: from this address, which the host need not have. */
+  readonly source?: string;
   /** By default, as the service has it. */
   readonly proxyHeader?: boolean;
   /** Makes the Initial one that follows a Retry. `client` is as the server will see it. */
@@ -72,12 +79,14 @@ export interface ConverseOptions {
 /** How one conversation's datagrams reach the server: from a socket, or through the program. */
 interface Channel {
   readonly client: Endpoint;
-  send(datagram: Buffer): void;
+  readonly send: (datagram: Buffer) => void;
 }
 
 export class Prober {
   private readonly socket = PolledSocket.open(SOCKET_BUFFER);
-  private readonly sniffer = new Sniffer();
+  private readonly secondSocket = PolledSocket.open(SOCKET_BUFFER);
+  private readonly cidMark = randomBytes(4);
+  private readonly sniffer = new Sniffer(this.cidMark);
   private readonly listeners = new Set<(arrival: Arrival) => void>();
   private readonly ports = new Map<string, ClientPorts>();
   private readonly rules = new AccessRules();
@@ -116,6 +125,7 @@ export class Prober {
     this.entrance.close();
     this.sniffer.close();
     this.socket.close();
+    this.secondSocket.close();
   }
 
   /** The address that the server sees in the packets of `roundTrip` and `connectTcp`, unless `nat` hides it. */
@@ -160,6 +170,32 @@ export class Prober {
       return true;
     }
     return false;
+  }
+
+  /** Completes a handshake, and goes on from another port, as after a NAT rebinding. Returns who answers there. */
+  async rebind(target: Target): Promise<Endpoint | undefined> {
+    const [before, after] = [
+      await this.throughProgram(target),
+      await this.throughProgram(target, this.secondSocket),
+    ];
+    const connection = new Connection(
+      { ...target.hello, dcid: unroutableCid(target) },
+      this.cidMark,
+      before.send,
+    );
+    let from: Endpoint | undefined;
+    const listener = (arrival: Arrival): void => {
+      if (arrival.kind !== 'datagram' || !connection.owns(arrival.payload)) return;
+      if (arrival.toPort === after.client.port) from = wrongOrLatest(target, from, arrival.from);
+      else connection.receive(arrival.payload);
+    };
+    await this.waitFor(target, () => connection.isComplete, PATIENCE_MS[0], listener);
+    for (const patienceMs of connection.isComplete ? REBINDING_PATIENCE_MS : []) {
+      connection.ping(after.send);
+      if (await this.waitFor(target, () => from, patienceMs, listener)) break;
+    }
+    connection.close();
+    return from;
   }
 
   /** Whether the server's host answers a ping of this size. No QUIC server can be made to send so much in a handshake. */
@@ -221,7 +257,7 @@ export class Prober {
     const listener = (arrival: Arrival): void => {
       if (arrival.kind === 'error' && arrival.quoted.includes(scid)) error = arrival;
       if (arrival.kind !== 'datagram' || !parseHeader(arrival.payload)?.dcid.equals(scid)) return;
-      from = arrival.from;
+      from = wrongOrLatest(target, from, arrival.from);
       datagrams.push(arrival.payload);
       handshake.receive(arrival.payload);
       const { clientHello, serverHello } = handshake;
@@ -237,12 +273,13 @@ export class Prober {
 
   private bySocket(
     target: Target,
-    { proxyHeader = target.slotted.service.proxyProtocol }: ConverseOptions,
+    { source, proxyHeader = target.slotted.service.proxyProtocol }: ConverseOptions,
   ): Channel {
     const { address, port } = ownEndpoint(target);
     const destination = this.socket.destination(address, port);
     if (!destination) throw new Untried('this kernel has no IPv6');
     const client = { address: sourceOf(target), port: this.socket.port };
+    if (source) return { client, send: (datagram) => sendFrom(source, datagram, address, port) };
     const header = proxyHeader ? [probeProxyHeader(client, target.listen)] : [];
     return {
       client,
@@ -250,12 +287,12 @@ export class Prober {
     };
   }
 
-  private async throughProgram(target: Target): Promise<Channel> {
+  private async throughProgram(target: Target, socket = this.socket): Promise<Channel> {
     const stateless = this.entrance.directs && !isTranslated(target);
     if (!stateless) await this.rules.admit(target.slotted.service, this.clientOf(target));
     const ends = this.entrance.directs
       ? {
-          client: { address: this.clientOf(target), port: stateless ? this.socket.port : this.freshPort() },
+          client: { address: this.clientOf(target), port: stateless ? socket.port : this.freshPort() },
           service: target.listen,
         }
       : this.hashedEnds(target, 'quic');
@@ -315,7 +352,7 @@ export class Prober {
 
   private collect(): void {
     // The sniffer has copies of these. Left unread, the errors would fail later sends.
-    while (this.socket.receiveError() ?? this.socket.receive());
+    for (const socket of [this.socket, this.secondSocket]) while (socket.receiveError() ?? socket.receive());
     for (let count = 0, packet; count < PACKETS_PER_POLL && (packet = this.sniffer.receive()); count++) {
       const arrival = readPacket(packet);
       if (arrival) this.listeners.forEach((listener) => listener(arrival));
@@ -326,6 +363,10 @@ export class Prober {
 /** This host's address towards the server. */
 export function sourceOf({ record }: Target): string {
   return sourceAddressOf(record);
+}
+
+function wrongOrLatest(target: Target, earlier: Endpoint | undefined, latest: Endpoint): Endpoint {
+  return earlier && formatEndpoint(earlier) !== servingEndpoint(target) ? earlier : latest;
 }
 
 /** A receiver discards what follows the last packet of a datagram (RFC 9000, section 12.2). */

@@ -5,7 +5,7 @@ import { randomBytes } from 'node:crypto';
 import type { Retry } from '../../config/model.js';
 import { retryCid } from '../../quic/cid/index.js';
 import { MAX_CID_LENGTH, MIN_ODCID_LENGTH } from '../../quic/header.js';
-import { ORIGINAL_DESTINATION_CID, RETRY_SOURCE_CID } from '../../protection/server-parameters.js';
+import { ORIGINAL_DESTINATION_CID, RETRY_SOURCE_CID } from '../../protection/key-exchange.js';
 import { Tokens } from '../../quic/token/index.js';
 import { fail, ok, warn, type Outcome } from './checks.js';
 import type { Prober } from './prober.js';

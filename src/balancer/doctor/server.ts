@@ -8,7 +8,7 @@ import { isDrained } from '../probe/availability.js';
 import { hasNextHop } from '../server-record.js';
 import { fail, named, skip, Untried, warn, type Check, type Outcome } from './checks.js';
 import { checkCids } from './cids.js';
-import { checkReplies, checkSize, checkTcp, judgeHandshake } from './path.js';
+import { checkRebinding, checkReplies, checkSize, checkTcp, judgeHandshake } from './path.js';
 import type { Prober } from './prober.js';
 import { checkRetry } from './retry.js';
 import { helloFor, isTranslated, type Hello, type Target } from './target.js';
@@ -72,7 +72,14 @@ async function checkTargets(prober: Prober, targets: readonly Target[]): Promise
   return [...new Map(checks.flat().map((check) => [check.check + check.message, check])).values()];
 }
 
-const SHARED_CAUSES = ['no_answer', 'unreachable', 'no_service_address', 'no_tunnel', 'no_route_back'];
+const SHARED_CAUSES = [
+  'no_answer',
+  'unreachable',
+  'no_service_address',
+  'no_tunnel',
+  'no_route_back',
+  'source_check',
+];
 
 /** CIDs and tokens are the same at every address, so only the `first` is asked for them. */
 async function checkQuic(prober: Prober, target: Target, first: boolean): Promise<Check[]> {
@@ -85,6 +92,14 @@ async function checkQuic(prober: Prober, target: Target, first: boolean): Promis
       ...(await attempt('replies', async () => named('replies', await checkReplies(prober, target)), skip)),
     );
   if (passes()) checks.push(...named('size', await checkSize(prober, target)));
+  if (!isTranslated(target) && heard.answer.kind === 'accepted')
+    checks.push(
+      ...(await attempt(
+        'rebinding',
+        async () => named('rebinding', await checkRebinding(prober, target)),
+        skip,
+      )),
+    );
 
   const { retry } = target.slotted.service;
   if (!first || heard.answer.kind !== 'accepted') return checks;

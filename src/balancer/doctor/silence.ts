@@ -1,7 +1,7 @@
 // Why a server's handshake got no answer: by what ICMP says, and else by what does get one.
 
 import { connect } from 'node:net';
-import { addressBits } from '../../config/values/address.js';
+import { addressBits, familyOf } from '../../config/values/address.js';
 import { tunnels } from '../../config/model.js';
 import { fail, type Outcome } from './checks.js';
 import { sourceOf, type Conversation, type Prober } from './prober.js';
@@ -34,7 +34,7 @@ export async function explainSilence(
   }
   if (error) return explainError(target, error);
   if (isTranslated(target) && other.error) return explainError(target, other.error);
-  if (answers || other.error?.rejection === 'port closed') return explainLostOnServer(target);
+  if (answers || other.error?.rejection === 'port closed') return explainLostOnServer(prober, target);
   if (other.error) return explainError(target, other.error);
   const where = servingEndpoint(target);
   if (isUp) {
@@ -66,7 +66,7 @@ function explainError(
     );
   if (rejection === 'unreachable' || rejection === 'looping') {
     // A server that lacks the service address, and routes, has tried to pass the packet on.
-    if (destination !== target.server.address) return explainLostOnServer(target);
+    if (destination !== target.server.address) return lacksServiceAddress(target);
     return fail(
       'unreachable',
       `${destination} is unreachable${rejection === 'looping' ? ', as its packets go round in a loop' : ''}`,
@@ -87,19 +87,43 @@ function explainError(
   );
 }
 
-/** Under direct return, for a host that does answer at its own address. */
-function explainLostOnServer(target: Target): Outcome {
+/**
+ * Under direct return, for a host that does answer at its own address. It is asked again from the service address. A
+ * host that has that address keeps its answer to itself, and one that lacks it sends the answer to the balancers.
+ */
+async function explainLostOnServer(prober: Prober, target: Target): Promise<Outcome> {
   const { address } = target.listen;
   const { forward } = target.slotted.service;
-  const add = `ip address add ${address}/${addressBits(address)} dev lo`;
+  const sourceCheck = `turn off the source check (uRPF, rp_filter or a cloud's) for ${address} on its router`;
+  const inward = tunnels(forward)
+    ? `rp_filter or a firewall drops the ${forward} packets, or decap does not accept them from ${sourceOf(target)}`
+    : 'a firewall drops those packets';
+  if (familyOf(address) !== familyOf(target.server.address)) {
+    return fail(
+      'no_service_address',
+      `it answers at its own address, but not at ${address}: it lacks the service address, or a source check drops its replies`,
+      `On the server, run: ${addingCommand(address)}\nIf it has it, ${sourceCheck}. Otherwise ${inward}.`,
+    );
+  }
+  const { answer, error } = await prober.converse(target, { bySocket: true, source: address });
+  if (answer.kind !== 'silent' || error) return lacksServiceAddress(target);
+  return fail(
+    'source_check',
+    `it answers at its own address, but nothing comes from ${address}: most likely a source check drops its replies`,
+    `To let them pass, ${sourceCheck}.\nOtherwise ${inward}, or it lacks the address: ${addingCommand(address)}`,
+  );
+}
+
+function lacksServiceAddress({ listen: { address } }: Target): Outcome {
   return fail(
     'no_service_address',
     `it answers at its own address, but not at ${address}: it lacks the service address`,
-    `On the server, run: ${add}\n` +
-      (forward === 'l2'
-        ? 'If it has it, a firewall drops those packets, or their replies.'
-        : `If it has it, rp_filter or a firewall drops the ${forward} packets, or decap does not accept them from ${sourceOf(target)}.`),
+    `On the server, run: ${addingCommand(address)}`,
   );
+}
+
+function addingCommand(address: string): string {
+  return `ip address add ${address}/${addressBits(address)} dev lo`;
 }
 
 /** A reset shows a live host as well as a connection does. */

@@ -11,7 +11,7 @@ import { offeredVersions } from './negotiation.js';
 
 const [VERSION] = QUIC_VERSIONS;
 const SERVER_HELLO = 2;
-const NO_ERROR = 0;
+export const NO_ERROR = 0;
 
 export interface HandshakeOptions {
   readonly serverName?: string;
@@ -21,6 +21,8 @@ export interface HandshakeOptions {
   readonly scid?: Buffer;
   readonly token?: Buffer;
   readonly keyShare?: Buffer;
+  /** The caller goes on with the handshake, or closes it. */
+  readonly staysOpen?: boolean;
 }
 
 export type HandshakeAnswer = {
@@ -40,14 +42,15 @@ export class Handshake {
   readonly clientHello: Buffer;
   /** Once it is accepted. */
   serverHello?: Buffer;
+  /** The server's CID, once it is accepted. */
+  dcid: Buffer;
   private readonly scid: Buffer;
-  private dcid: Buffer;
   private token: Buffer;
   private keys: Record<'client' | 'server', PacketKeys>;
   private packetNumber = 0;
 
   constructor(
-    options: HandshakeOptions,
+    private readonly options: HandshakeOptions,
     private readonly send: (datagram: Buffer) => void,
   ) {
     this.scid = options.scid ?? randomBytes(8);
@@ -96,7 +99,7 @@ export class Handshake {
       this.serverHello = start.data;
       this.dcid = Buffer.from(packet.scid);
       this.answer = { ...this.answer, kind: 'accepted', serverCid: this.dcid };
-      this.close();
+      if (!this.options.staysOpen) this.close();
     } else {
       this.readInitials(datagram.subarray(packet.length));
     }

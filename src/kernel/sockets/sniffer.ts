@@ -8,6 +8,7 @@ import {
   IF_ANY_BIT,
   IF_EQUAL,
   LOAD_OCTET,
+  LOAD_WORD,
   openFiltered,
   RETURN,
   type Instruction,
@@ -24,22 +25,27 @@ const FAMILIES = [
   { ethertype: ETH_P_IPV6, protocolAt: 6, headerLength: 40, icmp: 58 },
 ];
 
-/** Sees, on every interface, incoming ICMP, TCP segments with SYN or RST, and datagrams that may have a QUIC long header. */
+/**
+ * Sees, on every interface, incoming ICMP, TCP segments with SYN or RST, datagrams that may have a QUIC long header,
+ * and those with a short header whose CID begins with the four octets of `cidMark`.
+ */
 export class Sniffer {
   private readonly fds: number[] = [];
   private readonly inbox = Buffer.alloc(MAX_PACKET);
 
-  constructor() {
+  constructor(cidMark: Buffer) {
     for (const { ethertype, protocolAt, headerLength, icmp } of FAMILIES) {
       const filter: Instruction[] = [
         [LOAD_OCTET, protocolAt],
-        [IF_EQUAL, icmp, 6, 0],
+        [IF_EQUAL, icmp, 8, 0],
         [IF_EQUAL, TCP, 0, 2],
         [LOAD_OCTET, headerLength + 13],
-        [IF_ANY_BIT, SYN_OR_RST, 3, 4],
-        [IF_EQUAL, UDP, 0, 3],
+        [IF_ANY_BIT, SYN_OR_RST, 5, 6],
+        [IF_EQUAL, UDP, 0, 5],
         [LOAD_OCTET, headerLength + 8],
-        [IF_ANY_BIT, LONG_HEADER, 0, 1],
+        [IF_ANY_BIT, LONG_HEADER, 2, 0],
+        [LOAD_WORD, headerLength + 9],
+        [IF_EQUAL, cidMark.readUInt32BE(), 0, 1],
         [RETURN, MAX_PACKET],
         [RETURN, 0],
       ];

@@ -7,6 +7,7 @@ const PING = 0x01;
 const ACK = 0x02;
 const ACK_WITH_ECN = 0x03;
 const CRYPTO = 0x06;
+const NEW_CONNECTION_ID = 0x18;
 const CONNECTION_CLOSE = 0x1c;
 
 export type InitialFrame =
@@ -61,6 +62,25 @@ function readAck(cursor: Cursor, hasEcnCounts: boolean): InitialFrame {
   const remainingFields = 1 + 2 * furtherRanges + (hasEcnCounts ? 3 : 0);
   for (let field = 0; field < remainingFields && !cursor.overrun; field++) cursor.varint();
   return { type: 'ack', largest };
+}
+
+export const PING_FRAME = Buffer.of(PING);
+
+/** Only for a 1-RTT packet. */
+export function newCidFrame(
+  sequence: number,
+  retirePriorTo: number,
+  cid: Buffer,
+  resetToken: Buffer,
+): Buffer {
+  return Buffer.concat([
+    Buffer.of(NEW_CONNECTION_ID),
+    varint(sequence),
+    varint(retirePriorTo),
+    Buffer.of(cid.length),
+    cid,
+    resetToken,
+  ]);
 }
 
 export function cryptoFrame(offset: number, data: Buffer): Buffer {
