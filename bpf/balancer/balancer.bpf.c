@@ -25,6 +25,7 @@
 #include "balancer/retry/gate.h"
 #include "balancer/retry/reserve.h"
 #include "balancer/search/offers.h"
+#include "balancer/tcp/reset.h"
 #include "balancer/tcp/route.h"
 #include "balancer/trace.h"
 
@@ -41,6 +42,8 @@ INLINE int balance_tcp(struct xdp_md *ctx, struct packet *p)
 
 	int action = enabled(FEATURE_LIMIT) && limits_tcp() ? refuse_over_limit(p) : hold_while_copying(ctx);
 
+	if (action == CONTINUE)
+		action = refuse_unserved(ctx);
 	if (action == CONTINUE)
 		action = track_tcp(ctx);
 	return action == CONTINUE ? forward(ctx) : action;

@@ -138,6 +138,8 @@ INLINE int fast_forward(struct xdp_md *ctx, const bool ipv6, const bool tcp, con
 	/* A flow that needs no state to find its server still renews its lease once an epoch. */
 	if (!named || !is_recent_flow(&p)) {
 		note_last_hop(&p, ip - ETH_HLEN, 0);
+		if (tcp)
+			p.segment = segment_at(transport, &p.in);
 		flow = cached_flow(&p, cid, tcp);
 		if (!flow)
 			return CONTINUE;
@@ -153,13 +155,12 @@ INLINE int fast_forward(struct xdp_md *ctx, const bool ipv6, const bool tcp, con
 	if (!server || (int)p.ip_length > server->fast_path_limit ||
 	    (enabled(FEATURE_ACCESS) && denies_sender(&p, server->service, ip, ipv6)))
 		return CONTINUE;
-	if (tcp && flow) {
-		const struct segment segment = segment_at(transport, &p.in);
-
-		follow_client_numbers(&flow->tcp, &segment, translates(server));
-	}
 	if (!fast_prepare(ctx, &p, ip, flow, server, ipv6, tcp, with_nat))
 		return CONTINUE;
+
+	/* Only now, or the slow path would take the segment for a repeat. */
+	if (tcp && flow)
+		follow_client_numbers(&flow->tcp, &p.segment, translates(server));
 
 	p.service = server->service;
 	count_forwarded(&p);

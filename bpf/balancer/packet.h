@@ -126,6 +126,7 @@ struct packet {
 
 	/* Kept from one packet to the next. */
 	__u64 next_icmp_time;
+	__u64 next_reset_time;
 } __attribute__((aligned(8)));
 
 PER_CPU(packets, struct packet, 1);

@@ -4,20 +4,12 @@
 // A client answers a keep-alive with an ACK, or with a reset if it has no such connection (RFC 9293, 3.8.4). Either
 // comes back through the program, which follows it like any other segment.
 
-import { decodeHop } from '../compile/topology.js';
 import type { Server } from '../config/model.js';
-import { familyOf, formatEndpoint } from '../config/values/address.js';
-import { listLinks } from '../kernel/netlink/links.js';
-import { ETH_P_IP, ETH_P_IPV6 } from '../kernel/sockets/filtered.js';
-import { PacketSocket } from '../kernel/sockets/packet.js';
+import { formatEndpoint } from '../config/values/address.js';
 import type { Balancer } from './balancer.js';
-import { FlowOwners } from './flow-owners.js';
-import { hopForClient } from './host/reply-routes.js';
-import { layouts } from './layouts.js';
 import { liveFlows } from './observe/flows.js';
 import { keepAlive } from './packets.js';
-
-const ETHERTYPES = { 4: ETH_P_IP, 6: ETH_P_IPV6, vlan: 0x8100 };
+import { openConnections, ToClients } from './to-clients.js';
 
 /**
  * A client in TIME_WAIT answers too, and Linux then starts its minute again. So after a few keep-alives, a half-closed
@@ -32,46 +24,17 @@ export class KeepAlives {
 
   /** To each client of these servers that has been silent for `silentMs`. */
   send(balancer: Balancer, servers: ReadonlySet<Server>, silentMs: number): void {
-    const [layout, owners] = [layouts().struct('flow'), new FlowOwners(balancer)];
-    const [lastHopAt, clientNextAt, serverNextAt] = ['last_hop', 'tcp.client_next', 'tcp.server_next'].map(
-      (field) => layout.offsetOf(field),
-    );
-    const macs = new Map(listLinks().map(({ index, mac }) => [index, mac]));
-    const sockets = new Map<number, PacketSocket>();
-
+    const isSilent = ({ server }: { server: Server }, idleMs: number): boolean =>
+      idleMs >= silentMs && servers.has(server);
+    const toClients = new ToClients(balancer);
     try {
-      const isSilent = ({ server }: { server: Server }, idleMs: number): boolean =>
-        idleMs >= silentMs && servers.has(server);
-      for (const { owner, protocol, stage, flow, idleMs } of liveFlows(balancer, isSilent)) {
-        const service = owners.destinationOf(flow);
-        if (protocol !== 'tcp' || stage === 'ended' || !service) continue;
-        const client = owners.clientOf(flow);
-        const sender = decodeHop(flow.subarray(lastHopAt));
-        const { mac, linkSlot, vlan } = hopForClient(
-          balancer,
-          owner.slotted.service.replyTo,
-          sender,
-          client.address,
-        );
-        const ifindex = balancer.links.find(({ slot }) => slot === linkSlot)?.ifindex ?? 0;
-        const ownMac = macs.get(ifindex);
-        if (!ownMac) continue;
-
-        if (stage === 'half-closed' && !this.isDue(formatEndpoint(client) + formatEndpoint(service), idleMs))
-          continue;
-        const types = [...(vlan ? [ETHERTYPES.vlan, vlan] : []), ETHERTYPES[familyOf(service.address)]];
-        const packet = keepAlive(
-          { client, service },
-          flow.readUInt32LE(serverNextAt),
-          flow.readUInt32LE(clientNextAt),
-        );
-        if (!sockets.has(ifindex)) sockets.set(ifindex, new PacketSocket(ifindex));
-        sockets
-          .get(ifindex)
-          ?.send(Buffer.concat([mac, ownMac, Buffer.from(Uint16Array.from(types).buffer).swap16(), packet]));
+      for (const connection of openConnections(balancer, liveFlows(balancer, isSilent))) {
+        const { client, service, stage, idleMs, serverNext, clientNext } = connection;
+        if (stage !== 'half-closed' || this.isDue(formatEndpoint(client) + formatEndpoint(service), idleMs))
+          toClients.send(connection, keepAlive(connection, serverNext, clientNext));
       }
     } finally {
-      sockets.forEach((socket) => socket.close());
+      toClients.close();
     }
   }
 

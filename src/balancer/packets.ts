@@ -34,6 +34,11 @@ export function keepAlive({ client, service }: Ends, serverNext: number, clientN
   return tcpPacket({ client: service, service: client }, ACK, (serverNext - 1) >>> 0, clientNext);
 }
 
+/** The same for a reset. Its ACK lets a client take it that still awaits its SYN-ACK. */
+export function reset({ client, service }: Ends, serverNext: number, clientNext: number): Buffer {
+  return tcpPacket({ client: service, service: client }, RST | ACK, serverNext, clientNext);
+}
+
 /** The ICMP message alone. Its header is as long as UDP's, so it stands for a datagram with this payload. */
 export function echoRequest(address: string, payload: Buffer): Buffer {
   const message = Buffer.concat([shorts(ECHO_REQUEST[familyOf(address)] << 8, 0, 0, 0), payload]);

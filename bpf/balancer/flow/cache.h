@@ -4,7 +4,7 @@
  */
 #pragma once
 
-#include "balancer/flow/table.h"
+#include "balancer/tcp/lifecycle.h"
 
 /* As in src/compile/compile.ts. */
 #define EPOCHS_PER_TIMEOUT 8ULL
@@ -96,6 +96,10 @@ INLINE struct flow *cached_flow(struct packet *p, const void *cid, const bool tc
 		return NULL;
 	if (tcp) {
 		p->outcome = FORWARD_FLOW;
+
+		/* Its server may be dead; see tcp/reset.h. */
+		if (repeats_segment(&flow->tcp, &p->segment))
+			return NULL;
 		return flow->tcp.checked == tcp_check(p, flow) && renew_if_fresh(&flow->lease) ? flow : NULL;
 	}
 

@@ -4,6 +4,7 @@
 #include "balancer/forward/to_client.h"
 #include "balancer/parse/offload.h"
 #include "lib/icmp.h"
+#include "lib/rate.h"
 
 /* Enough of the payload for a QUIC endpoint to find its CIDs. */
 #define MAX_QUOTED_PAYLOAD 64
@@ -79,12 +80,7 @@ GLOBAL int write_icmp(struct xdp_md *ctx, __u64 error, __u32 available, __u64 fr
 
 INLINE bool icmp_allowed(struct packet *p)
 {
-	__u64 time = bpf_ktime_get_ns();
-
-	if (p->next_icmp_time > time + (ICMP_BURST - 1) * ICMP_INTERVAL_NS)
-		return false;
-	p->next_icmp_time = (p->next_icmp_time > time ? p->next_icmp_time : time) + ICMP_INTERVAL_NS;
-	return true;
+	return is_within_rate(&p->next_icmp_time, ICMP_INTERVAL_NS, ICMP_BURST);
 }
 
 /*

@@ -47,6 +47,7 @@ enum outcome {
 	FORWARD_SEARCH_REFUSED,
 	DROP_SEARCH,
 	DROP_NOT_OWNER,
+	DROP_DEAD_SERVER,
 };
 
 /* What else happened on the way. Append only. */
@@ -65,6 +66,7 @@ enum event {
 	EVENT_SEARCHES_FOUND,
 	EVENT_SEARCHES_NOT_FOUND,
 	EVENT_SEARCHES_REFUSED,
+	EVENT_RESETS_SENT,
 };
 
 /* Indexes service_state.agent_counts, which the agent alone writes. Append only. */

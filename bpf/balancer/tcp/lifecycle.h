@@ -104,6 +104,12 @@ INLINE __u32 segment_end(const struct segment *segment)
 	return segment->sequence + segment->length + !!(segment->flags & (TCP_SYN | TCP_FIN));
 }
 
+/* Whether the client sends again what it has sent before, or a keep-alive. */
+INLINE bool repeats_segment(const struct tcp_flow *tcp, const struct segment *segment)
+{
+	return tcp->client_next - segment->sequence - 1 < MOST_IN_FLIGHT;
+}
+
 /* Direct return sees no proof. An open connection gets its grade from presume_open(), if there is room. */
 INLINE __u8 grade_in(const struct tcp_rule *rule, bool sees_replies)
 {

@@ -2,6 +2,7 @@
 
 export const DROP_MEANINGS: Readonly<Record<string, string>> = {
   no_server: 'Every server is down or drained. Undrain one, or add one.',
+  dead_server: 'A TCP client repeated a segment to a server that no longer answers, and was reset.',
   no_route: 'The server name matches no route, and every server is in a group.',
   denied: 'The "allow" or "deny" of the service rules the client out.',
   rate_limited: 'The source opened more connections a second than "limit" allows.',

@@ -11,7 +11,7 @@ import { findBalancers } from '../find.js';
 import { requireUsable } from '../host/attach-checks.js';
 import { mayBeMended } from '../install/fallbacks.js';
 import { install, type Installation, type Installed } from '../install/install.js';
-import { awaitLinks, inquire } from '../install/waits.js';
+import { conclude, inquire } from '../install/waits.js';
 import type { AttachMode, ConfigSource } from '../manifest.js';
 
 export interface AttachRequest extends Pick<Installation, 'forewarn'> {
@@ -61,7 +61,7 @@ export async function attach({
       });
     }),
   );
-  installed.warnings.push(...(await awaitLinks(installed.balancer, installed.resetLinks)));
+  installed.warnings.push(...(await conclude(installed)));
   return installed;
 }
 

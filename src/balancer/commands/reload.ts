@@ -8,7 +8,7 @@ import type { Balancer } from '../balancer.js';
 import { balancerOn, balancerWithId } from '../find.js';
 import { install, type Installation, type Installed } from '../install/install.js';
 import { modesOf } from '../install/modes.js';
-import { awaitLinks, inquire } from '../install/waits.js';
+import { conclude, inquire } from '../install/waits.js';
 import type { ConfigSource } from '../manifest.js';
 
 const AGENT_PATIENCE_MS = 10_000;
@@ -46,8 +46,8 @@ export async function reload(
         previous.close();
       }
     });
-    const { balancer, effect, warnings, resetLinks, before } = installed;
-    warnings.push(...(await awaitLinks(balancer, resetLinks).finally(() => balancer.close())));
+    const { balancer, effect, warnings, before } = installed;
+    warnings.push(...(await conclude(installed).finally(() => balancer.close())));
     return { effect, warnings, before, after: balancer.config };
   } finally {
     seen.close();

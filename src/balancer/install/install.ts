@@ -15,12 +15,13 @@ import { NOTHING_TO_RESTORE, planRestore } from './host-settings.js';
 import { InterimPrograms } from './interim-programs.js';
 import { swapMigrating } from '../migrate/migration.js';
 import { ModeChoice, type ModeRequest } from './modes.js';
+import { findOrphans } from './orphans.js';
 import { plan } from './plan.js';
 import { cardResetWarnings, refuseProblems, reportWarnings, requireFreeLoopback } from './preflight.js';
 import { prepare, type Effect, type Prepared } from './prepare.js';
 import { forgetStaleHealth, goOnWithoutAgent } from './stale-health.js';
 import { AttachRefused, failureAfterSwap, swap, swapInPlace } from './swap.js';
-import type { Inquiry } from './waits.js';
+import type { Inquiry, Unconcluded } from './waits.js';
 
 export interface Installation extends ModeRequest {
   readonly config: Config;
@@ -36,13 +37,11 @@ export interface Installation extends ModeRequest {
   readonly forewarn?: (warning: string) => void;
 }
 
-export interface Installed {
+export interface Installed extends Unconcluded {
   /** The caller closes it. */
   readonly balancer: Balancer;
   readonly effect: Effect;
   readonly warnings: string[];
-  /** If the swap has cost a link its carrier. For `awaitLinks`. */
-  readonly resetLinks?: CarrierWatch;
 }
 
 /** An installation under way. It takes one more attempt for each interface that refuses native mode. */
@@ -114,7 +113,8 @@ async function attempt(job: Job, isFirst: boolean): Promise<Installed> {
       ...(job.unattended ? goOnWithoutAgent(balancer) : []),
       ...(resetLinks ? [] : updateRoutesAndWarn(balancer)),
     ];
-    return { balancer, effect, warnings, resetLinks };
+    const orphans = job.previous ? findOrphans(job.previous, balancer) : [];
+    return { balancer, effect, warnings, resetLinks, orphans };
   } catch (error) {
     // The swap itself has steps that come after the point of no return.
     isSwapped ||= job.previous?.isCurrent() === false && balancer.isCurrent();

@@ -5,8 +5,10 @@ import { withLock } from '../../kernel/lock.js';
 import type { Balancer } from '../balancer.js';
 import { askAhead, discover, type Answers } from '../discovery/discover.js';
 import { updateRoutesAndWarn } from '../host/announce.js';
-import type { CarrierWatch } from '../host/carrier.js';
 import { tryNatSources } from '../host/nat-source-checks.js';
+import type { CarrierWatch } from '../host/carrier.js';
+import type { OpenConnection } from '../to-clients.js';
+import { resetOrphans } from './orphans.js';
 import { failureAfterSwap } from './swap.js';
 
 export interface Inquiry {
@@ -24,15 +26,24 @@ export async function inquire(
   return { answers, warnings: await tryNatSources(discover(read, answers, previous, unattended)) };
 }
 
-/** Waits for the links that a swap has reset, and then announces the routes. Returns warnings. */
-export async function awaitLinks(balancer: Balancer, resetLinks?: CarrierWatch): Promise<string[]> {
-  if (!resetLinks) return [];
+/** What is left to do after a swap. */
+export interface Unconcluded {
+  readonly balancer: Balancer;
+  /** If the swap has cost a link its carrier. */
+  readonly resetLinks?: CarrierWatch;
+  /** The TCP connections that it has ended. */
+  readonly orphans: readonly OpenConnection[];
+}
+
+/** Waits for the links that a swap has reset, announces the routes, and tells the clients that it has cut off. Returns warnings. */
+export async function conclude({ balancer, resetLinks, orphans }: Unconcluded): Promise<string[]> {
   try {
-    const warnings = await resetLinks.regained();
-    return [
-      ...warnings,
-      ...(await withLock(() => (balancer.isCurrent() ? updateRoutesAndWarn(balancer) : []))),
-    ];
+    const warnings = (await resetLinks?.regained()) ?? [];
+    const ofRoutes = resetLinks
+      ? await withLock(() => (balancer.isCurrent() ? updateRoutesAndWarn(balancer) : []))
+      : [];
+    await resetOrphans(balancer, orphans);
+    return [...warnings, ...ofRoutes];
   } catch (error) {
     throw failureAfterSwap(balancer, error);
   }

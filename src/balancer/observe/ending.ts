@@ -2,7 +2,7 @@
 
 import { compileNatSources } from '../../compile/nat-sources.js';
 import { assignSlots, withSlots, type SlottedService } from '../../compile/slots.js';
-import { translates, type Config, type Service } from '../../config/model.js';
+import { translates, type Config, type Endpoint, type Service } from '../../config/model.js';
 import { allows } from '../../config/values/access-verdict.js';
 import { familyOf } from '../../config/values/address.js';
 import { counted, printable } from '../../config/values/text.js';
@@ -30,7 +30,7 @@ export function endingConnections(balancer: Balancer, next: Config): string[] {
   );
 }
 
-class Forecast {
+export class Forecast {
   private readonly owners: FlowOwners;
   private readonly services: readonly SlottedService[];
   /** The ids under which each service's flows find their servers. */
@@ -54,9 +54,8 @@ class Forecast {
     this.movesIpv6Sources = !before.pools[1].network.equals(after.pools[1].network);
   }
 
-  causeOfEnd({ owner, protocol, flow }: LiveFlow): string | undefined {
-    const destination = this.owners.destinationOf(flow);
-    if (!destination) return undefined;
+  /** The service that will get what is sent there. */
+  serviceAt(destination: Endpoint): SlottedService | undefined {
     const key = `${destination.address} ${destination.port}`;
     if (!this.listeners.has(key))
       this.listeners.set(
@@ -66,7 +65,13 @@ class Forecast {
           this.services.map((slotted) => ({ slotted })),
         ),
       );
-    const slotted = this.listeners.get(key)?.slotted;
+    return this.listeners.get(key)?.slotted;
+  }
+
+  causeOfEnd({ owner, protocol, flow }: LiveFlow): string | undefined {
+    const destination = this.owners.destinationOf(flow);
+    if (!destination) return undefined;
+    const slotted = this.serviceAt(destination);
     if (!slotted) return 'their address or port is no longer in "listen"';
 
     const [{ forward: was }, { forward, protocols, access }] = [owner.slotted.service, slotted.service];
