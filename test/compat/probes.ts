@@ -3,7 +3,7 @@ import { until } from '../../testbed/netns.js';
 import type { Trixie } from '../support/trixie.js';
 import { newRig, start, type Server } from './rig.js';
 
-export const PROBES = ['version-negotiation', 'handshake'] as const;
+export const PROBES = ['default', 'version-negotiation', 'handshake'] as const;
 
 /** `yes`, or the reasons that `status` gives, with `nat` and with `l2`. */
 export async function tryProbe(
@@ -14,7 +14,7 @@ export async function tryProbe(
   const settings = probe === 'handshake' ? { server_name: 'example.com', alpn: server.protocol } : {};
   const reasons = new Set<string>();
   for (const forward of ['nat', 'l2'] as const) {
-    const health = { probe, ...settings };
+    const health = probe === 'default' ? {} : { probe, ...settings };
     const rig = newRig(debian, server, { forward, servers: 1, retry: false, idleSeconds: 60, health });
     try {
       await start(rig);

@@ -132,6 +132,13 @@ describe('nginx.conf', () => {
     );
   });
 
+  it('gives the service the longest slow_start of its servers, and says if they differ', async () => {
+    const servers = 'server 192.0.2.21:1 sid=ab slow_start=30s; server 192.0.2.22:1 sid=cd slow_start=1m;';
+    const { service, warnings } = await readNginx(nginxConf({ servers }));
+    assert.equal(service.slowStartMs, 60_000);
+    assert.match(warnings.join(), /differ in slow_start/);
+  });
+
   for (const [parts, pattern] of [
     [{ extra: 'deny 192.0.2.0/33;' }, /:10:5: deny: .*prefix length/],
     [{ stream: 'allow office;' }, /:12:3: allow: .*not an address/],

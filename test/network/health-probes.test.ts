@@ -28,6 +28,10 @@ const FIREWALL = `table inet test { chain input { type filter hook input priorit
 }
 }`;
 
+// As Knot does, the servers on these ports ignore a packet of a reserved version.
+const NO_NEGOTIATION =
+  'table inet knot { chain input { type filter hook input priority filter; udp dport { 8443, 8444 } @th,72,32 0x1a2a3a4a drop; }; }';
+
 const INVALID_TOKEN = 0x0b;
 const handshake = { probe: 'handshake', server_name: 'example.com' };
 const [NGINX_AT, NGTCP2_AT] = ['192.0.2.21:8443', '192.0.2.22:8443'];
@@ -36,6 +40,14 @@ const [NGINX_AT, NGTCP2_AT] = ['192.0.2.21:8443', '192.0.2.22:8443'];
 const CASES = {
   'a handshake with nginx, through its Retry': [NGINX_AT, handshake],
   'a handshake with ngtcp2': [NGTCP2_AT, { probe: 'handshake' }],
+  'a server that sends no Version Negotiation': [NGTCP2_AT, {}],
+  'one that wants a name too': ['192.0.2.21:8444', {}],
+  'one that is asked for nothing else': [
+    NGTCP2_AT,
+    { probe: 'version-negotiation' },
+    'no_answer',
+    /"handshake"/,
+  ],
   'an open TCP port': [NGINX_AT, { probe: 'tcp' }],
   HTTPS: [NGINX_AT, { probe: 'http', path: '/ready', server_name: 'example.com' }],
   HTTP: [NGINX_AT, { probe: 'http', path: '/ready', port: 8080 }],
@@ -110,6 +122,7 @@ describe('health probes', function () {
       socket.send(Buffer.from(probe.subarray(0, 23)).fill(0, 1, 5), peer.port, peer.address),
     );
     second.host.exec('nft', '-f', lab.net.file('firewall.nft', FIREWALL));
+    for (const { host } of [first, second]) host.exec('nft', NO_NEGOTIATION);
 
     const services = Object.entries(CASES).map(([name, [address, health]], index) => ({
       name,

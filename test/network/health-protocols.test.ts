@@ -2,9 +2,11 @@
 import assert from 'node:assert/strict';
 import { Lab, LAB_TOOLS } from '../../testbed/lab.js';
 import { cli, until } from '../../testbed/netns.js';
+import { addresses, NameServer, setResolvConf } from '../discovery/name-server.js';
 import { inspectBalancer } from '../support/inspect.js';
 import { needs } from '../support/needs.js';
 import {
+  EchoServer,
   newFlow,
   probed,
   QUICK_CHECKS,
@@ -144,6 +146,27 @@ describe('the verdicts of health checks', function () {
     await agent.stop();
     await reload({});
     await usesOnly(lab, [1, 2]);
+  });
+
+  it('lead to the next SRV priority alone', async function () {
+    needs(this, '/etc/resolv.conf');
+    echoes.push(new EchoServer(lab.addServer(), 3));
+    const names = new NameServer(lab.client, lab.client.address[4]);
+    setResolvConf(lab.balancer, `nameserver ${lab.client.address[4]}\n`);
+    const srv = '_quic._udp.example.com';
+    names.records = lab.servers.flatMap(({ name, address }, index) => [
+      {
+        name: srv,
+        type: 'SRV',
+        ttl: 60,
+        data: { target: `${name}.example.com`, port: 443, priority: 10 * (index + 1) },
+      },
+      ...addresses(`${name}.example.com`, [address[4]], 60),
+    ]);
+    echoes[0].ignoresProbes = true;
+    const agent = await startAgent(lab, { services: [serviceOf(lab, { servers: [{ srv }] })] });
+    await agent.line('fails its health checks');
+    await usesOnly(lab, [2]);
   });
 
   describe('with slow_start', () => {
