@@ -70,6 +70,8 @@ export function serviceOf(lab: Lab, { family = 4, serverFamily = family, ...rest
     listen: endpoint(VIP[family], 443),
     servers: lab.servers.map(({ name, address }) => ({ name, address: address[serverFamily] })),
     health: QUICK_CHECKS,
+    // An echo would claim every connection.
+    learn_cids: { search: false },
     ...rest,
   };
 }

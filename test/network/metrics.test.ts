@@ -48,6 +48,7 @@ const RELEASED = [
   'quiclb_server_flows gauge service server',
   'quiclb_server_healthy gauge service server',
   'quiclb_server_info gauge service server address state',
+  'quiclb_server_offers_total counter service server',
   'quiclb_server_packets_total counter service server',
   'quiclb_server_ports gauge service server',
   'quiclb_server_protocol_healthy gauge service server protocol',

@@ -46,10 +46,10 @@ INLINE void begin_offering(struct flow *flow, __u16 cid)
 	mark_used(&flow->lease, now());
 }
 
-INLINE void end_offering(struct flow *flow, bool is_owner)
+INLINE void end_offering(struct flow *flow, bool has_proof)
 {
 	flow->lease.timeout = 0;
-	if (is_owner || flow->lease.grade == GRADE_PROVEN)
+	if (has_proof || flow->lease.grade == GRADE_PROVEN)
 		establish(flow, true);
 	else
 		set_state(flow, QUIC_NEW, 0);

@@ -43,7 +43,7 @@ GLOBAL int judge_offered_reply(struct xdp_md *ctx)
 
 	/* It was in use before the search, whose resets have all come by now. Or a last offer has crossed the verdict. */
 	if (search ? search->search.owner == flow->server : flow->lease.grade == GRADE_PROVEN) {
-		end_offering(flow, true);
+		end_offering(flow, false);
 		return CONTINUE;
 	}
 	if (!is_running(search) || p->in.payload_length <= RESET_TOKEN_LENGTH ||
@@ -60,7 +60,10 @@ GLOBAL int judge_offered_reply(struct xdp_md *ctx)
 		return hand_to_search(ctx, HANDOFF_FIRST_ANSWER, 0, key);
 	if (answer != ANSWER_OWNER || !found_owner(flow_hash))
 		return drop(p, DROP_NOT_OWNER);
-	end_offering(flow, true);
+
+	/* Where the CID's length was a guess, a forger may have drawn two different resets. */
+	end_offering(flow, never_resets || usual_cid_length(p->server));
+	flow->quic.flags &= ~QUIC_HASHED;
 	return can_hold ? hand_to_search(ctx, HANDOFF_SECOND_ANSWER, 0, key) : CONTINUE;
 }
 

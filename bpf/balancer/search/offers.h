@@ -52,14 +52,13 @@ GLOBAL int needs_owner(void)
 	return search && search->search.subject == search_subject(p);
 }
 
-/* A server that never resets cannot be misled by a second CID. For any other, an unknown length is the longest. */
-INLINE __u16 offered_cid(const struct packet *p, const struct service *service)
+/* A server that never resets cannot be misled by a second CID. Until a handshake shows the length, it is a guess. */
+INLINE __u16 offered_cid(const struct packet *p)
 {
 	const struct searched_server *searched = lookup(&search_servers, p->server);
+	__u32 guess = is_shared_prefix(p, UNIQUE_CID_LENGTH) ? MAX_CID_LENGTH : UNIQUE_CID_LENGTH;
 
-	if (searched && searched->resets == RESETS_NEVER)
-		return 0;
-	return cid_digest(p, usual_cid_length(p->server) ?: service->stated_cid_length ?: MAX_CID_LENGTH);
+	return searched && searched->resets == RESETS_NEVER ? 0 : cid_digest(p, usual_cid_length(p->server) ?: guess);
 }
 
 /* Sets p->flow to the socket's flow to p->server, and makes a secondary one if it has none. */
@@ -94,14 +93,13 @@ GLOBAL int provide_offered_flow(void)
 GLOBAL int admit_offer(void)
 {
 	const struct packet *p = current_packet();
-	const struct service *service = p ? configured(p, &services, p->service) : NULL;
 	struct flow *flow = p ? flow_at(p->flow) : NULL;
 
-	if (!enabled(FEATURE_SEARCH) || !service || !flow)
+	if (!enabled(FEATURE_SEARCH) || !flow)
 		return false;
 
 	const struct record *search = search_of(p->flow_hash);
-	__u16 cid = offered_cid(p, service);
+	__u16 cid = offered_cid(p);
 
 	if (!is_running(search))
 		return false;

@@ -19,6 +19,7 @@ import { PeriodicTask } from '../periodic-task.js';
 
 const TICK_MS = 100;
 const PROBES_PER_TICK = 64;
+const MAX_QUEUED = 4 * PROBES_PER_TICK;
 /** So many probes in a row must draw a Version Negotiation and no reset. */
 const CONVINCING_SILENCES = 3;
 /** A server may be replaced by one that does reset, so the question stays open. */
@@ -74,6 +75,7 @@ export class Surveyor implements AgentPart {
       this.byEndpoint.set(name, [...(this.byEndpoint.get(name) ?? []), subject]);
     }
     if (searched.length > 0) this.task.start(TICK_MS);
+    else await this.stop();
   }
 
   async stop(): Promise<void> {
@@ -81,6 +83,7 @@ export class Surveyor implements AgentPart {
     this.byEndpoint.clear();
     for (const socket of await Promise.allSettled(this.sockets.values()))
       if (socket.status === 'fulfilled') socket.value.close();
+    this.sockets.clear();
   }
 
   private subjectOf(slotted: SlottedService, server: SlottedServer, progress?: Progress): Subject {
@@ -135,6 +138,8 @@ export class Surveyor implements AgentPart {
       progress,
     } = subject;
     const socket = await this.socketFor(endpoint.address);
+    // Probes for hosts that are off fill the socket for seconds, and Node would queue the rest without a bound.
+    if (socket.getSendQueueCount() > MAX_QUEUED) return;
     const speaksQuic = subject.service.get('speaks_quic') !== 0;
     if (speaksQuic) this.conclude(subject, now);
     else progress.dueAt = now + REPEAT_MS;
