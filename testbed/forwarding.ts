@@ -1,5 +1,5 @@
 // What each forwarding mode asks of a server's host.
-import type { ForwardMode } from '../src/config/model.js';
+import { isDirectReturn, type ForwardMode } from '../src/config/model.js';
 import { FAMILIES, familyOf, type Pair } from './addresses.js';
 import type { Host } from './netns.js';
 
@@ -19,7 +19,7 @@ export function replyThrough(server: Host, balancer: Pair, selector: Pair): void
   }
 }
 
-/** `ipip` and `gue` also need `Lab.decap`, once there is a configuration. */
+/** `ipip` and `gue` also need `Lab.decap`, and `join` needs `Lab.join`, once there is a configuration. */
 export function setUpServer(
   server: Host,
   forward: ForwardMode,
@@ -27,5 +27,5 @@ export function setUpServer(
   balancer: readonly string[],
 ): void {
   if (forward === 'dnat') server.gateway(...balancer);
-  else if (forward !== 'nat') holdAddresses(server, services);
+  else if (isDirectReturn(forward)) holdAddresses(server, services);
 }

@@ -101,7 +101,7 @@ export class Lab {
     const { balancers = 1, servers = 2, families = FAMILIES, services = Object.values(VIP), links } = options;
     this.families = families;
     this.services = services.filter((address) => families.includes(familyOf(address)));
-    this.router = this.join('router', true, onLan(1), links?.router);
+    this.router = this.addHost('router', true, onLan(1), links?.router);
     this.client = this.addClient('client');
     for (let n = 0; n < balancers; n++) this.addBalancer();
     for (let n = 0; n < servers; n++) this.addServer();
@@ -115,19 +115,19 @@ export class Lab {
 
   /** By default it is behind the lab's router. */
   addClient(name: string, place?: Place): Member {
-    return this.join(name, false, this.router, { ...this.options.links?.client, ...place });
+    return this.addHost(name, false, this.router, { ...this.options.links?.client, ...place });
   }
 
   /** By default it is behind the lab's router. With an `mtu`, the hosts behind it cannot see their narrow path. */
   addRouter(name: string, place?: Place): Member {
-    return this.join(name, true, this.router, place);
+    return this.addHost(name, true, this.router, place);
   }
 
   /** By default it is on the LAN. */
   addBalancer(place?: Place): Member {
     const index = this.balancers.length;
     const link = { ...this.options.links?.balancer, ...place };
-    const balancer = this.join(`lb-${index + 1}`, false, balancerAddress(index), link);
+    const balancer = this.addHost(`lb-${index + 1}`, false, balancerAddress(index), link);
     if (this.options.sourceCheck) checkSources(balancer.link, [...addressesOf(balancer), ...this.services]);
     this.balancers.push(balancer);
     return balancer;
@@ -137,7 +137,10 @@ export class Lab {
   addServer(place?: Place): Member {
     const { links, forward = 'nat', sourceCheck } = this.options;
     const index = this.servers.length;
-    const server = this.join(`web-${index + 1}`, false, serverAddress(index), { ...links?.server, ...place });
+    const server = this.addHost(`web-${index + 1}`, false, serverAddress(index), {
+      ...links?.server,
+      ...place,
+    });
     setUpServer(server, forward, this.services, this.balancers.slice(0, 1).flatMap(addressesOf));
     if (sourceCheck) checkSources(server.link, addressesOf(server));
     this.servers.push(server);
@@ -199,8 +202,13 @@ export class Lab {
     await Promise.all(servers.map((server) => cli(server, ...args).succeeded()));
   }
 
+  /** Runs `quiclb-xdp join` on servers, for `configFile`. */
+  async join(servers = this.servers): Promise<void> {
+    await Promise.all(servers.map((server) => cli(server, 'join', '-c', this.configFile).succeeded()));
+  }
+
   /** Makes a host. Unless its place says otherwise, it is `usually` behind a member, or at an address of the LAN. */
-  private join(name: string, forwards: boolean, usually: Member | Pair, place: Place = {}): Member {
+  private addHost(name: string, forwards: boolean, usually: Member | Pair, place: Place = {}): Member {
     const host = forwards ? this.net.router(name) : this.net.host(name);
     const where = place.behind ?? (place.onLan ? onLan(place.onLan) : usually);
     const families = ('link' in where ? where.families : this.families).filter(

@@ -14,6 +14,7 @@
 #include "balancer/fragment/parse.h"
 #include "balancer/icmp/to_client.h"
 #include "balancer/icmp/to_server.h"
+#include "balancer/join/balance.h"
 #include "balancer/migrate/hold.h"
 #include "balancer/migrate/import.h"
 #include "balancer/names/gate.h"
@@ -37,6 +38,8 @@ INLINE int balance_tcp(struct xdp_md *ctx, struct packet *p)
 		route_probe(p);
 		return forward(ctx);
 	}
+	if (is_joined(configured(p, &services, p->service)))
+		return balance_joined(ctx, p);
 	read_segment(ctx, p);
 	choose_tcp_server();
 
@@ -62,15 +65,19 @@ INLINE int balance_quic(struct xdp_md *ctx, struct packet *p)
 		prefetch_tags(TABLE_FLOWS, p->flow_hash);
 		read_long_header(ctx);
 
-		int action = enabled(FEATURE_RETRY) ? retry_gate(ctx) : CONTINUE;
+		/* What a joined server or its search sends back has passed the gates already. */
+		bool is_new = !came_from_server(p) && !p->directive.search;
+		int action = enabled(FEATURE_RETRY) && is_new ? retry_gate(ctx) : CONTINUE;
 
-		if (enabled(FEATURE_NAMES))
+		if (enabled(FEATURE_NAMES) && is_new)
 			action = names_gate(ctx, action);
 		if (action != CONTINUE)
 			return action == XDP_REDIRECT ? hand_to_agent(ctx) : action;
 	}
 
-	choose_server();
+	if (is_joined(configured(p, &services, p->service)))
+		return balance_joined(ctx, p);
+	choose_with_flows();
 
 	int action = CONTINUE;
 
@@ -97,6 +104,11 @@ INLINE int balance_quic(struct xdp_md *ctx, struct packet *p)
 INLINE int handle_datagram(struct xdp_md *ctx, struct packet *p, const struct runtime *live)
 {
 	int action = CONTINUE;
+
+	if (enabled(FEATURE_JOIN) && (came_from_server(p) || (!is_tcp(p) && !p->is_fragment && has_port(ports.tunnels, p->in.tuple.destination_port))))
+		action = take_from_server(ctx, p);
+	if (action != CONTINUE)
+		return action;
 
 	p->service = if_served(p, find_service(p, &p->in.tuple.destination, p->in.tuple.destination_port), p->in.tcp);
 	if (p->service) {
@@ -151,7 +163,8 @@ INLINE int handle_frame(struct xdp_md *ctx, struct packet *p, const struct runti
 	}
 }
 
-GLOBAL int slow_path(struct xdp_md *ctx)
+/* `is_unwrapped` says that the frame has been here before, inside the tunnel of `join`. */
+GLOBAL int slow_path(struct xdp_md *ctx, int is_unwrapped)
 {
 	struct packet *p = current_packet();
 	const struct runtime *live = lookup(&runtime, 0);
@@ -160,7 +173,10 @@ GLOBAL int slow_path(struct xdp_md *ctx)
 		return XDP_ABORTED;
 	hold_maps();
 
-	p->generation = live_generation();
+	if (!enabled(FEATURE_JOIN) || !is_unwrapped) {
+		p->generation = live_generation();
+		p->returned.kind = 0;
+	}
 	p->service = p->server = p->cid_length = 0;
 	p->is_reply = p->is_fragment = p->checksum_unfinished = false;
 	if (enabled(FEATURE_RELAY))
@@ -171,6 +187,10 @@ GLOBAL int slow_path(struct xdp_md *ctx)
 
 	int action = handle_frame(ctx, p, live);
 
+	if (action == START_AGAIN)
+		return action;
+	if (came_from_server(p) && p->outcome <= PASS_UNKNOWN_VLAN)
+		action = drop(p, DROP_MALFORMED);
 	count_outcome(p);
 	if (unlikely(live->trace_budget > 0))
 		trace();
@@ -182,7 +202,9 @@ int quiclb_xdp(struct xdp_md *ctx)
 {
 	int action = fast_path(ctx);
 
-	return action == CONTINUE ? slow_path(ctx) : action;
+	if (action == CONTINUE)
+		action = slow_path(ctx, false);
+	return enabled(FEATURE_JOIN) && action == START_AGAIN ? slow_path(ctx, true) : action;
 }
 
 char LICENSE[] SEC("license") = "Dual MIT/GPL";

@@ -8,6 +8,7 @@
 #include "balancer/access/rules.h"
 #include "balancer/flow/cache.h"
 #include "balancer/forward/forward.h"
+#include "balancer/join/fast_path.h"
 #include "balancer/nat/reply.h"
 #include "balancer/quic/stateless.h"
 
@@ -25,20 +26,6 @@ INLINE int fast_pass(void)
 	if (counters)
 		counters->outcomes[PASS_OTHER]++;
 	return XDP_PASS;
-}
-
-INLINE void take_datagram(struct packet *p, const void *ip, const bool ipv6, const bool tcp)
-{
-	if (ipv6)
-		take_ipv6(p, ip);
-	else
-		take_ipv4(p, ip);
-	if (tcp)
-		read_tcp(&p->in, ip + ip_header_length(ipv6), p->ip_length - ip_header_length(ipv6));
-	else
-		read_udp(&p->in, ip + ip_header_length(ipv6));
-	p->ip_offset = ETH_HLEN;
-	p->payload_offset = ETH_HLEN + ip_header_length(ipv6) + sizeof(struct udphdr);
 }
 
 INLINE bool can_translate(const struct packet *p)
@@ -79,44 +66,6 @@ INLINE bool fast_prepare(struct xdp_md *ctx, struct packet *p, const void *ip, c
 		return wrap_in_udp(ctx, p, server, false);
 	}
 	return forwards_by(server, FEATURE_L2);
-}
-
-/* A short header with room for any CID, or a segment that neither opens nor ends its connection. */
-INLINE bool is_routine(const void *transport, const void *end, const bool tcp)
-{
-	const __u8 *octets = transport;
-
-	if (tcp)
-		return transport + TCP_HEADER_LENGTH <= end && (octets[TCP_FLAGS_OFFSET] & (TCP_SYN | TCP_FIN | TCP_RST | TCP_ACK)) == TCP_ACK;
-	return transport + sizeof(struct udphdr) + 1 + MAX_CID_LENGTH <= end && !(octets[sizeof(struct udphdr)] & QUIC_LONG_HEADER);
-}
-
-/* The slow path drops and counts what this refuses. */
-INLINE bool denies_sender(const struct packet *p, __u32 service, const void *ip, const bool ipv6)
-{
-	const struct address client = ipv6 ? read_address(&((struct ipv6hdr *)ip)->saddr) : from_ipv4(((struct iphdr *)ip)->saddr);
-
-	return denies_client(p, service, &client, ipv6);
-}
-
-/* Reads a routine packet that is for this host, and whole. Returns its IP header, or NULL for any other. */
-INLINE const void *take_routine_packet(struct xdp_md *ctx, struct packet *p, const bool ipv6, const bool tcp)
-{
-	const struct runtime *live = lookup(&runtime, 0);
-	const void *eth = frame_start(ctx), *ip = eth + ETH_HLEN, *end = frame_end(ctx);
-
-	if (!live || live->trace_budget > 0 || live->hops_moved || !is_routine(ip + ip_header_length(ipv6), end, tcp) ||
-	    destination_mac(eth) != settings.macs[0])
-		return NULL;
-
-	take_datagram(p, ip, ipv6, tcp);
-	if (p->ip_length > end - ip || p->ip_length != datagram_length(&p->in) ||
-	    p->in.payload_length < (tcp ? TCP_HEADER_LENGTH - sizeof(struct udphdr) : 1 + MAX_CID_LENGTH) ||
-	    (settings.link.unfinished_checksums && looks_unfinished(&p->in)))
-		return NULL;
-	p->generation = live_generation();
-	p->injected = p->displacement = 0;
-	return ip;
 }
 
 INLINE int fast_forward(struct xdp_md *ctx, const bool ipv6, const bool tcp, const bool with_nat)
@@ -289,6 +238,8 @@ INLINE int sort_by_port(struct xdp_md *ctx, const void *ip, const bool ipv6)
 		return protocol == IPPROTO_TCP ? fast_pass() : CONTINUE;
 	if (!(ipv6 ? ((struct ipv6hdr *)ip)->version == 6 : is_plain_ipv4(ip)))
 		return CONTINUE;
+	if (enabled(FEATURE_JOIN) && protocol == IPPROTO_UDP && has_port(ports.tunnels, udp->dest))
+		return ipv6 ? fast_joined_reply_ipv6(ctx) : fast_joined_reply_ipv4(ctx);
 	if (!has_port(ports.listening, udp->dest)) {
 		if (!may_be_reply(udp))
 			return fast_pass();
@@ -296,6 +247,11 @@ INLINE int sort_by_port(struct xdp_md *ctx, const void *ip, const bool ipv6)
 			return ipv6 ? fast_reply_tcp_ipv6(ctx) : fast_reply_tcp_ipv4(ctx);
 		return ipv6 ? fast_reply_ipv6(ctx) : fast_reply_ipv4(ctx);
 	}
+
+	int action = enabled(FEATURE_JOIN) ? try_fast_join(ctx, udp->dest, ipv6, protocol == IPPROTO_TCP) : CONTINUE;
+
+	if (action != CONTINUE)
+		return action;
 	if (enabled(FEATURE_TCP) && protocol == IPPROTO_TCP)
 		return ipv6 ? fast_path_tcp_ipv6(ctx) : fast_path_tcp_ipv4(ctx);
 	if (enabled(FEATURE_NAT | FEATURE_DNAT))

@@ -16,6 +16,7 @@ struct recalled_socket {
 	__u8 flags;
 	__u8 is_shared; /* by connections to several servers */
 	__u8 is_active;
+	__u8 may_have_handshake; /* although it has no flow, as under `join` */
 	__u8 repeats_cid; /* the packet has the CID that the first flow used last */
 };
 
@@ -111,6 +112,10 @@ struct packet {
 	__u32 server;
 	__u32 outcome;
 
+	/* Written by join/. */
+	struct join_header returned; /* of the tunnel that the packet came out of; kind 0: it came out of none */
+	struct join_header tunnel; /* of the one that it goes into */
+
 	/* Written by state/ and nat/. */
 	__u64 candidates[WAYS]; /* the leases of the set or block that is being searched */
 	__u32 holders[WAYS]; /* the flows that have the block's ports */
@@ -127,6 +132,7 @@ struct packet {
 	/* Kept from one packet to the next. */
 	__u64 next_icmp_time;
 	__u64 next_reset_time;
+	__u64 next_chance_time;
 } __attribute__((aligned(8)));
 
 PER_CPU(packets, struct packet, 1);
@@ -263,8 +269,20 @@ INLINE bool translates(const struct server *server)
 	return forwards_by(server, FEATURE_NAT | FEATURE_DNAT);
 }
 
+INLINE bool is_joined(const struct service *service)
+{
+	return enabled(FEATURE_JOIN) && service && service->join.keys.count;
+}
+
+INLINE bool came_from_server(const struct packet *p)
+{
+	return enabled(FEATURE_JOIN) && p->returned.kind;
+}
+
 INLINE __u32 tunnel_overhead(const struct server *server)
 {
+	if (forwards_by(server, FEATURE_JOIN))
+		return join_overhead(server->ipv6);
 	if (!forwards_by(server, FEATURE_IPIP | FEATURE_GUE))
 		return 0;
 	return ip_header_length(server->ipv6) + (forwards_by(server, FEATURE_GUE) ? sizeof(struct udphdr) : 0);

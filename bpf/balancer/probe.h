@@ -16,6 +16,7 @@ INLINE void route_probe(struct packet *p)
 {
 	p->server = p->directive.server;
 	p->outcome = FORWARD_PROBE;
+	p->tunnel = (struct join_header){ .kind = JOIN_TAKE };
 }
 
 PER_CPU(answer_buffers, struct probe_answer, 1);

@@ -6,6 +6,7 @@ import { Follower } from './host/follower.js';
 import { HealthChecker } from './health/checker.js';
 import { InitialService } from './initials/service.js';
 import { Injector } from './injector.js';
+import { Heartbeats } from './join/heartbeats.js';
 import type { AgentPart } from './part.js';
 import { Surveyor } from './search/surveyor.js';
 
@@ -15,6 +16,7 @@ export function agentParts(printedWarnings: readonly string[]): AgentPart[] {
     new Follower(new Set(printedWarnings)),
     injector,
     new InitialService(injector),
+    new Heartbeats(),
     new HealthChecker(injector),
     new Surveyor(),
     new Announcer(),

@@ -12,6 +12,7 @@ import { doctorCommand } from './balancer/doctor.js';
 import { drainCommand, undrainCommand } from './balancer/drain.js';
 import { importCommand } from './files/import.js';
 import { initCommand } from './files/init.js';
+import { joinCommand } from './server/join.js';
 import { reloadCommand } from './balancer/reload.js';
 import { retryCommand } from './balancer/retry.js';
 import { stampCommand } from './server/stamp.js';
@@ -37,6 +38,7 @@ export const COMMANDS = [
   initCommand,
   importCommand,
   cidCommand,
+  joinCommand,
   stampCommand,
   decapCommand,
   workersCommand,

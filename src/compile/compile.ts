@@ -6,6 +6,7 @@ import { compileAccess } from './access.js';
 import { compileCids } from './cid/tables.js';
 import type { MapContents } from './contents.js';
 import { compileHeirs } from './heirs.js';
+import { compileJoin } from './join.js';
 import { linkTable, needsRelay, relayMark } from './links.js';
 import { compileListenAddresses } from './listen-addresses.js';
 import { compileListeners } from './listeners.js';
@@ -67,6 +68,7 @@ export function compile(compilation: Compilation): Compiled {
   const cids = compileCids(services);
   const access = compileAccess(services);
   const stateless = compileStatelessRoutes(services, listeners);
+  const join = compileJoin(services);
   const heirs = compileHeirs(services);
   const natPorts = compilePortBlocks(topology.natPorts);
   const sources = compileNatSources(natSources);
@@ -103,6 +105,7 @@ export function compile(compilation: Compilation): Compiled {
       port_rows: portRows(tables),
       flow_id_mask: 2 ** Math.ceil(Math.log2(tables.flows + 2)) - 1,
       recent_flow_mask: filterWords - 1,
+      exception_rows: tables.exceptions,
       nat_sources: sources.pools,
       listener_mask: listeners.mask,
       listener_seed: listeners.seed,
@@ -126,8 +129,9 @@ export function compile(compilation: Compilation): Compiled {
       listen_slots: compileListenAddresses(listenAddresses),
       heirs,
       port_blocks: natPorts.map,
-      services: compileServices(services, cids, access, topology.ticksPerSecond),
+      services: compileServices(services, cids, access, join, topology.ticksPerSecond),
       servers: compileServers(services, topology.paths, featureBit),
+      rankings: join.rankings,
       nat_sources: sources.map,
       access_nodes: access.map,
       port_groups: compilePortGroups(services.flatMap(({ service }) => service.listen)),
@@ -143,7 +147,7 @@ function featuresOf(services: readonly SlottedService[], { links }: Topology): S
     features.add(service.forward);
     if (service.protocols.includes('tcp')) features.add('tcp');
     if (service.proxyProtocol) features.add('proxy');
-    if (service.learnCids) features.add('learn');
+    if (service.learnCids && service.forward !== 'join') features.add('learn');
     if (searchBudget(service) > 0) features.add('search');
     if (isStateless(service)) features.add('stateless');
     if (service.retry) features.add('retry');

@@ -34,8 +34,9 @@ interface Turn {
  *
  * Raising a member's weight in steps would shuffle the others' entries at each step. So a member with a partial share
  * has its final entries, and lends some of them to those that would have them without it.
+ * `fill` deals the entries out; `join` does that by rendezvous.ts.
  */
-export function buildMaglev(members: readonly Member[], size: number): Uint16Array {
+export function buildMaglev(members: readonly Member[], size: number, fill = takeTurns): Uint16Array {
   const table = fill(members, size);
   const partial = new Map(
     members.flatMap(({ slot, share = FULL_SHARE }) => (share < FULL_SHARE ? [[slot, share]] : [])),
@@ -50,7 +51,7 @@ export function buildMaglev(members: readonly Member[], size: number): Uint16Arr
   );
 }
 
-function fill(members: readonly Member[], size: number): Uint16Array {
+function takeTurns(members: readonly Member[], size: number): Uint16Array {
   const table = new Uint16Array(size);
   if (members.length === 1) return table.fill(members[0].slot);
 

@@ -4,6 +4,7 @@ import { isDeepStrictEqual } from 'node:util';
 import type { Protocol, Server, Service } from '../config/model.js';
 import { protocolsOf } from '../config/service/checks.js';
 import { buildMaglev, maglevSize, type Member } from './maglev.js';
+import { firstRanked, RENDEZVOUS_ROOM } from './rendezvous.js';
 import { serverIdentity, type SlottedServer, type SlottedService } from './slots.js';
 
 /** As in `enum transport`. A service has at most one protocol of each. */
@@ -38,10 +39,11 @@ export function poolsOf({ service, servers }: SlottedService): Pool[] {
   const groups = [undefined, ...(service.routing?.routes ?? []).map(({ group }) => group)];
   const members = new Map(groups.map((group) => [group, [] as SlottedServer[]]));
   for (const each of servers) members.get(each.server.group)?.push(each);
+  const room = service.forward === 'join' ? RENDEZVOUS_ROOM : 1;
   let end = 0;
   return [...members].flatMap(([group, servers]) => {
     // Each balancer removes a leaving server in its own time, and they must hash alike meanwhile.
-    const size = maglevSize(servers.filter(({ server }) => !server.leaving).length);
+    const size = maglevSize(room * servers.filter(({ server }) => !server.leaving).length);
     return protocolsOf(service, group).map((protocol) => {
       end += size;
       return { protocol, group, servers, first: end - size, size };
@@ -101,12 +103,13 @@ export function tableInputs(
 /** The tables of all the service's pools, one after another. */
 export function buildPool(slotted: SlottedService, shareOf: ShareOf): Uint16Array {
   const inputs = tableInputs(slotted, shareOf);
+  const fill = slotted.service.forward === 'join' ? firstRanked : undefined;
   const tables = new Uint16Array(entriesOf(inputs));
   inputs.forEach(({ first, size, members }, index) => {
     // Mostly the protocols agree.
     const isRepeat =
       inputs[index - 1]?.size === size && isDeepStrictEqual(inputs[index - 1].members, members);
-    tables.set(isRepeat ? tables.subarray(first - size, first) : buildMaglev(members, size), first);
+    tables.set(isRepeat ? tables.subarray(first - size, first) : buildMaglev(members, size, fill), first);
   });
   return tables;
 }

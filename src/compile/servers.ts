@@ -1,7 +1,7 @@
 // Each server's record: where its packets go, and from which of our addresses.
 
 import { addressBytes, familyOf } from '../config/values/address.js';
-import { translates, tunnels, type Server, type Service } from '../config/model.js';
+import { translates, tunnels, type ForwardMode, type Server, type Service } from '../config/model.js';
 import { contentsOf, type MapContents } from './contents.js';
 import type { SlottedService } from './slots.js';
 import { ANY_VLAN, encodeHop, type Path } from './topology.js';
@@ -35,11 +35,15 @@ export function compileServers(
   return contentsOf('server', entries);
 }
 
+/** The headers that a mode puts around a client's packet, as in tunnel_overhead() of bpf/balancer/packet.h. */
+export function tunnelOverhead(forward: ForwardMode, family: 4 | 6): number {
+  const [ip, udp, joinHeader] = [family === 6 ? 40 : 20, 8, 24];
+  return { nat: 0, dnat: 0, l2: 0, ipip: ip, gue: ip + udp, join: ip + udp + joinHeader }[forward];
+}
+
 /** The longest IP packet that is sure to fit the path. A PROXY header has no fixed length, so with one it is 0. */
 function fastPathLimit({ forward, proxyProtocol }: Service, { address }: Server, { mtu }: Path): number {
-  const ipHeader = familyOf(address) === 6 ? 40 : 20;
-  const growth = { nat: 0, dnat: 0, l2: 0, ipip: ipHeader, gue: ipHeader + 8 }[forward];
-  return proxyProtocol ? 0 : mtu - growth;
+  return proxyProtocol ? 0 : mtu - tunnelOverhead(forward, familyOf(address));
 }
 
 function replyWaysOf(path: Path): { reply_links: number; reply_vlan: number } {

@@ -1,10 +1,11 @@
 // Each service's record.
 
-import { REPLY_TO, searchBudget, translates, type Retry, type Service } from '../config/model.js';
+import { isDirectReturn, REPLY_TO, searchBudget, type Retry, type Service } from '../config/model.js';
 import { MARK_OFFSETS } from '../quic/token/layout.js';
 import type { AccessTrees } from './access.js';
 import type { CidTables } from './cid/tables.js';
 import { contentsOf, type MapContents } from './contents.js';
+import type { JoinTables } from './join.js';
 import { poolOffsets, poolsOf, TRANSPORT_OF } from './pools.js';
 import type { SlottedService } from './slots.js';
 
@@ -31,13 +32,14 @@ export function tcpIdleMs(services: readonly SlottedService[]): number {
 
 /** Whether a packet whose CID is in the clear can be forwarded without its flow. */
 export function isStateless({ protocols, forward, cidConfigs }: Service): boolean {
-  return protocols.includes('quic') && !translates(forward) && cidConfigs.some(({ key }) => !key);
+  return protocols.includes('quic') && isDirectReturn(forward) && cidConfigs.some(({ key }) => !key);
 }
 
 export function compileServices(
   services: readonly SlottedService[],
   cids: CidTables,
   access: AccessTrees,
+  join: JoinTables,
   ticksPerSecond: number,
 ): MapContents {
   const offsets = poolOffsets(services);
@@ -50,7 +52,7 @@ export function compileServices(
       takes_quic: service.protocols.includes('quic'),
       takes_tcp: service.protocols.includes('tcp'),
       proxy_protocol: service.proxyProtocol,
-      learns_cids: service.learnCids !== undefined,
+      learns_cids: service.learnCids !== undefined && service.forward !== 'join',
       stated_cid_length: service.learnCids?.isStated ? service.learnCids.cidLength : 0,
       ...ungroupedTables(services[index], offsets[index]),
       reply_to: REPLY_TO.indexOf(service.replyTo),
@@ -59,6 +61,7 @@ export function compileServices(
       connection_debt: service.limit && connectionDebt(service.limit.newPerSource, ticksPerSecond),
       access_roots: access.roots[index],
       ...cids.selectors[index],
+      join: join.services[index],
       retry: service.retry && retryPolicy(service.retry, service),
     },
   ]);

@@ -26,6 +26,7 @@ export interface TableSizes {
   readonly flows: number;
   readonly nat_ports: number;
   readonly learned_cids: number;
+  readonly exceptions: number;
   readonly handshakes: number;
   readonly admissions: number;
   readonly searches: number;
@@ -58,6 +59,7 @@ export function tableSizes(tableSize: number, features: ReadonlySet<string>): Ta
     flows: protocols * sets * WAYS,
     nat_ports: usedBy((protocols * tableSize) / FLOWS_IN_PORT_ROW + PORT_ROW_REACH, 'nat', 'dnat'),
     learned_cids: usedBy(sets, 'learn'),
+    exceptions: usedBy(tableSize / WAYS, 'join'),
     handshakes: HANDSHAKE_SETS,
     admissions: usedBy(HANDSHAKE_SETS, 'retry'),
     searches: usedBy(SEARCH_SETS, 'search'),

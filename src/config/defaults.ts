@@ -12,6 +12,7 @@ export const DEFAULTS = {
   learnedCidLength: 8,
   searchBudget: 1000,
   tunnelPort: 6080,
+  tunnelReturn: 'balancer',
   health: { intervalMs: 1000, rise: 2, fall: 3 },
   weight: 1,
   retryMode: 'inactive',

@@ -4,18 +4,26 @@
 import type { CidConfig, CidFormat } from '../quic/cid/config.js';
 import type { TokenConfig } from '../quic/token/config.js';
 
-export const FORWARD_MODES = ['nat', 'dnat', 'l2', 'ipip', 'gue'] as const;
+export const FORWARD_MODES = ['nat', 'dnat', 'l2', 'ipip', 'gue', 'join'] as const;
 export type ForwardMode = (typeof FORWARD_MODES)[number];
 
-/** Whether replies come back through the balancer. The other modes are direct return. */
+/** Whether the balancer rewrites addresses and ports, and so must keep each flow and see its replies. */
 export function translates(forward?: ForwardMode): boolean {
   return forward === 'nat' || forward === 'dnat';
 }
 
-/** Whether packets reach the server inside an outer IP header. */
+/** Whether a server must hold the service's address and port, and answers its clients from those. */
+export function isDirectReturn(forward?: ForwardMode): boolean {
+  return forward === 'l2' || tunnels(forward);
+}
+
+/** Whether packets reach the server in a standard tunnel, which Linux or `decap` unwraps. */
 export function tunnels(forward?: ForwardMode): boolean {
   return forward === 'ipip' || forward === 'gue';
 }
+
+export const TUNNEL_RETURNS = ['balancer', 'direct'] as const;
+export type TunnelReturn = (typeof TUNNEL_RETURNS)[number];
 
 export const REPLY_TO = ['auto', 'sender', 'route'] as const;
 export type ReplyTo = (typeof REPLY_TO)[number];
@@ -195,14 +203,19 @@ export interface LearnCids {
 
 /** How many packets a second each server of the service may be offered. 0 if it is not searched. */
 export function searchBudget({ forward, protocols, learnCids }: Service): number {
-  return translates(forward) && protocols.includes('quic') ? (learnCids?.search ?? 0) : 0;
+  return forward === 'join' || (translates(forward) && protocols.includes('quic'))
+    ? (learnCids?.search ?? 0)
+    : 0;
 }
 
 export interface Tunnel {
-  /** The UDP port of `gue`. */
+  /** The UDP port of `gue` and `join`. */
   readonly port: number;
   /** At most one for each family. The outer source varies by flow within it. Absent: the host's address. */
   readonly sources: readonly Prefix[];
+  /** Only under `join`, like `return`. The first signs, and either is accepted. */
+  readonly keys?: readonly Buffer[];
+  readonly return?: TunnelReturn;
 }
 
 export interface Prefix {

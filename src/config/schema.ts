@@ -24,7 +24,7 @@ import { healthSettings } from './service/health.js';
 import { LIMITS, LONGEST_SLOW_START_MS } from './limits.js';
 import { readServerHost, readSrvName } from './values/host-names.js';
 import { readMetricsAddress } from './values/metrics.js';
-import { FORWARD_MODES, PROTOCOLS, REPLY_TO, RETRY_MODES } from './model.js';
+import { FORWARD_MODES, PROTOCOLS, REPLY_TO, RETRY_MODES, TUNNEL_RETURNS } from './model.js';
 import { routeList } from './service/routes.js';
 import * as read from './values/readers.js';
 import { readWeight } from './values/weight.js';
@@ -187,13 +187,24 @@ const service = object({
     .optional()
     .describe('Remembers the server of each connection ID that names none. Default: true.'),
   tunnel: object({
-    port: integer(1, 65535).optional().describe('The UDP port of gue. Default: 6080.'),
+    port: integer(1, 65535).optional().describe('The UDP port of gue and join. Default: 6080.'),
     source: oneOrMore(field({ type: 'string' }, read.readPrefix), 0, 2)
       .optional()
       .describe("The outer source address or prefix, one for each family. Default: the host's address."),
+    key: oneOrMore(hex(16), 1, 2)
+      .optional()
+      .describe('For join: the key that the balancers and the servers share. Of two, the first signs.'),
+    key_file: oneOrMore(fileName, 1, 2)
+      .optional()
+      .describe('A file that holds the key, relative to this one.'),
+    return: choice(TUNNEL_RETURNS)
+      .optional()
+      .describe(
+        'For join: whether replies go back through a balancer or straight to the client. Default: balancer.',
+      ),
   })
     .optional()
-    .describe('For ipip and gue.'),
+    .describe('For ipip, gue and join.'),
   health: switchable(healthSettings).optional().describe('Probes the servers. Default: true.'),
   slow_start: duration(0, LONGEST_SLOW_START_MS)
     .optional()

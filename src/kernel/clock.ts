@@ -16,6 +16,11 @@ export function isClockSynchronised(): boolean {
   return check(adjtimex(Buffer.alloc(TIMEX_SIZE)), "read the clock's state") !== TIME_ERROR;
 }
 
+/** CLOCK_MONOTONIC, which `bpf_ktime_get_ns` reads too. */
+export function monotonicMs(): number {
+  return Number(process.hrtime.bigint() / 1_000_000n);
+}
+
 /** The kernel's HZ: the rate at which `bpf_jiffies64` counts. The coarse clock advances once a tick. */
 export function ticksPerSecond(): number {
   const timespec = new BigInt64Array(2);

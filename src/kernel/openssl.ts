@@ -56,6 +56,7 @@ const openssl = lazy(() => {
     macFinal: call('int EVP_MAC_final(void *, void *, void *, size_t)'),
     newParams: make('void *OSSL_PARAM_BLD_new()'),
     addParam: call('int OSSL_PARAM_BLD_push_utf8_string(void *, void *, void *, size_t)'),
+    addSize: call('int OSSL_PARAM_BLD_push_size_t(void *, void *, size_t)'),
     buildParams: make('void *OSSL_PARAM_BLD_to_param(void *)'),
   };
 });
@@ -160,6 +161,31 @@ export class HmacSha256 {
     for (let i = 0; i < target.length; i++) target[i] = result[i];
     return target;
   }
+}
+
+const SIZE_PARAMETER = Buffer.from('size\0');
+const SIPHASH_LENGTH = 8;
+
+const sipContext = lazy(() => {
+  const evp = openssl();
+  const pointer = check(
+    evp.newMac(check(evp.fetchMac(null, 'SIPHASH', null), 'find SipHash')),
+    'set up SipHash',
+  );
+  const builder = check(evp.newParams(), 'set up SipHash');
+  check(evp.addSize(builder, SIZE_PARAMETER, SIPHASH_LENGTH), 'set up SipHash');
+  check(evp.macSet(pointer, check(evp.buildParams(builder), 'set up SipHash')), 'set up SipHash');
+  return pointer;
+});
+
+/** SipHash-2-4, with a result of 64 bits. */
+export function sipHash(key: Buffer, message: Buffer): Buffer {
+  checkLengths(key.length === 16);
+  const [evp, context, tag] = [openssl(), sipContext(), Buffer.alloc(SIPHASH_LENGTH)];
+  check(evp.macInit(context, key, key.length, null), 'start SipHash');
+  check(evp.macUpdate(context, message, message.length), 'run SipHash');
+  check(evp.macFinal(context, tag, scratch().written, tag.length), 'end SipHash');
+  return tag;
 }
 
 const ecb = lazy(() => new CipherContext('AES-128-ECB'));

@@ -1,5 +1,5 @@
 import { loadConfig } from '../config/index.js';
-import { translates, type Server, type Service } from '../config/model.js';
+import { isDirectReturn, type Server, type Service } from '../config/model.js';
 import { eachPort } from '../config/values/ports.js';
 import { type CidConfig, CidGenerator } from '../quic/cid/index.js';
 import type { Endpoint } from '../quic/proxy-header.js';
@@ -73,5 +73,5 @@ export function endpointsOf({ forward, listen }: Service, { address, port }: Ser
     address,
     port,
   }));
-  return translates(forward) ? own : [...endpoints, ...own];
+  return isDirectReturn(forward) ? [...endpoints, ...own] : own;
 }

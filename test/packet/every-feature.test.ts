@@ -47,6 +47,7 @@ describe('the program with every feature on', function () {
           limit: { new_per_source: 100 },
           deny: '192.0.2.3',
           routes: [{ server_name: 'example.com' }],
+          ...(forward === 'join' && { tunnel: { key } }),
           proxy_protocol: forward === 'nat',
         }),
       ),
@@ -85,10 +86,12 @@ describe('the program with every feature on', function () {
   }
 
   it('loads for native, generic and loopback links, and forwards in every mode', () =>
-    loadsAndForwards(['nat', 'dnat', 'l2', 'ipip', 'gue'])).timeout(600_000);
+    loadsAndForwards(['nat', 'dnat', 'l2', 'ipip', 'gue', 'join'])).timeout(600_000);
 
   it('does so with direct return alone, where the fast path is compiled differently', () => {
-    const ofNat = ['NAT', 'DNAT', 'PROXY', 'SEARCH'].map((name) => enumerator('feature', `FEATURE_${name}`));
+    const ofNat = ['NAT', 'DNAT', 'PROXY', 'SEARCH', 'JOIN'].map((name) =>
+      enumerator('feature', `FEATURE_${name}`),
+    );
     loadsAndForwards(
       ['l2', 'ipip', 'gue'],
       ofNat.reduce((all, bit) => all | bit),

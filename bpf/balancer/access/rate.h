@@ -101,7 +101,8 @@ GLOBAL int limits_tcp(void)
 		return false;
 
 	const struct flow *flow = flow_at(p->flow);
-	bool needs_proof = is_retry_active(p, service);
+	/* Under `join` there is no flow to tell that ACK from any other. */
+	bool needs_proof = is_retry_active(p, service) && !is_joined(service);
 
 	if (p->opens)
 		return is_over_limit(!needs_proof);

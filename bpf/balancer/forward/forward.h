@@ -3,6 +3,7 @@
 
 #include "balancer/forward/tunnel.h"
 #include "balancer/fragment/route.h"
+#include "balancer/join/wrap.h"
 #include "balancer/nat/rewrite.h"
 
 INLINE void count_forwarded(const struct packet *p)
@@ -46,6 +47,8 @@ GLOBAL int forward(struct xdp_md *ctx)
 		action = forward_by_tunnel(ctx, p, server, false);
 	else if (forwards_by(server, FEATURE_GUE))
 		action = forward_by_tunnel(ctx, p, server, true);
+	else if (forwards_by(server, FEATURE_JOIN))
+		action = forward_by_join(ctx, p, server);
 	else if (forwards_by(server, FEATURE_L2))
 		action = forward_by_mac(ctx, p, server);
 	else

@@ -7,14 +7,20 @@
 
 #include "balancer/forward/transmit.h"
 
+INLINE const struct reply_route *route_to(__u64 first_word, __u64 second_word)
+{
+	const struct route_key key = { 128, { first_word, first_word >> 32, second_word, second_word >> 32 } };
+
+	return bpf_map_lookup_elem(&reply_routes, &key);
+}
+
 /* Returns the gateway towards a client, or `sender` for one that is on the link, on this host or has no route. */
 GLOBAL __u64 route_to_client(__u64 sender, __u64 first_word, __u64 second_word, __u32 reply_to)
 {
 	if (!enabled(FEATURE_REPLY_ROUTES) || reply_to == REPLY_TO_SENDER || link_of(sender)->loopback)
 		return sender;
 
-	const struct route_key key = { 128, { first_word, first_word >> 32, second_word, second_word >> 32 } };
-	const struct reply_route *route = bpf_map_lookup_elem(&reply_routes, &key);
+	const struct reply_route *route = route_to(first_word, second_word);
 	__u64 gateway = route ? hop_word(&route->gateway) : 0;
 
 	/* A virtual router can stand for the sender only on the sender's own link and VLAN. */

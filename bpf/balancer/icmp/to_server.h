@@ -7,6 +7,7 @@
 #include "balancer/access/rules.h"
 #include "balancer/forward/forward.h"
 #include "balancer/icmp/quote.h"
+#include "balancer/join/chances.h"
 #include "balancer/parse/listener.h"
 #include "balancer/quic/route.h"
 #include "balancer/tcp/route.h"
@@ -81,6 +82,18 @@ GLOBAL int translate_icmp(struct xdp_md *ctx, __u64 error)
 	return transmit(ctx, p, hop_word(&server->hop));
 }
 
+INLINE int route_joined_error(struct packet *p, __u8 traffic_class)
+{
+	p->in.tcp_flags = 0;
+	p->in.traffic_class = traffic_class;
+	choose_joined_server();
+
+	int action = came_from_server(p) ? give_next_chance() : CONTINUE;
+
+	p->outcome = FORWARD_ICMP;
+	return action == CONTINUE ? CONTINUE : drop(p, DROP_ICMP_NO_FLOW);
+}
+
 /* Returns CONTINUE if the error is to be forwarded as it is. It leaves p->service 0 if the error is about no service. */
 GLOBAL int relay_to_server(struct xdp_md *ctx)
 {
@@ -110,13 +123,15 @@ GLOBAL int relay_to_server(struct xdp_md *ctx)
 	if (denies_client(p, p->service, &p->in.tuple.source, p->in.ipv6))
 		return drop(p, DROP_DENIED);
 	identify_flow(p);
+	if (is_joined(configured(p, &services, p->service)))
+		return route_joined_error(p, traffic_class);
 	if (is_tcp(p)) {
 		/* The quote has the server's sequence number, which says nothing about a handshake of the client's. */
 		p->in.tcp_flags = 0;
 		p->segment = (struct segment){};
 		choose_tcp_server();
 	} else {
-		choose_server();
+		choose_server(p);
 
 		/* The quote shows only the client's CID, so nothing says which of a socket's servers sent it. */
 		if (p->socket.is_shared)

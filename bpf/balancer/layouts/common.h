@@ -13,6 +13,7 @@ enum limit {
 	MAX_MACS = 8,
 	MAX_VERSIONS = 8,
 	WAYS = 16, /* entries in a set, and ports in a block */
+	RANKED_SERVERS = 4,
 	PORT_ROW_WAYS = 4,
 	ACCESS_EDGES = 6,
 	ACCESS_SIEVE_SHIFT = 4,

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "balancer/layouts/common.h"
+#include "lib/join.h"
 
 enum feature {
 	FEATURE_NAT = 1 << 0,
@@ -9,7 +10,7 @@ enum feature {
 	FEATURE_L2 = 1 << 2,
 	FEATURE_IPIP = 1 << 3,
 	FEATURE_GUE = 1 << 4,
-	FEATURE_PROXY = 1 << 5,
+	FEATURE_JOIN = 1 << 5,
 	FEATURE_LEARN = 1 << 6,
 	FEATURE_RETRY = 1 << 7,
 	FEATURE_PROBES = 1 << 8,
@@ -23,6 +24,7 @@ enum feature {
 	FEATURE_PORT_RANGES = 1 << 16,
 	FEATURE_REPLY_ROUTES = 1 << 17,
 	FEATURE_SEARCH = 1 << 18,
+	FEATURE_PROXY = 1 << 19,
 };
 
 /* An attached interface. */
@@ -83,6 +85,7 @@ struct settings {
 	__u32 port_rows; /* 0: no service translates */
 	__u32 flow_id_mask; /* the bits of a port record that name its flow */
 	__u32 recent_flow_mask;
+	__u32 exception_rows;
 	__u32 weakly_ordered; /* the CPUs may see one another's loads and stores out of order */
 	__u32 link_slot; /* each link runs its own instance of the program */
 	__u64 listener_seed;
@@ -98,6 +101,8 @@ struct settings {
 /* A bit for each port, indexed by the port as it lies in memory. */
 struct port_filter {
 	__u8 listening[65536 / 8];
+	__u8 joined[65536 / 8]; /* those of `join` services */
+	__u8 tunnels[65536 / 8]; /* to which their servers send */
 };
 
 /* See quic/stateless.h. */
@@ -175,6 +180,13 @@ enum reply_to {
 	REPLY_TO_ROUTE,
 };
 
+struct joined_service {
+	struct join_keys keys; /* none in any other mode */
+	__u32 rankings_first;
+	__u8 are_all_ranked; /* each row of its rankings has every server */
+	__u8 tracks_handshakes; /* routes and limits must know a handshake's first packet from its others */
+};
+
 struct service {
 	__u64 connection_debt; /* see struct debt; 0: new connections are not limited */
 	__u32 idle_ticks;
@@ -194,6 +206,7 @@ struct service {
 	__u32 config_shift;
 	__u16 cid_configs[8]; /* by first CID octet >> config_shift; 0: none */
 	struct retry_policy retry;
+	struct joined_service join;
 };
 
 #define ANY_VLAN 0xffff

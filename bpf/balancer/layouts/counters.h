@@ -48,6 +48,10 @@ enum outcome {
 	DROP_SEARCH,
 	DROP_NOT_OWNER,
 	DROP_DEAD_SERVER,
+	FORWARD_SECOND_CHANCE,
+	FORWARD_CLAIMED,
+	DROP_NO_OWNER,
+	DROP_BAD_TAG,
 };
 
 /* What else happened on the way. Append only. */

@@ -124,6 +124,12 @@ struct port_hands {
 	struct port_hand tcp;
 };
 
+/* See join/exceptions.h. */
+struct exception_row {
+	struct tags tags;
+	__u16 servers[WAYS];
+};
+
 struct learned_cid {
 	__u32 server; /* its id */
 	__u32 guessed_by; /* a hash of the 4-tuple that may still correct it; 0: none may */

@@ -14,7 +14,9 @@ struct service_state {
 #define CHECKS (TRANSPORTS + 1)
 
 struct server_state {
-	__u32 drained;
+	__u16 drained; /* by a command on this host */
+	__u8 drains_itself; /* by `join --drain` */
+	__u8 is_silent; /* it answers no heartbeats of `join` */
 	__u16 cid_length; /* that most of its handshakes have shown; 0: none has */
 	__u16 cid_length_lead; /* how far that length is ahead of the others */
 	__u64 unroutable_cids; /* packets of its handshakes in which its CID did not name it */

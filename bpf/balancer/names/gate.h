@@ -80,7 +80,7 @@ GLOBAL int names_gate(struct xdp_md *ctx, int action)
 		return action;
 	}
 
-	choose_server();
+	choose_server(p);
 	if (!p->opens && !may_be_another_connection())
 		return action;
 	if (action == XDP_REDIRECT) {

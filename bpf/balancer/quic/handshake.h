@@ -78,7 +78,7 @@ GLOBAL int route_long_header(__u32 named)
 		return 0;
 
 	/* A handshake that is under way has a flow. So a flood of first packets need not look for one. */
-	__u32 id = p->may_open && p->socket.first_flow == NO_ENTRY ? NO_ENTRY : find_record(TABLE_HANDSHAKES, p->handshake_hash);
+	__u32 id = p->may_open && p->socket.first_flow == NO_ENTRY && !p->socket.may_have_handshake ? NO_ENTRY : find_record(TABLE_HANDSHAKES, p->handshake_hash);
 	const struct record *record = live_record_at(TABLE_HANDSHAKES, id);
 	__u32 began = record ? slot_of_id(p, record->handshake.server) : 0;
 	__u32 directed = slot_in_service(p, configured(p, &servers, p->directive.server));

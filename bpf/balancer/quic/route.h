@@ -5,26 +5,12 @@
  */
 #pragma once
 
+#include "balancer/join/route.h"
 #include "balancer/quic/handshake.h"
-#include "lib/cid/decode.h"
+#include "balancer/quic/sid.h"
 
 /* Servers draw their CIDs without asking each other, and shorter ones than this do collide. */
 #define UNIQUE_CID_LENGTH 8
-
-INLINE __u32 cid_config_index(const struct service *service, __u64 first_word)
-{
-	return service->cid_configs[(first_word & 0xff) >> service->config_shift & 7];
-}
-
-INLINE __u32 route_by_sid(struct packet *p, const struct service *service)
-{
-	__u32 index = cid_config_index(service, p->cid[0]);
-	const struct cid_config *config = configured(p, &cid_configs, index);
-
-	/* Entry 0 stands for no config, and has the length of the first octet alone. */
-	p->sid_octets = config ? config->cid_length : 1;
-	return index ? server_named_by(banked_index(p, index), p->cid_length, p->cid[0], p->cid[1], p->cid[2]) : 0;
-}
 
 INLINE __u32 route_by_learned_cid(struct packet *p)
 {
@@ -52,8 +38,7 @@ INLINE __u32 route_by_learned_cid(struct packet *p)
 	return socket->first_server;
 }
 
-/* Sets p->server to 0 if there is none. */
-GLOBAL int choose_server(void)
+GLOBAL int choose_with_flows(void)
 {
 	struct packet *p = current_packet();
 	const struct service *service = p ? configured(p, &services, p->service) : NULL;
@@ -79,4 +64,13 @@ GLOBAL int choose_server(void)
 	}
 	p->flow = flow_to_server(p, service);
 	return 0;
+}
+
+/* Sets p->server to 0 if there is none. */
+INLINE void choose_server(const struct packet *p)
+{
+	if (enabled(FEATURE_JOIN) && is_joined(configured(p, &services, p->service)))
+		choose_joined_server();
+	else
+		choose_with_flows();
 }

@@ -122,7 +122,7 @@ GLOBAL int hand_to_agent(struct xdp_md *ctx)
 		if (!flags)
 			bpf_xdp_adjust_tail(ctx, -(int)(frame_length(ctx) - token.offset));
 	} else {
-		choose_server();
+		choose_server(p);
 		finish_checksum_for_agent(ctx, p);
 	}
 	return redirect_to_agent(ctx, p, lane, kind, flags, 0, flags ? maglev_hash(p) : 0);

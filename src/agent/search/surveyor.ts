@@ -12,7 +12,7 @@ import { placeOf, recordedFinding } from '../../balancer/probe/verdicts.js';
 import { resetsCode, searchedServer, searchedService } from '../../balancer/search-state.js';
 import { sourceAddressOf } from '../../balancer/server-record.js';
 import type { SlottedServer, SlottedService } from '../../compile/slots.js';
-import { searchBudget, translates, type Endpoint } from '../../config/model.js';
+import { searchBudget, type Endpoint } from '../../config/model.js';
 import { familyOf } from '../../config/values/address.js';
 import type { AgentPart } from '../part.js';
 import { PeriodicTask } from '../periodic-task.js';
@@ -65,7 +65,7 @@ export class Surveyor implements AgentPart {
     this.unproven = searched.filter(({ service }) => service.health && service.protocols.includes('quic'));
     const known = new Map(this.subjects.map(({ server, progress }) => [server.id, progress]));
     this.subjects = searched
-      .filter(({ service }) => translates(service.forward))
+      .filter(({ service }) => service.protocols.includes('quic'))
       .flatMap((slotted) =>
         slotted.servers.map((server) => this.subjectOf(slotted, server, known.get(server.id))),
       );

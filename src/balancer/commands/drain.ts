@@ -7,7 +7,7 @@ import { updateRoutesAndWarn } from '../host/announce.js';
 import type { Balancer } from '../balancer.js';
 import { refreshPools } from '../install/pools.js';
 import { leaveUnchecked } from '../install/stale-health.js';
-import { availabilityIn, resultsOf } from '../probe/availability.js';
+import { availabilityIn, isDrained, resultsOf } from '../probe/availability.js';
 import { isFailure } from '../probe/findings.js';
 
 /** Holding the lock. Returns warnings. Repeating it completes one that was killed midway. */
@@ -25,6 +25,8 @@ export function setDrained(balancer: Balancer, servers: ReadonlySet<Server>, dra
       if (!balancer.agentRuns) leaveUnchecked(balancer, slotted, each, isFailure);
       if (server.leaving) warnings.push(`${subject} has left DNS, and so takes no new connections`);
       else if (server.down) warnings.push(`${subject} is still "down" in the configuration`);
+      else if (isDrained(balancer, each))
+        warnings.push(`${subject} has drained itself. End that on it with: quiclb-xdp join --undrain`);
       else if (resultsOf(balancer, slotted.service, each).some(({ finding }) => isFailure(finding)))
         warnings.push(`${subject} still fails its health checks`);
     }

@@ -1,5 +1,7 @@
 // Whether a server answers, whether its replies come back by the right way, and up to what size.
 
+import { tunnelOverhead } from '../../compile/servers.js';
+import { translates } from '../../config/model.js';
 import { familyOf, formatEndpoint } from '../../config/values/address.js';
 import { grouped, listed } from '../../config/values/text.js';
 import { routeTo } from '../../kernel/netlink/routes.js';
@@ -190,9 +192,7 @@ function overheadOf(prober: Prober, target: Target): number {
   const [inner, outer] = [target.listen, target.server].map(({ address }) => IP_HEADER[familyOf(address)]);
   const client = { address: prober.clientOf(target), port: 65_535 };
   const proxy = proxyProtocol ? formatProxyHeader({ client, service: target.listen }).length : 0;
-  const ip = { nat: outer, dnat: outer, l2: inner, ipip: outer + inner, gue: outer + UDP_HEADER + inner }[
-    forward
-  ];
+  const ip = translates(forward) ? outer : inner + tunnelOverhead(forward, familyOf(target.server.address));
   return ip + UDP_HEADER + proxy;
 }
 

@@ -1,10 +1,11 @@
 // Findings about the cards that carry the attached interfaces.
 
+import { tunnelOverhead } from '../../compile/servers.js';
 import { familyOf } from '../../config/values/address.js';
 import type { Service } from '../../config/model.js';
 import { printable } from '../../config/values/text.js';
 import { pageSize } from '../../kernel/libc.js';
-import { IP_HEADER, UDP_HEADER } from '../header-lengths.js';
+import { IP_HEADER } from '../header-lengths.js';
 import { cardOf, factsOf, SMALL_HEADROOM, type Card } from './drivers.js';
 import { attachCommand, Finding, type Attached, type HostView } from './findings.js';
 import { attachPoints, devicesAbove } from './stacked-devices.js';
@@ -66,10 +67,9 @@ export function checkHeadroom(
 /** The most that is put in front of a client's packet or a server's reply. An ICMP error is not worth a refusal. */
 function growthOf({ forward, proxyProtocol, listen, servers }: Service): number {
   const families = new Set([...listen, ...servers].map(({ address }) => familyOf(address)));
-  const outer = IP_HEADER[servers.some(({ address }) => familyOf(address) === 6) ? 6 : 4];
-  if (forward === 'ipip') return outer;
-  if (forward === 'gue') return outer + UDP_HEADER;
+  const outer = servers.some(({ address }) => familyOf(address) === 6) ? 6 : 4;
   return (
+    tunnelOverhead(forward, outer) +
     (proxyProtocol ? LONGEST_PROXY_HEADER : 0) +
     (forward === 'nat' && families.size > 1 ? IP_HEADER[6] - IP_HEADER[4] : 0)
   );

@@ -39,9 +39,11 @@ export async function refreshReplyRoutes(balancer: Balancer, patienceMs: number)
     wanted.has('route') ||
     (wanted.has('auto') &&
       (balancer.runtime.get('has_reply_routes') > 0 || (await seesVirtualRouter(egresses, patienceMs))));
-  if (!isNeeded) return { nextHops: [], warnings: [] };
+  // `join` needs them for the replies of a flow that came by another balancer.
+  if (!isNeeded && !balancer.config.services.some(({ forward }) => forward === 'join'))
+    return { nextHops: [], warnings: [] };
   const { nextHops, warnings } = await copyRoutes(balancer, egresses, patienceMs);
-  balancer.runtime.set('has_reply_routes', true);
+  if (isNeeded) balancer.runtime.set('has_reply_routes', true);
   return { nextHops, warnings: wanted.has('route') ? warnings : [] };
 }
 

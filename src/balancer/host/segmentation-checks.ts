@@ -31,7 +31,7 @@ const TCP: Batching = {
   merging: [['rx-gro', 'gro']],
 };
 
-const isTunnelled = ({ forward }: Service): boolean => tunnels(forward);
+const isTunnelled = ({ forward }: Service): boolean => tunnels(forward) || forward === 'join';
 
 /** A wrapper or a prefix would land on the first datagram alone. */
 export function checkUdpSegmentation(link: Attached, host: HostView): Finding | undefined {

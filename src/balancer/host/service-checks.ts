@@ -2,7 +2,7 @@
 
 import ipaddr from 'ipaddr.js';
 import { familyOf, formatEndpoint, isLoopback, isWildcard } from '../../config/values/address.js';
-import { translates, type Listener, type Service } from '../../config/model.js';
+import { isDirectReturn, type Listener, type Service } from '../../config/model.js';
 import { portsOverlap } from '../../config/values/ports.js';
 import { listAddresses } from '../../kernel/netlink/addresses.js';
 import { listLinks } from '../../kernel/netlink/links.js';
@@ -94,7 +94,7 @@ function checkSource(
   { name, forward, listen, servers, tunnel }: Service,
   host: HostView,
 ): Finding | undefined {
-  if (translates(forward)) return undefined;
+  if (!isDirectReturn(forward)) return undefined;
   for (const { address } of servers) {
     const route = host.routes.get(address);
     if (

@@ -127,6 +127,9 @@ export const MAPS: Readonly<Record<string, MapDescription>> = {
   heirs: compiled('heirs'),
   port_blocks: compiled('port_blocks'),
   servers: compiled('servers', () => DNS_SERVERS),
+  rankings: compiled('rankings', (services) =>
+    services.some(({ forward }) => forward === 'join') ? MAGLEV_ROW_LENGTH * GROWN_POOL_ROWS : 0,
+  ),
   nat_sources: compiled('nat_sources'),
   access_nodes: compiled('access_nodes'),
   port_groups: compiled('port_groups'),
@@ -165,6 +168,7 @@ export const MAPS: Readonly<Record<string, MapDescription>> = {
   nat_ports: { ...table('nat_ports', 3), imported: true },
   learned_cids: { ...table('learned_cids', 3), imported: true },
   port_hands: { sharedSince: 3 },
+  exceptions: table('exceptions', 3),
   handshakes: table('handshakes', 3),
   admissions: table('admissions', 3),
   searches: table('searches', 3),

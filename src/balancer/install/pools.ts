@@ -3,6 +3,7 @@
 import { isDeepStrictEqual } from 'node:util';
 import { buildPool, poolOffsets, tableInputs } from '../../compile/pools.js';
 import type { SlottedService } from '../../compile/slots.js';
+import { monotonicMs } from '../../kernel/clock.js';
 import type { Balancer } from '../balancer.js';
 import { ServerUses } from './server-uses.js';
 
@@ -70,9 +71,4 @@ export function tablesOf({ bank, services }: Balancer): Map<SlottedService, Uint
   return new Map(
     services.map((slotted, index) => [slotted, entries.subarray(offsets[index], offsets[index + 1])]),
   );
-}
-
-/** The same clock in every process. */
-function monotonicMs(): number {
-  return Number(process.hrtime.bigint() / 1_000_000n);
 }

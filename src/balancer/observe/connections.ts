@@ -1,9 +1,10 @@
 // The live flows as the lines of `connections --json`, which are a public contract.
 
-import { formatEndpoint } from '../../config/values/address.js';
+import { addressBytes, formatEndpoint } from '../../config/values/address.js';
 import type { Protocol, Server } from '../../config/model.js';
 import type { Balancer } from '../balancer.js';
 import { FlowOwners } from '../flow-owners.js';
+import { joinedFlows, whyUnknown } from '../join/flows.js';
 import { layouts } from '../layouts.js';
 import { liveFlows, type LiveFlow } from './flows.js';
 import { clientFilter } from './trace-filter.js';
@@ -56,6 +57,32 @@ export function connections(balancer: Balancer, selection: FlowSelection): Itera
   })();
 }
 
+/** The same for the servers of `join` services, which are asked. `unknown` says which of them gave no list, and why. */
+export async function joinedConnections(
+  balancer: Balancer,
+  { servers, client }: FlowSelection,
+): Promise<{ connections: Connection[]; unknown: string[] }> {
+  const isSelected = clientTest(client);
+  const lists = await joinedFlows(balancer, servers);
+  return {
+    connections: lists.flatMap(({ service, server, flows }) =>
+      flows
+        .filter((flow) => isSelected(addressBytes(flow.client.address), 0))
+        .map((flow) => ({
+          client: formatEndpoint(flow.client),
+          destination: formatEndpoint(flow.destination),
+          service: service.name,
+          server: server.name,
+          protocol: flow.protocol,
+          nat_port: null,
+          idle_ms: flow.idleMs,
+          established: true,
+        })),
+    ),
+    unknown: lists.flatMap((list) => whyUnknown(list) ?? []),
+  };
+}
+
 /** Exact, where `status` samples a large table. */
 export function countConnections(balancer: Balancer, selection: FlowSelection): number {
   const flows = openFlows(balancer, selection);
@@ -66,11 +93,14 @@ export function countConnections(balancer: Balancer, selection: FlowSelection): 
 
 function* openFlows(balancer: Balancer, { servers, client, hasEnded }: FlowSelection): Generator<LiveFlow> {
   const clientAt = layouts().struct('flow').offsetOf('client');
+  const isSelected = clientTest(client);
+  for (const live of liveFlows(balancer, ({ server }) => servers.has(server)))
+    if (live.stage !== 'ended' && !hasEnded?.(live) && isSelected(live.flow, clientAt)) yield live;
+}
+
+/** Its function takes the 16 octets of an address at `start`. */
+function clientTest(client?: string): (octets: Buffer, start: number) => boolean {
   const prefix = client === undefined ? undefined : clientFilter(client);
-  for (const live of liveFlows(balancer, ({ server }) => servers.has(server))) {
-    if (live.stage === 'ended' || hasEnded?.(live)) continue;
-    if (prefix?.client.some((octet, at) => octet !== (live.flow[clientAt + at] & prefix.client_mask[at])))
-      continue;
-    yield live;
-  }
+  return (octets, start) =>
+    !prefix || prefix.client.every((octet, at) => octet === (octets[start + at] & prefix.client_mask[at]));
 }

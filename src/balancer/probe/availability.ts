@@ -27,7 +27,8 @@ export function resultsOf(
 }
 
 export function isDrained(balancer: Balancer, { slot }: SlottedServer): boolean {
-  return balancer.serverState(slot).get('drained') !== 0;
+  const state = balancer.serverState(slot);
+  return state.get('drained') !== 0 || state.get('drains_itself') !== 0;
 }
 
 export function availabilityIn(balancer: Balancer, { service }: SlottedService): AvailabilityOf {

@@ -2,6 +2,7 @@ import type { CommandModule } from 'yargs';
 import type { Connection } from '../../balancer/observe/connections.js';
 import type { Server, Service } from '../../config/model.js';
 import { printable } from '../../config/values/text.js';
+import { warn } from '../shared.js';
 import { ifaceOrAll, trafficFilters } from './options.js';
 
 interface ConnectionsArguments {
@@ -28,10 +29,14 @@ export const connectionsCommand: CommandModule<object, ConnectionsArguments> = {
       .epilogue('The end of a QUIC connection cannot be seen, so its flow stays until "idle_timeout".'),
   async handler(args) {
     const { selectServers, withBalancers } = await import('./choice.js');
-    const { connections } = await import('../../balancer/observe/connections.js');
+    const { connections, joinedConnections } = await import('../../balancer/observe/connections.js');
     await withBalancers(args.iface, async (balancers) => {
       const servers = selectServers(balancers, args);
-      const lists = balancers.map((balancer) => connections(balancer, { servers, client: args.client }));
+      const selection = { servers, client: args.client };
+      const recorded = balancers.map((balancer) => connections(balancer, selection));
+      const joined = await Promise.all(balancers.map((balancer) => joinedConnections(balancer, selection)));
+      const lists = [...recorded, ...joined.map((each) => each.connections)];
+      joined.flatMap(({ unknown }) => unknown.map(printable)).forEach(warn);
       const table = new Table(
         balancers.flatMap(({ config }) => config.services),
         servers,

@@ -2,9 +2,9 @@
 
 import type { Argv, CommandModule } from 'yargs';
 import { printable } from '../../config/values/text.js';
-import { UsageError } from '../../errors.js';
 import { lastIsRequired, optionalIface } from './options.js';
 import { textOption, warn } from '../shared.js';
+import { readWait, waitOptions, type WaitArguments } from '../wait.js';
 
 interface UndrainArguments {
   iface?: string;
@@ -12,14 +12,8 @@ interface UndrainArguments {
   service?: string;
 }
 
-interface DrainArguments extends UndrainArguments {
-  wait: boolean;
-  timeout?: string;
-  idle?: string;
-}
+type DrainArguments = UndrainArguments & WaitArguments;
 
-const DEFAULT_TIMEOUT = '15m';
-const LONGEST_MS = 7 * 86_400_000;
 const DRAINS = 'Stop new connections to a server';
 const UNDRAINS = 'Resume new connections to a server';
 
@@ -28,19 +22,7 @@ export const drainCommand: CommandModule<object, DrainArguments> = {
   describe: DRAINS,
   builder: (yargs) =>
     withArguments(yargs.usage(`$0 drain [iface] <server>\n\n${DRAINS}`))
-      .options({
-        wait: { type: 'boolean', default: false, describe: 'Return only when it has no connections' },
-        timeout: {
-          ...textOption,
-          describe: 'With --wait: fail after this long',
-          defaultDescription: DEFAULT_TIMEOUT,
-        },
-        idle: {
-          ...textOption,
-          describe: 'With --wait: a connection has ended after this much silence',
-          defaultDescription: 'its "idle_timeout"',
-        },
-      })
+      .options(waitOptions)
       .example('$0 drain 192.0.2.21', 'Every server at this address, in every service')
       .example('$0 drain web-1 --wait --idle 75s', 'Before that server is stopped')
       .epilogue(
@@ -48,21 +30,11 @@ export const drainCommand: CommandModule<object, DrainArguments> = {
           'but not detach; "down": true in the file does the same for good.',
       ),
   async handler(args) {
-    if (!args.wait && (args.timeout ?? args.idle) !== undefined)
-      throw new UsageError('--timeout and --idle apply only to --wait', 'Add --wait, or leave them out.');
-    const { readOne } = await import('../option-values.js');
-    const { readDuration } = await import('../../config/values/readers.js');
-    const timeoutMs = readOne('--timeout', args.timeout ?? DEFAULT_TIMEOUT, (text) =>
-      readDuration(text, 0, LONGEST_MS),
-    );
-    const idleMs =
-      args.idle === undefined
-        ? undefined
-        : readOne('--idle', args.idle, (text) => readDuration(text, 1000, LONGEST_MS));
+    const wait = await readWait(args);
     const drained = await change(args, true);
-    if (!args.wait) return;
+    if (!wait) return;
     const { waitUntilIdle } = await import('./drain-wait.js');
-    await waitUntilIdle({ ...drained, timeoutMs, idleMs });
+    await waitUntilIdle({ ...drained, ...wait });
   },
 };
 

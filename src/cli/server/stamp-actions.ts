@@ -1,6 +1,6 @@
 // What each form of `stamp` does.
 
-import { translates, type Config } from '../../config/model.js';
+import { isDirectReturn, type Config } from '../../config/model.js';
 import { familyOf } from '../../config/values/address.js';
 import { counted, grouped, printable } from '../../config/values/text.js';
 import { OperatorError, UsageError } from '../../errors.js';
@@ -55,7 +55,7 @@ function rolesOf(config: Config, choice: Choice): Pick<StampRequest, 'service' |
     return [thisServer(config, choice)];
 
   const { service } = ipv4;
-  if (!translates(service.forward)) {
+  if (isDirectReturn(service.forward)) {
     // Both lead to the same sockets, so either ID will do, as long as the balancer knows it.
     const [chosen, other] = service.listen.some(({ address }) => familyOf(address) === 4)
       ? [ipv4, ipv6]

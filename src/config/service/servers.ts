@@ -5,7 +5,7 @@ import { DEFAULTS } from '../defaults.js';
 import { readHostKeys } from './host-keys.js';
 import type { KeyReader } from '../read/keys.js';
 import { recordsName } from './lookups.js';
-import { translates, type ForwardMode, type Listener, type Lookup, type Server } from '../model.js';
+import { isDirectReturn, type ForwardMode, type Listener, type Lookup, type Server } from '../model.js';
 import { ListenerSet } from '../values/ports.js';
 import type { Cursor } from '../read/problems.js';
 import type { ServerInput } from '../schema.js';
@@ -145,7 +145,7 @@ export function obstaclesTo(
       'Make a service for each family ("0.0.0.0:443" is every IPv4 address), or use "forward": "nat".',
     );
   }
-  if (translates(forward)) {
+  if (!isDirectReturn(forward)) {
     const reached = port === undefined ? listen : [{ port }];
     const [looped] = reached.flatMap((ports) => servicePorts.find({ ...ports, address }) ?? []);
     if (looped) {
@@ -157,7 +157,7 @@ export function obstaclesTo(
   } else if (port !== undefined && listen.some((each) => each.port !== port || each.lastPort)) {
     add(
       `forward ${forward} cannot change the port to ${port}`,
-      'Leave the port out and have the server listen on that of the service, or use "nat" or "dnat".',
+      'Leave the port out and have the server listen on that of the service, or use "join" or "nat".',
     );
   }
   return obstacles;

@@ -1,23 +1,15 @@
-import { familyOf } from '../values/address.js';
 import { buildCidConfigs, impliedCidConfigs } from './cid-configs.js';
 import { DEFAULTS } from '../defaults.js';
 import { buildHealth } from './health.js';
 import { checkHostKeys } from './host-keys.js';
 import type { KeyReader } from '../read/keys.js';
-import {
-  PROTOCOLS,
-  tunnels,
-  type ForwardMode,
-  type LearnCids,
-  type Listener,
-  type Service,
-  type Tunnel,
-} from '../model.js';
+import { PROTOCOLS, type LearnCids, type Listener, type Service } from '../model.js';
 import type { Cursor } from '../read/problems.js';
 import { buildRetry, checkRetryBehindNat } from './retry.js';
 import { buildRouting } from './routes.js';
 import type { ServiceInput } from '../schema.js';
 import { buildServers, type ServerContext } from './servers.js';
+import { buildTunnel } from './tunnel.js';
 
 /** The result has meaning only if nothing was reported. */
 export function buildService(
@@ -90,7 +82,7 @@ export function buildService(
     servers,
     ...(lookups.length > 0 && { lookups }),
     idleTimeoutMs: input.idle_timeout ?? DEFAULTS.idleTimeoutMs,
-    tunnel: buildTunnel(sound('tunnel'), forward, cursor.at('tunnel')),
+    tunnel: buildTunnel(sound('tunnel'), forward, keys, cursor.at('tunnel')),
     ...(newPerSource && { limit: { newPerSource } }),
     ...(routing && { routing }),
     ...(learnCids && { learnCids }),
@@ -108,24 +100,4 @@ function buildLearnCids(input: ServiceInput['learn_cids'] = true): LearnCids | u
     ...(cid_len !== undefined && { isStated: true }),
     ...(search !== false && { search: search === true ? DEFAULTS.searchBudget : search }),
   };
-}
-
-function buildTunnel(
-  input: ServiceInput['tunnel'],
-  forward: ForwardMode | undefined,
-  cursor: Cursor,
-): Tunnel {
-  const { port = DEFAULTS.tunnelPort, source: sources = [] } = input ?? {};
-  if (sources.length === 2 && familyOf(sources[0].address) === familyOf(sources[1].address)) {
-    cursor
-      .at('source')
-      .error('both sources are of one family', 'Give at most one for IPv4 and one for IPv6.');
-  }
-  if (port !== DEFAULTS.tunnelPort && forward !== 'gue') {
-    cursor.at('port').warn(`this has no effect with forward ${forward}, only with gue.`);
-  }
-  if (sources.length > 0 && !tunnels(forward)) {
-    cursor.at('source').warn(`this has no effect with forward ${forward}, only with ipip and gue.`);
-  }
-  return { port, sources };
 }

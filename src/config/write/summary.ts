@@ -82,7 +82,8 @@ function describeProtocols({ protocols }: Service): string {
 function describeForward({ forward, replyTo, proxyProtocol, tunnel, idleTimeoutMs }: Service): string {
   const parts: string[] = [forward];
   if (proxyProtocol) parts.push('with a PROXY header');
-  if (forward === 'gue') parts.push(`to port ${tunnel.port}`);
+  if (forward === 'gue' || forward === 'join') parts.push(`to port ${tunnel.port}`);
+  if (tunnel.return === 'direct') parts.push('with direct return');
   if (tunnels(forward) && tunnel.sources.length > 0) {
     parts.push(`from ${tunnel.sources.map(formatPrefix).join(' or ')}`);
   }

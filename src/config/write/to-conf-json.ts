@@ -60,6 +60,8 @@ function serviceJson(service: Service, unless: Unless): Json {
   const tunnelJson = defined({
     port: unless(tunnel.port, DEFAULTS.tunnelPort),
     source: unless(oneOrList(tunnel.sources.map(formatPrefix)), []),
+    key: tunnel.keys && oneOrList(tunnel.keys.map((key) => key.toString('hex'))),
+    return: unless(tunnel.return, DEFAULTS.tunnelReturn),
   });
   const learnJson =
     learnCids &&

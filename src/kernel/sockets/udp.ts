@@ -36,6 +36,10 @@ const CMSG_HEADER_SIZE = 16;
 const TRIES = 4;
 
 /** Why a datagram did not reach a socket. */
+const SO_NO_CHECK = 11;
+const SOL_UDP = 17;
+const [UDP_NO_CHECK6_TX, UDP_NO_CHECK6_RX] = [101, 102];
+
 export type Refusal = 'port unreachable' | 'unreachable' | 'prohibited';
 
 /** By a `struct sock_extended_err`. Undefined for errors that say nothing of the destination, such as too-big. */
@@ -92,6 +96,13 @@ export class PolledSocket {
       check(getsockname(fd, address, u32(address.length)), "read a socket's port");
       return address.readUInt16BE(2);
     });
+  }
+
+  /** Sends no checksums, and takes datagrams without one, as a tunnel may over IPv6 too (RFC 6935). */
+  doWithoutChecksums(): void {
+    setSocketOption(this.fd, SOL_SOCKET, SO_NO_CHECK, 1);
+    if (this.family !== AF_INET6) return;
+    for (const option of [UDP_NO_CHECK6_TX, UDP_NO_CHECK6_RX]) setSocketOption(this.fd, SOL_UDP, option, 1);
   }
 
   /** Prepares a destination for `send`. Undefined if the kernel lacks its family. */

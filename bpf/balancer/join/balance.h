@@ -1,0 +1,59 @@
+/* The last stages under `join`, for both protocols. There is no flow to track. */
+#pragma once
+
+#include "balancer/access/rate.h"
+#include "balancer/forward/forward.h"
+#include "balancer/join/chances.h"
+#include "balancer/join/unwrap.h"
+#include "balancer/probe.h"
+
+/* For a packet straight from its client. */
+GLOBAL int admit_joined(struct xdp_md *ctx)
+{
+	struct packet *p = current_packet();
+	const struct service *service = p ? configured(p, &services, p->service) : NULL;
+	const struct server *server = p ? configured(p, &servers, p->server) : NULL;
+
+	if (!enabled(FEATURE_JOIN) || !service || !server)
+		return CONTINUE;
+	if (enabled(FEATURE_LIMIT) && (is_tcp(p) ? limits_tcp() : p->long_header && limits_quic(ctx)))
+		return refuse_over_limit(p);
+	if (p->long_header && service->join.tracks_handshakes)
+		track_joined_handshake();
+
+	/* The server clamps too, but cannot know of our links. */
+	if (is_tcp(p) && p->opens && has_next_hop(server))
+		clamp_segment(ctx, mss_through(server, settings.link.mtu, p->in.ipv6));
+	return CONTINUE;
+}
+
+INLINE int balance_joined(struct xdp_md *ctx, struct packet *p)
+{
+	int action = NEEDS_SEARCH;
+
+	if (came_from_server(p))
+		*(__u64 *)&p->last_hop = p->returned.echo;
+	if (enabled(FEATURE_SEARCH) && p->directive.search) {
+		/* The agent has only the link that the packet came back by. */
+		*(__u64 *)&p->last_hop = 0;
+		p->tunnel = (struct join_header){};
+	} else {
+		choose_joined_server();
+		action = came_from_server(p) ? give_next_chance() : admit_joined(ctx);
+	}
+	if (is_offer(p))
+		action = route_offer() == CONTINUE ? make_offer(p) : XDP_DROP;
+	else if (action == NEEDS_SEARCH)
+		action = search_joined_servers(ctx, is_refused_by_all(p));
+	return action == CONTINUE ? forward(ctx) : action;
+}
+
+/* For a datagram to a tunnel's port, and then for what was inside. Returns CONTINUE for a client's packet. */
+INLINE int take_from_server(struct xdp_md *ctx, const struct packet *p)
+{
+	if (!came_from_server(p))
+		return unwrap_from_server(ctx);
+	if (p->returned.kind != JOIN_REPLY)
+		return CONTINUE;
+	return enabled(FEATURE_PROBES) && p->returned.echo == PROBE_ECHO ? take_probe_answer(ctx) : pass_reply(ctx);
+}

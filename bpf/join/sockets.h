@@ -1,0 +1,41 @@
+/* The host's own TCP sockets, which know better than any table whether a connection is open. */
+#pragma once
+
+#include "join/packet.h"
+
+/* The caller releases it. For a 4-tuple with no socket of its own, this is the listening one. */
+INLINE struct bpf_sock *find_socket(struct __sk_buff *skb, struct packet *p, const struct tuple *local)
+{
+	struct bpf_sock_tuple *query = &p->socket_query;
+
+	if (is_ipv4(&local->source)) {
+		query->ipv4.saddr = to_ipv4(&local->source);
+		query->ipv4.daddr = to_ipv4(&local->destination);
+		query->ipv4.sport = local->source_port;
+		query->ipv4.dport = local->destination_port;
+		return bpf_skc_lookup_tcp(skb, query, sizeof(query->ipv4), BPF_F_CURRENT_NETNS, 0);
+	}
+	__builtin_memcpy(&query->ipv6, local, sizeof(query->ipv6));
+	return bpf_skc_lookup_tcp(skb, query, sizeof(query->ipv6), BPF_F_CURRENT_NETNS, 0);
+}
+
+/* Its handshake is complete, and it has not ended. */
+INLINE bool is_open_state(__u64 state)
+{
+	const __u64 others = 1 << BPF_TCP_LISTEN | 1 << BPF_TCP_NEW_SYN_RECV | 1 << BPF_TCP_TIME_WAIT | 1 << BPF_TCP_CLOSE;
+
+	return !(others >> (state & 63) & 1);
+}
+
+INLINE bool is_open(struct __sk_buff *skb, struct packet *p, const struct tuple *local)
+{
+	struct bpf_sock *socket = find_socket(skb, p, local);
+
+	if (!socket)
+		return false;
+
+	__u32 state = socket->state;
+
+	bpf_sk_release(socket);
+	return is_open_state(state);
+}

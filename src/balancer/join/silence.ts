@@ -1,0 +1,25 @@
+// Why a joined server does not answer, and what to do about it.
+
+import type { Service } from '../../config/model.js';
+import type { Silence } from './questioner.js';
+
+/** `cause` completes "server NAME ...". */
+export function explainSilence(
+  silence: Silence,
+  { tunnel: { port } }: Service,
+): { cause: string; remedy: string } {
+  const allow = `Allow UDP port ${port} both ways between the balancers and the servers`;
+  const explanations: Record<Silence, [cause: string, remedy: string]> = {
+    not_joined: ['has not joined', 'On it, with this conf.json, run: quiclb-xdp join'],
+    unknown_service: ['has joined, but not this service', 'On it, with this conf.json, run: quiclb-xdp join'],
+    wrong_key: ['has another "tunnel" key', 'Copy the key to it, and run there: quiclb-xdp join'],
+    firewall: [`is behind a firewall that refuses UDP port ${port}`, `${allow}.`],
+    unreachable: ['cannot be reached', 'Check its address, and that it is up.'],
+    no_answer: [
+      `does not answer on UDP port ${port}: it is down, or that port is blocked`,
+      `${allow}, and check on it: quiclb-xdp join --status`,
+    ],
+  };
+  const [cause, remedy] = explanations[silence];
+  return { cause, remedy };
+}

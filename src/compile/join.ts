@@ -1,0 +1,49 @@
+// What the balancer needs for `join`: each service's keys, and the likely owners of each row of its hash.
+
+import { contentsOf, type MapContents } from './contents.js';
+import { poolsOf } from './pools.js';
+import { rankMembers } from './rendezvous.js';
+import { serverIdentity, type SlottedService } from './slots.js';
+
+/** As in bpf/balancer/layouts/common.h. */
+const RANKED_SERVERS = 4;
+
+export interface JoinTables {
+  /** A `struct joined_service` for each service, or undefined for one of another mode. */
+  readonly services: readonly (object | undefined)[];
+  readonly rankings: MapContents;
+}
+
+/** A `struct join_keys`. */
+export function compileJoinKeys(keys: readonly Buffer[]): object {
+  return { words: keys.map((key) => [key.readBigUInt64LE(0), key.readBigUInt64LE(8)]), count: keys.length };
+}
+
+export function compileJoin(services: readonly SlottedService[]): JoinTables {
+  const tables: Buffer[] = [];
+  let rows = 0;
+  const records = services.map((slotted) => {
+    const { service, servers } = slotted;
+    if (service.forward !== 'join') return undefined;
+    // Drained and failing servers too, and those of every group: any of them may own a connection.
+    const members = servers.map(({ server, slot }) => ({
+      identity: serverIdentity(service, server),
+      weight: server.weight,
+      slot,
+    }));
+    const [{ size }] = poolsOf(slotted);
+    tables.push(Buffer.from(rankMembers(members, size, RANKED_SERVERS).buffer));
+    rows += size;
+    return {
+      keys: compileJoinKeys(service.tunnel.keys ?? []),
+      rankings_first: rows - size,
+      are_all_ranked: servers.length <= RANKED_SERVERS,
+      tracks_handshakes: service.routing !== undefined || service.limit !== undefined,
+    };
+  });
+  const empty = contentsOf('maglev_row', new Map());
+  return {
+    services: records,
+    rankings: rows === 0 ? empty : { ...empty, size: rows, raw: Buffer.concat(tables) },
+  };
+}

@@ -1,0 +1,305 @@
+// The tunnel of `join`, between the balancer's program and a server's.
+import assert from 'node:assert/strict';
+import {
+  answer,
+  longHeader,
+  parseUdp,
+  ROUTER_MAC,
+  shortHeader,
+  udpPacket,
+  unframe,
+  frame,
+  type Datagram,
+} from '../../testbed/frames.js';
+import { OWN_ADDRESS } from '../../testbed/kernel-balancer.js';
+import { ACK, mssOption, parseTcp, SYN, tcpPacket } from '../../testbed/tcp-frames.js';
+import { allowLongRun, PROPERTY } from '../support/properties.js';
+import { Random } from '../support/random.js';
+import { headerOf, joinService, KernelServer, KIND, SERVER_PORT, tagOf, unwrap, wrap } from './joined.js';
+import { balancers, CLIENT, FAMILIES, fromClient, serverAddress, unroutableCid, VIP } from './setup.js';
+
+const initial = (dcid: Buffer, scid = Buffer.alloc(0), length = 1200) =>
+  longHeader({
+    first: 0xc0,
+    dcid,
+    scid,
+    rest: Buffer.concat([Buffer.of(0, 0x40 | (length >> 8), length), Buffer.alloc(length)]),
+  });
+
+describe('join', function () {
+  this.timeout(600_000);
+  const load = balancers();
+  const servers: KernelServer[] = [];
+  after(() => servers.splice(0).forEach((each) => each.close()));
+
+  function pair(tunnelFamily: 4 | 6 = 4) {
+    const settings = joinService(tunnelFamily, 1);
+    const server = new KernelServer(settings);
+    servers.push(server);
+    return { lb: load(settings), server };
+  }
+
+  /** As the first server's program sees it. */
+  const local = (datagram: Datagram, family: 4 | 6 = 4) => ({
+    ...datagram,
+    destination: serverAddress(family, 1),
+    destinationPort: SERVER_PORT,
+  });
+
+  const toServer = (kind: number, datagram: Datagram) =>
+    wrap({
+      source: OWN_ADDRESS[4],
+      destination: serverAddress(4, 1),
+      header: headerOf(kind),
+      inner: udpPacket(datagram),
+    });
+
+  function establish(server: KernelServer, cid: Buffer): Datagram {
+    const datagram = fromClient(shortHeader(cid));
+    server.receive(toServer(KIND.open, { ...datagram, payload: initial(unroutableCid(0)) }));
+    server.send(udpPacket(answer(local(datagram), initial(Buffer.alloc(0), cid))));
+    assert.equal(server.receive(toServer(KIND.deliver, datagram)).outcome, 'taken_from_clients');
+    return datagram;
+  }
+
+  for (const tunnelFamily of FAMILIES) {
+    describe(`over IPv${tunnelFamily}`, () => {
+      let lb, server;
+      before(() => ({ lb, server } = pair(tunnelFamily)));
+
+      for (const family of FAMILIES) {
+        it(`carries IPv${family} QUIC both ways, with the documented tag`, () => {
+          const sent = fromClient(initial(unroutableCid(1)), {}, family);
+          const { frame: wrapped } = lb.send(sent);
+          const tunnel = unwrap(wrapped);
+          assert.deepEqual(
+            [tunnel.kind, tunnel.tag, tunnel.inner],
+            [KIND.open, tagOf(tunnel), udpPacket(sent)],
+          );
+          assert.deepEqual(unframe(server.receive(wrapped).frame).packet, udpPacket(local(sent, family)));
+
+          const reply = initial(Buffer.alloc(0), unroutableCid(2));
+          const back = server.send(udpPacket(answer(local(sent, family), reply))).frame;
+          assert.deepEqual(unwrap(back).tag, tagOf(unwrap(back)));
+          const { to, packet } = unframe(lb.run(frame(back.subarray(14))).frame);
+          assert.deepEqual([to, packet], [ROUTER_MAC, udpPacket(answer(sent, reply))]);
+        });
+
+        it(`clamps an IPv${family} SYN and its answer to the tunnel`, () => {
+          const ends = {
+            source: CLIENT[family],
+            destination: VIP[family],
+            sourcePort: 4000,
+            destinationPort: 443,
+          };
+          const options = mssOption(8960);
+          const most = mssOption(1500 - (tunnelFamily === 4 ? 52 : 72) - (family === 4 ? 40 : 60));
+          const seen = parseTcp(
+            server
+              .receive(lb.run(frame(tcpPacket({ ...ends, flags: SYN, sequence: 1, options }))).frame)
+              .frame.subarray(14),
+          );
+          assert.deepEqual(
+            [seen.source, seen.destinationPort, seen.options],
+            [CLIENT[family], SERVER_PORT, most],
+          );
+          const reply = {
+            ...answer(seen, undefined),
+            flags: SYN | ACK,
+            sequence: 7,
+            acknowledged: 2,
+            options,
+          };
+          const heard = parseTcp(
+            lb.run(frame(server.send(tcpPacket(reply)).frame.subarray(14))).frame.subarray(14),
+          );
+          assert.deepEqual([heard.source, heard.sourcePort, heard.options], [VIP[family], 443, most]);
+        });
+      }
+
+      /** A client's Initial as the server gets it, and the reply and a claim as the balancer gets them. */
+      function samples(family: 4 | 6) {
+        const sent = fromClient(initial(unroutableCid(1)), {}, family);
+        const forward = lb.send(sent).frame;
+        server.receive(forward);
+        const reply = frame(
+          server
+            .send(udpPacket(answer(local(sent, family), shortHeader(unroutableCid(1)))))
+            .frame.subarray(14),
+        );
+        const { source, destination, header, inner } = unwrap(forward);
+        const claim = wrap({
+          source: destination,
+          destination: source,
+          header: Buffer.from(header).fill(KIND.claim, 0, 1),
+          inner,
+        });
+        return [
+          { sample: forward, passes: (octets) => server.delivers(octets) },
+          ...[reply, claim].map((sample) => ({
+            sample,
+            passes: (octets) => lb.run(octets).outcome.startsWith('forward_'),
+          })),
+        ];
+      }
+
+      /** Where the octets lie that the tag covers, and the tag itself. */
+      function signedPlaces(family: 4 | 6): number[] {
+        const range = (start, length) => Array.from({ length }, (_, index) => start + index);
+        const header = 14 + (tunnelFamily === 4 ? 28 : 48);
+        const sender = tunnelFamily === 4 ? range(14 + 12, 4) : range(14 + 8, 16);
+        return [
+          ...sender,
+          ...range(header, 24),
+          ...(family === 4 ? range(header + 24 + 12, 12) : range(header + 24 + 8, 36)),
+        ];
+      }
+
+      it('lets nobody get a packet with a wrong key, or with any signed bit changed', () => {
+        for (const family of FAMILIES) {
+          for (const { sample, passes } of samples(family)) {
+            assert.ok(passes(sample));
+            assert.ok(!passes(wrap(unwrap(sample), 'ee'.repeat(16))));
+            for (const place of signedPlaces(family)) {
+              for (let bit = 0; bit < 8; bit++) {
+                const changed = Buffer.from(sample);
+                changed[place] ^= 1 << bit;
+                assert.ok(!passes(changed), `bit ${bit} of octet ${place}`);
+              }
+            }
+          }
+        }
+      });
+
+      it(`lets nobody get a mangled packet whose signed parts differ, seed ${PROPERTY.seed}`, function () {
+        allowLongRun(this);
+        const random = new Random(`${PROPERTY.seed} ${tunnelFamily}`);
+        for (const family of FAMILIES) {
+          const places = signedPlaces(family);
+          for (const { sample, passes } of samples(family)) {
+            for (let run = 0; run < 5 * PROPERTY.numRuns; run++) {
+              // The kernel runs a tc program on no frame that ends within its IP header.
+              const length = random.chance(0.3)
+                ? random.int(54, Math.min(200, sample.length))
+                : sample.length;
+              const mangled = Buffer.from(sample.subarray(0, length));
+              for (let count = random.int(1, 6); count > 0; count--)
+                mangled[random.int(14, Math.min(length, 170) - 1)] = random.pick([
+                  0,
+                  1,
+                  6,
+                  17,
+                  58,
+                  0x45,
+                  0x60,
+                  0xff,
+                  random.int(0, 255),
+                ]);
+              if (passes(mangled))
+                assert.ok(
+                  places.every((place) => mangled[place] === sample[place]),
+                  mangled.toString('hex'),
+                );
+            }
+          }
+        }
+      });
+    });
+  }
+
+  it("keeps a stranger's packet from the stack, and lets the key reach no other port", () => {
+    const { server } = pair();
+    const stray = fromClient(shortHeader(unroutableCid(9)));
+    const { outcome, frame: back } = server.receive(toServer(KIND.deliver, stray));
+    assert.deepEqual(
+      [outcome, unwrap(back).kind, unwrap(back).inner],
+      ['answered_not_mine', KIND.return, udpPacket(stray)],
+    );
+
+    const forSsh = unwrap(toServer(KIND.take, stray));
+    forSsh.header.writeUInt16BE(22, 6);
+    assert.equal(server.receive(wrap(forSsh)).outcome, 'dropped_unknown_service');
+  });
+
+  it('hides the resets that an offer draws, and claims the connection once the program has answered as its owner', () => {
+    const { server } = pair();
+    establish(server, unroutableCid(1));
+    const moved = fromClient(shortHeader(unroutableCid(2)));
+    const says = (ending: number) =>
+      server.send(
+        udpPacket(
+          answer(
+            local(moved),
+            Buffer.concat([Buffer.of(0x40, Math.random() * 256), Buffer.alloc(30, ending)]),
+          ),
+        ),
+      ).outcome;
+    assert.equal(server.receive(toServer(KIND.offer, moved)).outcome, 'taken_as_offer');
+    assert.deepEqual([says(1), says(1)], ['dropped_not_owner', 'dropped_not_owner']);
+    // A reset for another CID would end differently.
+    const other = { ...moved, payload: shortHeader(unroutableCid(3)) };
+    assert.equal(server.receive(toServer(KIND.offer, other)).outcome, 'dropped_not_owner');
+    assert.equal(server.receive(toServer(KIND.ask, moved)).outcome, 'answered_not_mine');
+    assert.equal(says(2), 'sent_by_balancer');
+    assert.equal(server.receive(toServer(KIND.ask, moved)).outcome, 'answered_mine');
+  });
+
+  it("keeps a server's established flows through a flood of three times its table", () => {
+    const { server } = pair();
+    const real = Array.from({ length: 300 }, (_, index) => establish(server, unroutableCid(index + 1)));
+    const forged = unwrap(
+      toServer(KIND.open, fromClient(initial(unroutableCid(0), undefined, 40), { checksum: 'none' })),
+    );
+    for (let count = 0; count < (process.env.QUICLB_TEST_VM ? 1000 : 200_000); count++) {
+      const inner = udpPacket({
+        ...parseUdp(forged.inner),
+        source: `203.0.113.${100 + (count >> 16)}`,
+        sourcePort: count & 0xffff,
+      });
+      assert.ok(server.delivers(wrap({ ...forged, inner })));
+    }
+    for (const datagram of real)
+      assert.equal(
+        server.send(udpPacket(answer(local(datagram), shortHeader(unroutableCid(0))))).outcome,
+        'sent_by_balancer',
+      );
+  });
+
+  it('gives a returned packet to each likely owner once, follows a claim, and gives up without a reset', () => {
+    const lb = load(joinService(4, 12));
+    const segment = {
+      source: CLIENT[4],
+      destination: VIP[4],
+      sourcePort: 4000,
+      destinationPort: 443,
+      flags: ACK,
+      sequence: 1,
+    };
+    const back = (sent: Buffer, kind: number) => {
+      const { source, destination, header, inner } = unwrap(sent);
+      return lb.run(
+        wrap({
+          source: destination,
+          destination: source,
+          header: Buffer.from(header).fill(kind, 0, 1),
+          inner,
+        }),
+      );
+    };
+    const chances = [lb.run(frame(tcpPacket(segment)))];
+    while (chances.length < 9 && chances.at(-1).verdict !== 'drop')
+      chances.push(back(chances.at(-1).frame, KIND.return));
+    assert.deepEqual(
+      chances.map(({ outcome }) => outcome),
+      ['forward_hash', ...Array(3).fill('forward_second_chance'), 'drop_no_owner'],
+    );
+    const asked = chances.slice(0, 4).map((each) => lb.serverOf(each));
+    assert.equal(new Set(asked).size, 4);
+
+    assert.equal(back(chances[2].frame, KIND.claim).outcome, 'forward_claimed');
+    const next = lb.run(frame(tcpPacket(segment)));
+    assert.deepEqual([next.outcome, lb.serverOf(next)], ['forward_flow', asked[2]]);
+    // A stale exception leads back to the hash.
+    assert.equal(lb.serverOf(back(next.frame, KIND.return)), asked[0]);
+  });
+});
