@@ -32,7 +32,11 @@ GLOBAL int read_cid(struct __sk_buff *skb, __u32 offset, __u64 length)
 	if (length < MIN_CID_LENGTH || length > MAX_CID_LENGTH || bpf_skb_load_bytes(skb, offset, p->buffer, MAX_CID_LENGTH))
 		return 0;
 
-	const volatile __u64 *mask = (const void *)cid_masks + ((24 - length) & 31);
+	__u64 unused = 24 - length;
+
+	barrier_value(unused);
+
+	const volatile __u64 *mask = (const void *)cid_masks + (unused & 31);
 
 	p->cid = hash_words(secret_seed() + p->listener.service, p->buffer[0] & mask[0], p->buffer[1] & mask[1], p->buffer[2] & mask[2]);
 	p->cid_length = length;

@@ -2,7 +2,8 @@ import assert from 'node:assert/strict';
 import { enumerator, layouts } from '../../src/balancer/layouts.js';
 import { BpfMap } from '../../src/kernel/bpf/map.js';
 import { encodeCid } from '../../src/quic/cid/index.js';
-import { shortHeader } from '../../testbed/frames.js';
+import { longHeader, shortHeader } from '../../testbed/frames.js';
+import { joinService, KernelServer } from './joined.js';
 import { balancers, fromClient, serverAddress, service, VIP } from './setup.js';
 
 // Kernels count one program very differently, and refuse it at a million. Room is left for those that no test boots.
@@ -96,5 +97,20 @@ describe('the program with every feature on', function () {
       ['l2', 'ipip', 'gue'],
       ofNat.reduce((all, bit) => all | bit),
     );
+  }).timeout(600_000);
+});
+
+describe("a joined server's programs", () => {
+  const load = balancers();
+
+  it("load, and take the balancer's packet", () => {
+    const settings = joinService(4, 1, { listen: [`${VIP[4]}:443`, `${VIP[4]}:500-599`] });
+    const server = new KernelServer(settings);
+    const opening = longHeader({ version: 0x0a0a0a0a, dcid: Buffer.alloc(8), rest: Buffer.alloc(1200) });
+    try {
+      assert.ok(server.delivers(load(settings).send(fromClient(opening)).frame));
+    } finally {
+      server.close();
+    }
   }).timeout(600_000);
 });

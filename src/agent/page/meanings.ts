@@ -15,6 +15,9 @@ export const DROP_MEANINGS: Readonly<Record<string, string>> = {
   search:
     'A search for its server was already offering enough packets, or had ended. The client sends it again.',
   not_owner: 'A server answered a search for a connection that it does not own. This is normal.',
+  no_owner:
+    'No likely server owns this TCP segment, and the search had no agent or no budget. The client sends it again.',
+  bad_tag: 'A packet for the tunnel of join has another key, or is forged.',
   short_initial: 'An Initial was under 1,200 octets. Real clients pad theirs.',
   version_denied: 'Retry is active, and rules this QUIC version out.',
   ttl_expired: 'The hop limit ran out here: a traceroute, or a routing loop.',
