@@ -38,9 +38,9 @@ INLINE int balance_tcp(struct xdp_md *ctx, struct packet *p)
 		route_probe(p);
 		return forward(ctx);
 	}
+	read_segment(ctx, p);
 	if (is_joined(configured(p, &services, p->service)))
 		return balance_joined(ctx, p);
-	read_segment(ctx, p);
 	choose_tcp_server();
 
 	int action = enabled(FEATURE_LIMIT) && limits_tcp() ? refuse_over_limit(p) : hold_while_copying(ctx);

@@ -76,7 +76,7 @@ describe('a fleet of balancers with joined servers', function () {
     assert.equal(lab.strays, 0);
   });
 
-  it('resets a connection that nobody owns', async () => {
+  it('resets a connection that nobody owns, and a new one that nobody takes', async () => {
     lab = await new JoinedLab().begin();
     const [quic, tcp] = await lab.connect(1);
     await Promise.all(lab.servers.map((server) => lab.onServer(server, '--remove').succeeded()));
@@ -87,6 +87,8 @@ describe('a fleet of balancers with joined servers', function () {
     await lab.join();
     await assert.rejects(tcp.ask(), /ECONNRESET/);
     await assert.rejects(quic.ask(), /drew a reset/);
+    for (const { name } of lab.servers) await lab.run('drain', name);
+    await assert.rejects(new TcpConnection(lab.client, 6).open(), /ECONNREFUSED/);
   });
 
   for (const agents of [true, false]) {

@@ -6,6 +6,7 @@
 #include "balancer/join/chances.h"
 #include "balancer/join/unwrap.h"
 #include "balancer/probe.h"
+#include "balancer/tcp/reset.h"
 
 /* For a packet straight from its client. */
 GLOBAL int admit_joined(struct xdp_md *ctx)
@@ -18,6 +19,8 @@ GLOBAL int admit_joined(struct xdp_md *ctx)
 		return CONTINUE;
 	if (enabled(FEATURE_LIMIT) && (is_tcp(p) ? limits_tcp() : p->long_header && limits_quic(ctx)))
 		return refuse_over_limit(p);
+	if (is_tcp(p) && !p->server)
+		return refuse_unserved(ctx);
 	if (p->long_header && service->join.tracks_handshakes)
 		track_joined_handshake();
 
