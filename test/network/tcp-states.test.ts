@@ -2,10 +2,14 @@
 import assert from 'node:assert/strict';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { isDeepStrictEqual } from 'node:util';
+import { FlowOwners } from '../../src/balancer/flow-owners.js';
+import { layouts } from '../../src/balancer/layouts.js';
+import { liveFlows } from '../../src/balancer/observe/flows.js';
 import { endpoint, FAMILIES, VIP } from '../../testbed/addresses.js';
 import { filter, lose } from '../../testbed/filters.js';
 import { Lab, LAB_TOOLS } from '../../testbed/lab.js';
 import { until } from '../../testbed/process.js';
+import { inspectBalancer } from '../support/inspect.js';
 import { needs } from '../support/needs.js';
 import { PROPERTY } from '../support/properties.js';
 import { Random } from '../support/random.js';
@@ -66,6 +70,15 @@ describe("TCP's states", function () {
     return flows.map(({ nat_port, client }) => nat_port ?? Number(/\d+$/.exec(client)));
   }
 
+  /** Also for a flow that has ended. */
+  const asServerSees = (clientPort) =>
+    inspectBalancer(lab.balancer, (balancer) => {
+      const [owners, natPortAt] = [new FlowOwners(balancer), layouts().struct('flow').offsetOf('nat_port')];
+      for (const { flow } of liveFlows(balancer, () => true))
+        if (owners.clientOf(flow).port === clientPort) return flow.readUInt16BE(natPortAt) || clientPort;
+      return clientPort;
+    });
+
   const isOnClient = (port, state) => lab.client.exec('ss', '-Htn', 'state', state, `sport = ${port}`) !== '';
 
   const drainAndWait = (...options) => lab.start('drain', 'eth0', 'web', '--wait', ...options).exited;
@@ -82,8 +95,9 @@ describe("TCP's states", function () {
       // The balancer sees all that the server does, or nothing could make the two agree.
       const stopLosing = lose(lab.client.link, 0.1);
       let sockets = [];
-      // No segment shows these ends. Such a flow lapses after some minutes, as test/packet/flows.test.ts checks.
-      const abortedSilently = new Set<number>();
+      // No segment shows these ends. The server's leaves a flow that lapses, as test/packet/flows.test.ts checks.
+      // The client's, after its FIN has overtaken lost data, leaves a server that waits for that data.
+      const abortedSilently = { byServer: new Set<number>(), byClient: new Set<number>() };
       for (let step = 0; step < STEPS; step++) {
         for (let accepted; (accepted = listener.accept());) sockets.push(accepted);
         if (sockets.length === 0 || random.chance(0.12))
@@ -97,7 +111,8 @@ describe("TCP's states", function () {
           if (roll < 95) socket.read();
           socket.close();
         } else if (roll < 99) {
-          if (socket.clientPort && socket.awaitsLastAck) abortedSilently.add(socket.clientPort);
+          if (socket.awaitsLastAck && socket.peerPort) abortedSilently.byServer.add(socket.peerPort);
+          else if (socket.awaitsLastAck) abortedSilently.byClient.add(asServerSees(socket.localPort));
           socket.reset();
         }
         sockets = sockets.filter(({ isClosed }) => !isClosed);
@@ -111,7 +126,10 @@ describe("TCP's states", function () {
       for (const end = performance.now() + SETTLING_MS; performance.now() < end; await sleep(500)) {
         if (forward === 'l2') await drainAndWait('--timeout', '3s', '--idle', '4s');
         [ours, theirs] = [sorted(await openOnBalancer()), openOnServer()];
-        ours = ours.filter((port) => theirs.has(port) || !abortedSilently.has(port));
+        ours = ours.filter((port) => theirs.has(port) || !abortedSilently.byServer.has(port));
+        theirs = new Map(
+          [...theirs].filter(([port]) => ours.includes(port) || !abortedSilently.byClient.has(port)),
+        );
         if (forward === 'l2') {
           // Where the FINs have crossed, both ends are in TIME_WAIT, and the client answers for a minute.
           ours = ours.filter((port) => theirs.has(port) || !isOnClient(port, 'time-wait'));

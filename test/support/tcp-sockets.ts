@@ -15,6 +15,9 @@ const shutdown = libcFunction<(fd: number, how: number) => number>('int shutdown
 const getsockopt = libcFunction<
   (fd: number, level: number, name: number, value: Buffer, length: Buffer) => number
 >('int getsockopt(int, int, int, void *, void *)');
+const getsockname = libcFunction<(fd: number, address: Buffer, length: Buffer) => number>(
+  'int getsockname(int, void *, void *)',
+);
 const scratch = Buffer.alloc(65_536);
 
 /** Errors are ignored, as a peer's reset may come at any time. */
@@ -25,7 +28,7 @@ export class TcpSocket {
     private readonly host: Host,
     private readonly fd: number,
     /** Only a socket that was accepted has it. */
-    readonly clientPort?: number,
+    readonly peerPort?: number,
   ) {
     host.onRemove(() => this.close());
   }
@@ -56,6 +59,12 @@ export class TcpSocket {
     const client = Buffer.alloc(28);
     const fd = accept4(this.fd, client, u32(client.length), SOCK_NONBLOCK);
     return fd < 0 ? undefined : new TcpSocket(this.host, fd, client.readUInt16BE(2));
+  }
+
+  get localPort(): number {
+    const local = Buffer.alloc(28);
+    getsockname(this.fd, local, u32(local.length));
+    return local.readUInt16BE(2);
   }
 
   /** Both ends have sent a FIN, and only the ACK of ours is due. `reset` then sends nothing (RFC 9293, 3.10.5). */
