@@ -60,6 +60,14 @@ describe('a balancer with several services', function () {
     assert.equal(status, 2);
   });
 
+  it('tells a standby in one line that it lacks its addresses', async () => {
+    configure(lab, ...[97, 98, 99].map((n) => service({ name: `s${n}`, listen: `192.0.2.${n}:443` })));
+    await lab.attachOnce();
+    const { stderr } = await lab.run('reload');
+    assert.equal(stderr.match(/not an address of this host/g).length, 1);
+    assert.match(stderr, /192\.0\.2\.97, .* and likewise for 2 other listen addresses/);
+  });
+
   it('leaves the troubles of other services out of doctor --service and --server', async () => {
     // Its address is on the subnet but not on the host, and its only server is drained.
     const other = service({ name: 'other', listen: '192.0.2.99:443', servers: [server(2)] });

@@ -4,6 +4,7 @@ import ipaddr from 'ipaddr.js';
 import { familyOf, formatEndpoint, isLoopback, isWildcard } from '../../config/values/address.js';
 import { isDirectReturn, type Listener, type Service } from '../../config/model.js';
 import { portsOverlap } from '../../config/values/ports.js';
+import { counted } from '../../config/values/text.js';
 import { listAddresses } from '../../kernel/netlink/addresses.js';
 import { listLinks } from '../../kernel/netlink/links.js';
 import type { Balancer } from '../balancer.js';
@@ -11,14 +12,11 @@ import { attachPoints, findEgresses } from './stacked-devices.js';
 import { attachCommand, Finding, namesOf, type HostView } from './findings.js';
 
 export function checkServices(host: HostView): Finding[] {
-  const checks = [
-    checkServers,
-    checkLoopbackListeners,
-    checkSource,
-    checkAddressesAnswer,
-    checkAddressesAttached,
-  ];
-  return host.config.services.flatMap((service) => checks.flatMap((check) => check(service, host) ?? []));
+  const checks = [checkServers, checkLoopbackListeners, checkSource, checkAddressesAttached];
+  const findings = host.config.services.flatMap((service) =>
+    checks.flatMap((check) => check(service, host) ?? []),
+  );
+  return [...findings, ...checkAddressesAnswer(host)];
 }
 
 /** The command that adds a service's address such that the host never sends from it. */
@@ -117,29 +115,40 @@ function checkSource(
   return undefined;
 }
 
-/** An address on no interface works where a router sends it here. On our own subnet, somebody must answer for it. */
-function checkAddressesAnswer(
-  { name, listen }: Service,
-  { addresses, egresses, devices }: HostView,
-): Finding | undefined {
-  for (const { address } of listen) {
-    if (isWildcard(address) || isLoopback(address) || addresses.some((own) => own.address === address))
-      continue;
-    const wanted = ipaddr.parse(address);
-    const subnet = addresses.find(
-      (own) =>
-        egresses.has(own.ifindex) &&
-        familyOf(own.address) === familyOf(address) &&
-        wanted.match(ipaddr.parse(own.address), own.prefixLength),
-    );
-    const device = devices.find(({ index, loopback }) => index === subnet?.ifindex && !loopback)?.name;
-    if (!device) continue;
-    return new Finding(
-      `service ${name} listens on ${address}, which is on the subnet of ${device} but not an address of this host`,
-      `Unless a router or a failover daemon brings it here, run: ${addAddressCommand(address, device)}`,
-    );
+/**
+ * An address on no interface works where a router sends it here. On our own subnet, somebody must answer for it.
+ * A standby lacks all of its addresses, so they share one finding.
+ */
+function checkAddressesAnswer({ config, addresses, egresses, devices }: HostView): Finding[] {
+  const missing = new Map<string, { name: string; device: string }>();
+  for (const { name, listen } of config.services) {
+    for (const { address } of listen) {
+      if (isWildcard(address) || isLoopback(address) || addresses.some((own) => own.address === address))
+        continue;
+      const wanted = ipaddr.parse(address);
+      const subnet = addresses.find(
+        (own) =>
+          egresses.has(own.ifindex) &&
+          familyOf(own.address) === familyOf(address) &&
+          wanted.match(ipaddr.parse(own.address), own.prefixLength),
+      );
+      const device = devices.find(({ index, loopback }) => index === subnet?.ifindex && !loopback)?.name;
+      if (device && !missing.has(address)) missing.set(address, { name, device });
+    }
   }
-  return undefined;
+  const others =
+    missing.size > 1
+      ? `, and likewise for ${counted(missing.size - 1, 'other listen address', 'other listen addresses')}`
+      : '';
+  return [...missing]
+    .slice(0, 1)
+    .map(
+      ([address, { name, device }]) =>
+        new Finding(
+          `service ${name} listens on ${address}, which is on the subnet of ${device} but not an address of this host${others}`,
+          `Unless a router or a failover daemon brings it here, run: ${addAddressCommand(address, device)}`,
+        ),
+    );
 }
 
 type AddressView = Pick<HostView, 'addresses' | 'attached' | 'devices' | 'egresses'>;
