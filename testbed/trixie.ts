@@ -30,6 +30,8 @@ export interface NginxOptions extends Pick<PeerOptions, 'address' | 'port'> {
   workers?: number;
   /** The master is then not the process that was started, and ends with the cgroup. An upgrade in place needs it. */
   daemon?: boolean;
+  /** The `cgroup` starts the master as a child of the process that it returns. */
+  isForked?: boolean;
   /** Default: a new one. */
   cgroup?: Cgroup;
 }
@@ -84,7 +86,9 @@ export class Trixie {
     const cgroup = options.cgroup ?? (Cgroup.isAvailable() ? new Cgroup(host) : undefined);
     // An upgrade in place needs the whole path.
     const nginx = this.spawn(host, '/usr/sbin/nginx', ['-c', config], cgroup);
-    await (options.daemon ? nginx.line('start worker processes') : listening(host, nginx, port));
+    await (options.daemon || options.isForked
+      ? nginx.line('start worker processes')
+      : listening(host, nginx, port));
     return Object.assign(nginx, { cgroup, configFile: config, accessLog: () => readFileSync(log, 'utf8') });
   }
 

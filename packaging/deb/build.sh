@@ -78,6 +78,11 @@ trim_dependencies() {
 add_units() {
   mkdir -p "$root/usr/lib/systemd" "$root/etc/quiclb-xdp"
   cp -r systemd "$root/usr/lib/systemd/system"
+  local fork
+  for fork in angie openresty; do
+    mkdir "$root/usr/lib/systemd/system/$fork.service.d"
+    ln -s ../nginx.service.d/quiclb-xdp-stamp.conf "$root/usr/lib/systemd/system/$fork.service.d/"
+  done
   install -D packaging/deb/default "$root/etc/default/quiclb-xdp"
 }
 

@@ -50,6 +50,10 @@ describe('the .deb', function () {
         programs.map((file) => [basename(file), readFileSync(file).readUInt16LE(ELF_MACHINE_OFFSET)]).sort(),
         ['koffi.node', 'node'].map((name) => [name, machine]),
       );
+      for (const unit of ['nginx', 'angie', 'openresty']) {
+        const dropIn = join(root, `usr/lib/systemd/system/${unit}.service.d/quiclb-xdp-stamp.conf`);
+        assert.match(readFileSync(dropIn, 'utf8'), /^ExecStartPost=.*quiclb-xdp stamp/m);
+      }
       assert.deepEqual(deadLinks(join(root, 'usr/share/doc/quiclb-xdp')), []);
     });
 

@@ -95,7 +95,7 @@ export function requireCookieCall(pid: number): void {
   const name = readFileSync(`/proc/${pid}/comm`, 'utf8').trim();
   throw new OperatorError(
     `process ${pid} (${quote(name)}) never asks for its socket's cookie, so its CIDs cannot be stamped`,
-    'Run it without stamp: the balancer then learns its CIDs behind nat and dnat. ' +
+    'Run it without stamp: behind nat and dnat, the balancer then learns its CIDs and searches for a client that migrates. ' +
       "Stamping takes a server that asks, such as nginx from 1.25 with QUIC's BPF support. Angie from 1.11 does not.",
   );
 }
