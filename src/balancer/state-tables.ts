@@ -46,6 +46,7 @@ export class Records extends Leases {
   private readonly size = layouts().struct('record').size;
   private readonly keyAt = layouts().struct('record').offsetOf('key');
   private readonly serverAt = layouts().struct('record').offsetOf('learned_cid.server');
+  private readonly subjectAt = layouts().struct('record').offsetOf('search.subject');
 
   constructor(memory: Buffer) {
     super(memory, 'record');
@@ -59,6 +60,11 @@ export class Records extends Leases {
   /** Of a learned CID. */
   serverId(id: number): number {
     return this.view.getUint32(this.offsetOf(id) + this.serverAt, true);
+  }
+
+  /** Of a search. */
+  subject(id: number): number {
+    return this.view.getUint16(this.offsetOf(id) + this.subjectAt, true);
   }
 
   /** The low half of the key. */

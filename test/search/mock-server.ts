@@ -23,7 +23,7 @@ export class MockServer {
   /** Datagrams for each packet of a connection of its own. */
   answers = 2;
   /** The short headers that it has had, but for the agent's own, which are longer. */
-  readonly received: { cid: string; address: string; port: number }[] = [];
+  readonly received: { cid: string; rest: string; port: number }[] = [];
   private readonly cids = new Set<string>();
 
   constructor(
@@ -52,14 +52,15 @@ export class MockServer {
     ];
   }
 
-  private answer(data: Buffer, { address, port }): Buffer[] {
+  private answer(data: Buffer, { port }): Buffer[] {
     const header = parseHeader(data);
     if (header?.form === 'long') {
       if (header.version === 1) return [initial({ dcid: header.scid, scid: this.issueCid() })];
       return [longHeader({ version: 0, dcid: header.scid, scid: header.dcid, rest: Buffer.of(0, 0, 0, 1) })];
     }
     const cid = data.subarray(1, 1 + CID_LENGTH);
-    if (data.length < 100) this.received.push({ cid: cid.toString('hex'), address, port });
+    if (data.length < 100)
+      this.received.push({ cid: cid.toString('hex'), rest: data.toString('hex', 1 + CID_LENGTH), port });
     if (!this.cids.has(cid.toString('hex')))
       return this.resets ? [shortHeader(randomBytes(30), resetToken(cid))] : [];
     // The client's CID is empty, so that no two answers begin alike.

@@ -1,6 +1,7 @@
 // What a client and the servers see of a search. The servers are mocks, so that each case can be brought about.
 import assert from 'node:assert/strict';
 import { randomBytes } from 'node:crypto';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { Flows } from '../../src/balancer/state-tables.js';
 import { parseHeader } from '../../src/index.js';
 import { ticksPerSecond } from '../../src/kernel/clock.js';
@@ -71,6 +72,12 @@ describe('a search', function () {
     return [mocks[readAnswer(data).server], cid];
   }
 
+  function forget(...tables: string[]) {
+    inspectBalancer(lab.balancer, (balancer) =>
+      tables.forEach((table) => balancer.map(table).mmap().fill(0)),
+    );
+  }
+
   function ageFlows(seconds: number) {
     inspectBalancer(lab.balancer, (balancer) => {
       const flows = new Flows(balancer.map('flows').mmap());
@@ -128,15 +135,26 @@ describe('a search', function () {
         assert.equal(readAnswer((await client.receive()).data).server, resetting.number);
       });
 
+      it('loses nothing of a burst, and offers only its start', async () => {
+        const [owner, client, before] = [mocks[0], newClient(), offersIn(lab)];
+        const cid = owner.issueCid();
+        // The servers live in this process, so none answers before all are sent.
+        const packets = Array.from({ length: 40 }, () => packetWith(cid));
+        for (const packet of packets) client.socket.send(packet, 443, VIP[family]);
+        const arrivedAt = (mock) =>
+          new Set(mock.received.filter((each) => each.cid === cid.toString('hex')).map(({ rest }) => rest))
+            .size;
+        await until('the owner to get them all', () => arrivedAt(owner) === packets.length);
+        assert.ok(offersIn(lab)[1] - before[1] < packets.length / 2);
+      });
+
       it('finds a connection that was idle past its entry', async () => {
         const owner = mocks[2];
         const cid = owner.issueCid();
         const client = await reaches(owner, cid);
         await reaches(owner, cid, client);
         const before = counts().searches_found;
-        inspectBalancer(lab.balancer, (balancer) => {
-          for (const table of ['learned_cids', 'searches']) balancer.map(table).mmap().fill(0);
-        });
+        forget('learned_cids', 'searches');
         ageFlows(600);
         await reaches(owner, cid, client);
         assert.equal(counts().searches_found, before + 1);
@@ -150,6 +168,7 @@ describe('a search', function () {
         const cid = owner.issueCid();
         await reaches(owner, cid, client);
         await reaches(owner, cid, client);
+        forget('searches');
         await reaches(owner, owner.issueCid(), client);
         await reaches(earlier, earlierCid, client);
         assert.equal(earlier.portsOf(earlierCid).length, 1);
@@ -164,7 +183,9 @@ describe('a search', function () {
     it('gives the client its reset if nobody owns the connection, and is not misled by a second CID', async () => {
       const trace = lab.start('trace', 'eth0', '--outcome', 'search_not_found');
       await trace.line('tracing');
-      const [client, cids] = [newClient(), [randomBytes(8), randomBytes(8)]];
+      // As nginx's do with quic_bpf, they begin alike.
+      const [client, start] = [newClient(), randomBytes(4)];
+      const cids = [0, 1].map(() => Buffer.concat([start, randomBytes(4)]));
       for (const cid of [...cids, ...cids]) await send(client, cid);
       const { data } = await client.receive();
       assert.ok(cids.some((cid) => isResetFor(cid, data)));
@@ -172,6 +193,20 @@ describe('a search', function () {
       assert.ok(mocks.every((mock) => mock.portsOf(cids[0]).length === 1));
       await trace.line('forward_search_not_found');
       await trace.stop();
+    });
+
+    it('finds the connections of one socket on different servers, one after the other', async () => {
+      // Only a handshake shows the length of a server's CIDs, without which they are not learned.
+      const unseen = new Set(mocks);
+      while (unseen.size > 0) unseen.delete((await connect(newClient()))[0]);
+      const client = newClient();
+      const connections = [mocks[0], mocks[1], mocks[0], mocks[3]].map((owner) => [owner, owner.issueCid()]);
+      for (const [owner, cid] of connections) {
+        for (let i = 0; i < 3; i++) await reaches(owner, cid, client);
+        // The pause that the balancer keeps between the searches of one socket.
+        await sleep(150);
+      }
+      for (const [owner, cid] of connections) await reaches(owner, cid, client);
     });
 
     it('asks a drained server', async () => {

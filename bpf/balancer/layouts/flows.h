@@ -157,7 +157,8 @@ enum search_state {
 struct search {
 	__u32 owner; /* its id, once it is found */
 	__u16 subject; /* a digest of the start of the CID */
-	__u16 packets; /* that have gone to the agent */
+	__u8 offered; /* packets */
+	__u8 held;
 };
 
 /* An entry of any table but those of flows. */

@@ -28,6 +28,7 @@ enum handoff_kind {
 	HANDOFF_HEADER, /* an Initial without a token, cut off after that field unless it needs a name */
 	HANDOFF_EARLY_DATA,
 	HANDOFF_SEARCH, /* a client's packet that needs an owner */
+	HANDOFF_HOLD, /* one that is not to be offered, but kept for the owner */
 	HANDOFF_FIRST_ANSWER, /* see search/answers.h */
 	HANDOFF_SECOND_ANSWER,
 };

@@ -1,5 +1,5 @@
 /*
- * `learn_cids.search`. A packet that goes to the agent is offered to each server at most once, so counting those packets
+ * `learn_cids.search`. The agent offers a packet to each server at most once, so counting the packets that it may offer
  * bounds what any server gets. A source prefix may spend only as much as is still left in that second. So one prefix
  * gets half of the budget at most, and N that flood together leave one part in N + 1 for everybody else.
  */

@@ -43,13 +43,13 @@ GLOBAL int needs_owner(void)
 
 	if (is_unplaced(p, flow))
 		return true;
-	if (flow && flow->lease.state == QUIC_ESTABLISHED)
-		return false;
+
+	/* A socket that has just moved here may have connections to other servers too. */
+	if (flow && !(flow->quic.flags & QUIC_SAW_HANDSHAKE) && !p->learned_octets && !p->socket.repeats_cid)
+		return search_of(p->flow_hash) != NULL;
 
 	/* A stranger who has seen the CID may have had it learned for another server since its search began. */
-	const struct record *search = search_of(p->flow_hash);
-
-	return search && search->search.subject == search_subject(p);
+	return !(flow && flow->lease.state == QUIC_ESTABLISHED) && is_subject(p, search_of(p->flow_hash));
 }
 
 /* A server that never resets cannot be misled by a second CID. Until a handshake shows the length, it is a guess. */

@@ -4,7 +4,7 @@
  *   seek_owner() ─► the agent ─► an offer to each server: route_offer() ─► an answer ─► found_owner()
  *                       └─ nobody has answered in time ─► seek_owner() again, which ends the search
  *
- * A 4-tuple has one search at a time. Its record outlasts it, so that the packets behind it follow its result.
+ * A 4-tuple has one search at a time, for one connection. Its record outlasts it, so that the packets behind it follow its result.
  * The agent's side is src/agent/search/. Reads p->flow_hash; writes p->server and p->outcome.
  */
 #pragma once
@@ -14,8 +14,11 @@
 #include "balancer/search/budget.h"
 #include "balancer/state/records.h"
 
-/* A search offers this many of its client's packets at once, and as many again for each second that it runs. */
-#define SEARCHED_BURST 8
+/* A search offers this many of its client's packets at once, and twice as many more for each second that it runs. */
+#define OFFERED_BURST 4
+
+/* So many more wait in the agent for the owner, since the hash would take them to a server that may reset the client. */
+#define MOST_HELD 64
 
 /* What fits in a chunk of the agent's memory. */
 #define MAX_SEARCHED_PACKET 3584
@@ -62,6 +65,17 @@ INLINE __u16 search_subject(const struct packet *p)
 	return is_tcp(p) ? 0 : cid_digest(p, 4);
 }
 
+INLINE bool is_subject(const struct packet *p, const struct record *search)
+{
+	return search && search->search.subject == search_subject(p);
+}
+
+/* The agent tells a search from the next in the same record by this. */
+INLINE __u32 search_key(const struct record *search)
+{
+	return search->key ^ search->search.subject;
+}
+
 /* p->server owns the connection of this 4-tuple. Returns false if no search is running for it: the first verdict stands. */
 GLOBAL int found_owner(__u64 flow_hash)
 {
@@ -92,9 +106,10 @@ GLOBAL int route_offer(void)
 		return XDP_DROP;
 
 	struct searched_server *searched = lookup(&search_servers, p->directive.server);
+	const struct record *search = search_of(p->flow_hash);
 
 	p->server = slot_in_service(p, configured(p, &servers, p->directive.server));
-	if (!p->server || !searched || !is_running(search_of(p->flow_hash)))
+	if (!p->server || !searched || !is_running(search) || !is_subject(p, search))
 		return drop(p, DROP_SEARCH);
 	__sync_fetch_and_add(&searched->offers, 1);
 	p->outcome = FORWARD_OFFER;
@@ -127,6 +142,11 @@ GLOBAL __u32 begin_search(void)
 	search->search = (struct search){ .subject = search_subject(p) };
 	set_lease(&search->lease, new_lease(now(), SEARCH_RUNNING, GRADE_UNPROVEN));
 	return find_search(p->flow_hash);
+}
+
+INLINE bool may_offer_more(const struct record *search)
+{
+	return search->search.offered < OFFERED_BURST + 2 * OFFERED_BURST * idle_time(&search->lease) / settings.ticks_per_second;
 }
 
 INLINE int refuse_search(struct packet *p)
@@ -172,22 +192,29 @@ GLOBAL int seek_owner(struct xdp_md *ctx)
 	__u32 id = find_search(p->flow_hash);
 	struct record *search = search_at(id);
 
+	/* Another connection of the socket waits its turn, and then for the last answers to the search before. */
+	if (search && !is_subject(p, search)) {
+		if (p->directive.search || is_running(search) || idle_time(&search->lease) < seconds(1) / 8)
+			return drop(p, DROP_SEARCH);
+		search = NULL;
+	}
 	if (p->directive.search || (search && !is_running(search)))
 		return follow_search(p, search);
 	if (!agent_listens(ctx))
 		return CONTINUE;
-	if (search) {
-		/* The hash would take it to a server that may reset the connection. The client will repeat it. */
-		__u64 allowed = SEARCHED_BURST + SEARCHED_BURST * idle_time(&search->lease) / settings.ticks_per_second;
-
-		if (search->search.packets >= allowed || !fits_agent(p) || !spend_search_budget())
-			return drop(p, DROP_SEARCH);
-	} else {
+	if (!search) {
 		id = fits_agent(p) && spend_search_budget() ? begin_search() : NO_ENTRY;
 		search = search_at(id);
 		if (!search)
 			return refuse_search(p);
+	} else if (!fits_agent(p)) {
+		return drop(p, DROP_SEARCH);
+	} else if (!may_offer_more(search) || !spend_search_budget()) {
+		if (search->search.held >= MOST_HELD)
+			return drop(p, DROP_SEARCH);
+		search->search.held++;
+		return hand_to_search(ctx, HANDOFF_HOLD, id, search_key(search));
 	}
-	search->search.packets++;
-	return hand_to_search(ctx, HANDOFF_SEARCH, id, search->key);
+	search->search.offered++;
+	return hand_to_search(ctx, HANDOFF_SEARCH, id, search_key(search));
 }

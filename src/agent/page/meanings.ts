@@ -12,8 +12,7 @@ export const DROP_MEANINGS: Readonly<Record<string, string>> = {
   nat_exhausted: 'Live flows hold every NAT port. Add nat_source or servers, or raise table_size.',
   resizing: 'A new flow came while the tables were being copied. The client sends it again.',
   no_agent: 'An Initial needed the agent, and none listened on its queue.',
-  search:
-    'A search for its server was already offering enough packets, or had ended. The client sends it again.',
+  search: 'A search could not hold this packet, or no longer needed it. The client sends it again.',
   not_owner: 'A server answered a search for a connection that it does not own. This is normal.',
   no_owner:
     'No likely server owns this TCP segment, and the search had no agent or no budget. The client sends it again.',

@@ -45,7 +45,7 @@ export class KernelDataPlane implements DataPlane {
   stateOf({ id, key }: Request): 'running' | 'found' | 'ended' {
     const { records } = this;
     // Another search may have taken the record, or a reload may have turned the search off.
-    if (id >= records.count || records.shortKey(id) !== key) return 'ended';
+    if (id >= records.count || (records.shortKey(id) ^ records.subject(id)) >>> 0 !== key) return 'ended';
     const state = records.state(id);
     return state === this.running ? 'running' : state === this.found ? 'found' : 'ended';
   }

@@ -19,6 +19,7 @@ export class SearchLane {
   private readonly handoff = handoffLayout();
   private readonly lane = enumerator('lane', 'LANE_SEARCH');
   private readonly needsOwner = enumerator('handoff_kind', 'HANDOFF_SEARCH');
+  private readonly waitsForOwner = enumerator('handoff_kind', 'HANDOFF_HOLD');
   private readonly firstAnswer = enumerator('handoff_kind', 'HANDOFF_FIRST_ANSWER');
 
   constructor(
@@ -39,11 +40,13 @@ export class SearchLane {
       const frame = memory.subarray(start + handoff.size, ends[i]);
       const kind = memory[start + handoff.kind];
       const key = memory.readUInt32LE(start + handoff.hash);
-      if (kind === this.needsOwner) {
+      if (kind === this.needsOwner || kind === this.waitsForOwner) {
         const id = memory.readUInt16LE(start + handoff.search);
         const serviceSlot = memory.readUInt16LE(start + handoff.service);
         const likeliest = memory.readUInt16LE(start + handoff.server);
-        this.searcher.take({ id, key, linkSlot, serviceSlot, likeliest }, frame, now);
+        const request = { id, key, linkSlot, serviceSlot, likeliest };
+        if (kind === this.needsOwner) this.searcher.take(request, frame, now);
+        else this.searcher.hold(request, frame);
       } else if (kind === this.firstAnswer) {
         this.answers.keep(key, frame, now);
       } else {

@@ -13,6 +13,8 @@ export const MAX_HELD_OCTETS = 8 << 20;
 /** What a packet costs beside its own octets. */
 const PACKET_OVERHEAD = 256;
 const SWEEP_MS = 20;
+/** How soon held packets follow the verdict. Any later, and their client would take them for lost. */
+const RELEASE_MS = 1;
 
 /** The names of `enum search_step`. */
 export type Step = 'offer' | 'deliver' | 'refuse';
@@ -44,6 +46,8 @@ interface Search {
   asked: number;
   /** The latest packet that all have been offered. If nobody owns it, it draws the client's reset. */
   offered?: Buffer;
+  /** Packets that only the owner will get. */
+  readonly held: Buffer[];
 }
 
 export class Searcher {
@@ -51,6 +55,7 @@ export class Searcher {
   /** Each search with a waiting packet is in one of these, once. */
   private readonly ready: Search[] = [];
   private readonly betweenWaves: { search: Search; until: number }[] = [];
+  private readonly holding = new Set<Search>();
   private heldOctets = 0;
   private sweepAt = 0;
 
@@ -67,20 +72,26 @@ export class Searcher {
       return;
     }
     if (!search) {
-      search = { request, deadline: now + SEARCH_MS, waiting: [], asked: 0 };
+      search = { request, deadline: now + SEARCH_MS, waiting: [], asked: 0, held: [] };
       this.searches.set(nameOf(request), search);
     }
-    // Not from Node's pool, of which one small packet would keep a whole slab alive.
-    const copy = Buffer.allocUnsafeSlow(frame.length);
-    frame.copy(copy);
-    this.heldOctets += costOf(copy);
-    if (search.waiting.push(copy) === 1) this.ready.push(search);
+    if (search.waiting.push(this.copyOf(frame)) === 1) this.ready.push(search);
+  }
+
+  /** For a packet beyond those that its search may offer. Such packets leave half of the memory to new searches. */
+  hold(request: Request, frame: Buffer): void {
+    if (this.plane.stateOf(request) !== 'running') return this.plane.send(request, frame, 'deliver', 0);
+    const search = this.searches.get(nameOf(request));
+    if (!search || this.heldOctets + costOf(frame) > MAX_HELD_OCTETS / 2) return;
+    search.held.push(this.copyOf(frame));
+    this.holding.add(search);
   }
 
   /** Sends about one wave, so that the thread's other work is not held up. Returns the milliseconds until it has more. */
   advance(now: number): number {
     if (now >= this.sweepAt) this.sweep(now);
-    const { ready, betweenWaves } = this;
+    const { ready, betweenWaves, holding } = this;
+    for (const search of holding) if (this.plane.stateOf(search.request) !== 'running') this.end(search);
     while (betweenWaves.length > 0 && betweenWaves[0].until <= now) {
       ready.push(betweenWaves[0].search);
       betweenWaves.shift();
@@ -88,9 +99,16 @@ export class Searcher {
     for (let sent = 0; sent < WAVE_SIZE && ready.length > 0;)
       sent += this.sendWave(ready.shift() as Search, now);
     if (ready.length > 0) return 0;
-    return (
-      Math.min(betweenWaves[0]?.until ?? Infinity, this.searches.size > 0 ? this.sweepAt : Infinity) - now
-    );
+    const checkAt = holding.size > 0 ? now + RELEASE_MS : this.searches.size > 0 ? this.sweepAt : Infinity;
+    return Math.min(betweenWaves[0]?.until ?? Infinity, checkAt) - now;
+  }
+
+  /** Not from Node's pool, of which one small packet would keep a whole slab alive. */
+  private copyOf(frame: Buffer): Buffer {
+    const copy = Buffer.allocUnsafeSlow(frame.length);
+    frame.copy(copy);
+    this.heldOctets += costOf(copy);
+    return copy;
   }
 
   private sendWave(search: Search, now: number): number {
@@ -124,15 +142,19 @@ export class Searcher {
       if (now >= search.deadline || this.plane.stateOf(search.request) !== 'running') this.end(search);
   }
 
-  /** The owner gets the packets that it may have missed. Without an owner, the hash decides. */
+  /** The owner gets the packets that it may have missed. Without an owner, those that the budget has paid for go by the hash. */
   private end(search: Search): void {
-    const { request, offered, waiting } = search;
-    const isFound = this.plane.stateOf(request) === 'found';
-    for (const frame of [...(offered ? [offered] : []), ...waiting.splice(0)]) {
-      this.heldOctets -= costOf(frame);
-      if (!isFound || frame !== offered) this.plane.send(request, frame, 'deliver', 0);
-    }
+    const { request } = search;
+    const [offered, waiting, held] = [
+      search.offered ? [search.offered] : [],
+      search.waiting.splice(0),
+      search.held,
+    ];
+    for (const frame of [...offered, ...waiting, ...held]) this.heldOctets -= costOf(frame);
+    const due = this.plane.stateOf(request) === 'found' ? [...waiting, ...held] : [...offered, ...waiting];
+    for (const frame of due) this.plane.send(request, frame, 'deliver', 0);
     this.searches.delete(nameOf(request));
+    this.holding.delete(search);
   }
 }
 
