@@ -30,6 +30,20 @@ const MAIN_ROWS: Rows = {
   'A fresh four-pass CID in every packet, busy flows': { ...busy, cid: 'four-pass', pattern: 'fresh' },
 };
 
+const joined = { ...slow, forward: 'join' };
+
+const JOIN_ROWS: Rows = {
+  'Clear CID, join, slow flows': joined,
+  'Random CIDs, join, slow flows': { ...joined, cid: 'random' },
+  'TCP, join, slow flows': { ...joined, tcp: true },
+  'Single-pass CID, join, slow flows': { ...joined, cid: 'single-pass' },
+  'Four-pass CID, join, slow flows': { ...joined, cid: 'four-pass' },
+  'A new flow in every packet, join': { ...joined, cid: 'random', pattern: 'new' },
+  'Random CIDs, join, busy flows': { ...joined, ...busy, cid: 'random' },
+};
+
+const IPV4_ROWS: Rows = { 'A reply, join, slow flows': { ...joined, pattern: 'reply' } };
+
 /** IPv4 has the same tree, but too few documentation addresses to fill it. */
 const IPV6_ROWS: Rows = {
   'Clear CID, ipip, 200,000 prefixes denied, slow flows': { ...slow, denied: 200_000 },
@@ -171,7 +185,7 @@ export function benchKernel(options: KernelBench): void {
       table(
         `IPv${family}`,
         { family, frameLength: 256 },
-        { ...MAIN_ROWS, ...(family === 6 && IPV6_ROWS) },
+        { ...MAIN_ROWS, ...JOIN_ROWS, ...(family === 6 ? IPV6_ROWS : IPV4_ROWS) },
         options,
       );
   }

@@ -7,6 +7,7 @@ import { tableUse } from '../src/balancer/observe/tables.js';
 import { formatEndpoint } from '../src/config/values/address.js';
 import { DEFAULTS } from '../src/config/defaults.js';
 import { RetryCids } from '../src/quic/retry-cids.js';
+import { KEY as JOIN_KEY } from '../testbed/join-frames.js';
 import { loadOnMadeUpHost, type MadeUpHost } from '../testbed/kernel-balancer.js';
 import { Driver } from './driver.js';
 import {
@@ -62,6 +63,7 @@ function serviceOf(family: 4 | 6, index: number, path: Partial<Path>): object {
   return {
     listen: formatEndpoint({ address: VIP[family], port: PORT + index }),
     forward,
+    tunnel: forward === 'join' ? { key: JOIN_KEY } : undefined,
     protocols: tcp ? ['quic', 'tcp'] : undefined,
     deny: denied && Array.from({ length: denied }, (_, n) => deniedPrefix(n)),
     cid_configs: config && [config],
@@ -81,6 +83,7 @@ const OTHER_PATHS: Partial<Path>[] = [
   { cid: 'random' },
   { tcp: true },
   { forward: 'nat' },
+  { forward: 'join', tcp: true },
 ];
 
 export function loadPath({ family }: Shape, path: Path): Balancer {
@@ -118,10 +121,11 @@ function issueCids({ config }: Balancer, flows: number, serverOf: (flow: number)
   return { length, octets };
 }
 
-function expectedOutcomes({ pattern, cid, tcp }: Path): string[] {
+function expectedOutcomes({ pattern, cid, tcp, forward }: Path): string[] {
   if (pattern === 'reply') return ['forward_reply'];
   if (pattern === 'not ours') return ['pass_other'];
   if (pattern === 'new') return ['forward_hash'];
+  if (forward === 'join' && (cid === 'random' || tcp)) return ['forward_hash'];
   return [
     cid === 'random' || tcp ? 'forward_flow' : 'forward_cid',
     ...(pattern === 'mix' ? ['forward_hash'] : []),
@@ -143,11 +147,13 @@ export function drivePath(balancer: Balancer, shape: Shape, path: Path): Contend
     send: (samples) => driver.send(samples),
     issueCids: (serverOf) => issueCids(balancer, flows, serverOf),
     translates: forward?.endsWith('nat'),
+    joins: forward === 'join',
     byMac: forward === 'l2',
   });
   const held =
     tableUse(balancer).tables.find(({ name }) => name === (tcp ? 'tcp_flows' : 'flows'))?.used ?? 0;
-  if (pattern !== 'not ours') assert.ok(held > 0.98 * flows, `the table holds ${held} of ${flows} flows`);
+  if (pattern !== 'not ours' && forward !== 'join')
+    assert.ok(held > 0.98 * flows, `the table holds ${held} of ${flows} flows`);
 
   const slots = [NO_SERVICE, ...balancer.services.map(({ slot }) => slot)];
   const countOf = (names: string[]): number =>

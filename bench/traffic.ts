@@ -1,5 +1,6 @@
 // The frames that the kernel benchmarks send. There are millions, so each is a patched copy of a template.
 import { frame, initial, longHeader, shortHeader, udpPacket, wireAddress } from '../testbed/frames.js';
+import { KIND, unwrap, wrap } from '../testbed/join-frames.js';
 import { tcpPacket } from '../testbed/tcp-frames.js';
 
 export interface Shape {
@@ -137,6 +138,29 @@ export class Clients {
       samples.patch(index, ports + 2, received.memory, at + ports, 2);
     }
     return cids ? this.withCids(samples, 7, cids) : samples;
+  }
+
+  /** What joined servers answer to the datagrams that they `received`. A sample has room for IPv4 alone. */
+  wrappedReplies(received: Samples): Samples {
+    const samples = new Samples(this.count);
+    const payload = shortHeader(
+      Buffer.alloc(0),
+      Buffer.alloc(this.shape.frameLength - this.offsets.payload - 53),
+    );
+    for (let index = 0; index < this.count; index++) {
+      const { source, destination, header, inner } = unwrap(received.memory.subarray(index * Samples.SIZE));
+      const [client, service] = [12, 16].map((at) => inner.subarray(at, at + 4).join('.'));
+      const ports = { sourcePort: inner.readUInt16BE(22), destinationPort: inner.readUInt16BE(20) };
+      const reply = udpPacket({ source: service, destination: client, ...ports, payload });
+      const wrapped = wrap({
+        source: destination,
+        destination: source,
+        header: Buffer.from(header).fill(KIND.reply, 0, 1),
+        inner: reply,
+      });
+      samples.patch(index, 0, wrapped, 0, Samples.HEAD);
+    }
+    return samples;
   }
 
   /** The last four octets of a client's address. */

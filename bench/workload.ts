@@ -35,6 +35,7 @@ export interface Balancing {
   /** A new CID for each flow, from the server with this number. */
   issueCids(serverOf: (flow: number) => number): Cids;
   translates?: boolean;
+  joins?: boolean;
   byMac?: boolean;
 }
 
@@ -44,7 +45,7 @@ export function samplesNeeded({ flows, pattern }: Traffic): number {
 
 /** Every flow does its handshake and then sends twice. Leaves the driver with the cycle to be timed. */
 export function prepare(driver: Driver, { flows, pattern, tcp }: Traffic, balancing: Balancing): void {
-  const { clients, send, issueCids, translates, byMac } = balancing;
+  const { clients, send, issueCids, translates, joins, byMac } = balancing;
   const { family } = clients.shape;
   // The last four octets of the destination, which say where a packet went.
   const offset = byMac ? 2 : family === 6 ? 50 : 30;
@@ -82,7 +83,9 @@ export function prepare(driver: Driver, { flows, pattern, tcp }: Traffic, balanc
     driver.load(routine.picked(zipf(flows, MIX.packets, MIX.newShare), clients.newFlow()), offset);
   } else if (pattern === 'reply') {
     driver.load(
-      withDestinations(clients.replies(first), (flow) => clients.addressWord(flow)).picked(shuffled(flows)),
+      withDestinations(joins ? clients.wrappedReplies(first) : clients.replies(first), (flow) =>
+        clients.addressWord(flow),
+      ).picked(shuffled(flows)),
       offset,
     );
   } else if (pattern === 'fresh') {

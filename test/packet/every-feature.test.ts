@@ -3,7 +3,7 @@ import { enumerator, layouts } from '../../src/balancer/layouts.js';
 import { BpfMap } from '../../src/kernel/bpf/map.js';
 import { encodeCid } from '../../src/quic/cid/index.js';
 import { longHeader, shortHeader } from '../../testbed/frames.js';
-import { joinService, KernelServer } from './joined.js';
+import { firstServerOf, joinService } from './joined.js';
 import { balancers, fromClient, serverAddress, service, VIP } from './setup.js';
 
 // Kernels count one program very differently, and refuse it at a million. Room is left for those that no test boots.
@@ -105,7 +105,7 @@ describe("a joined server's programs", () => {
 
   it("load, and take the balancer's packet", () => {
     const settings = joinService(4, 1, { listen: [`${VIP[4]}:443`, `${VIP[4]}:500-599`] });
-    const server = new KernelServer(settings);
+    const server = firstServerOf(settings);
     const opening = longHeader({ version: 0x0a0a0a0a, dcid: Buffer.alloc(8), rest: Buffer.alloc(1200) });
     try {
       assert.ok(server.delivers(load(settings).send(fromClient(opening)).frame));

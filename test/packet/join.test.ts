@@ -11,11 +11,13 @@ import {
   frame,
   type Datagram,
 } from '../../testbed/frames.js';
+import { headerOf, KIND, SERVER_PORT, tagOf, unwrap, wrap } from '../../testbed/join-frames.js';
+import type { KernelServer } from '../../testbed/kernel-server.js';
 import { OWN_ADDRESS } from '../../testbed/kernel-balancer.js';
 import { ACK, mssOption, parseTcp, SYN, tcpPacket } from '../../testbed/tcp-frames.js';
 import { allowLongRun, PROPERTY } from '../support/properties.js';
 import { Random } from '../support/random.js';
-import { headerOf, joinService, KernelServer, KIND, SERVER_PORT, tagOf, unwrap, wrap } from './joined.js';
+import { firstServerOf, joinService } from './joined.js';
 import { balancers, CLIENT, FAMILIES, fromClient, serverAddress, unroutableCid, VIP } from './setup.js';
 
 const initial = (dcid: Buffer, scid = Buffer.alloc(0), length = 1200) =>
@@ -34,7 +36,7 @@ describe('join', function () {
 
   function pair(tunnelFamily: 4 | 6 = 4) {
     const settings = joinService(tunnelFamily, 1);
-    const server = new KernelServer(settings);
+    const server = firstServerOf(settings);
     servers.push(server);
     return { lb: load(settings), server };
   }
