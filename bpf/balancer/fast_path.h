@@ -248,7 +248,7 @@ INLINE int sort_by_port(struct xdp_md *ctx, const void *ip, const bool ipv6)
 		return ipv6 ? fast_reply_ipv6(ctx) : fast_reply_ipv4(ctx);
 	}
 
-	int action = enabled(FEATURE_JOIN) ? try_fast_join(ctx, udp->dest, ipv6, protocol == IPPROTO_TCP) : CONTINUE;
+	int action = enabled(FEATURE_JOIN) ? try_fast_join(ctx, udp, ipv6, protocol == IPPROTO_TCP) : CONTINUE;
 
 	if (action != CONTINUE)
 		return action;

@@ -19,14 +19,19 @@ INLINE void take_datagram(struct packet *p, const void *ip, const bool ipv6, con
 	p->payload_offset = ETH_HLEN + ip_header_length(ipv6) + sizeof(struct udphdr);
 }
 
-/* A short header with room for any CID, or a segment that neither opens nor ends its connection. */
-INLINE bool is_routine(const void *transport, const void *end, const bool tcp)
+/* What the fast paths read behind the IP header: a TCP header, or a UDP header and room for any CID. */
+INLINE __u32 routine_length(const bool tcp)
 {
-	const __u8 *octets = transport;
+	return tcp ? TCP_HEADER_LENGTH : sizeof(struct udphdr) + 1 + MAX_CID_LENGTH;
+}
 
-	if (tcp)
-		return transport + TCP_HEADER_LENGTH <= end && (octets[TCP_FLAGS_OFFSET] & (TCP_SYN | TCP_FIN | TCP_RST | TCP_ACK)) == TCP_ACK;
-	return transport + sizeof(struct udphdr) + 1 + MAX_CID_LENGTH <= end && !(octets[sizeof(struct udphdr)] & QUIC_LONG_HEADER);
+/* A short header, or a segment that neither opens nor ends its connection. */
+INLINE bool is_routine(const __u8 *transport, const void *end, const bool tcp)
+{
+	if ((void *)transport + routine_length(tcp) > end)
+		return false;
+	return tcp ? (transport[TCP_FLAGS_OFFSET] & (TCP_SYN | TCP_FIN | TCP_RST | TCP_ACK)) == TCP_ACK :
+		     !(transport[sizeof(struct udphdr)] & QUIC_LONG_HEADER);
 }
 
 /* The slow path drops and counts what this refuses. */
@@ -37,22 +42,27 @@ INLINE bool denies_sender(const struct packet *p, __u32 service, const void *ip,
 	return denies_client(p, service, &client, ipv6);
 }
 
-/* Reads a routine packet that is for this host, and whole. Returns its IP header, or NULL for any other. */
-INLINE const void *take_routine_packet(struct xdp_md *ctx, struct packet *p, const bool ipv6, const bool tcp)
+/* Reads a packet that is for this host, and whole. Returns its IP header, or NULL for any other. */
+INLINE const void *take_whole_packet(struct xdp_md *ctx, struct packet *p, const bool ipv6, const bool tcp)
 {
 	const struct runtime *live = lookup(&runtime, 0);
 	const void *eth = frame_start(ctx), *ip = eth + ETH_HLEN, *end = frame_end(ctx);
 
-	if (!live || live->trace_budget > 0 || live->hops_moved || !is_routine(ip + ip_header_length(ipv6), end, tcp) ||
+	if (ip + ip_header_length(ipv6) + routine_length(tcp) > end || !live || live->trace_budget > 0 || live->hops_moved ||
 	    destination_mac(eth) != settings.macs[0])
 		return NULL;
 
 	take_datagram(p, ip, ipv6, tcp);
 	if (p->ip_length > end - ip || p->ip_length != datagram_length(&p->in) ||
-	    p->in.payload_length < (tcp ? TCP_HEADER_LENGTH - sizeof(struct udphdr) : 1 + MAX_CID_LENGTH) ||
+	    p->in.payload_length < routine_length(tcp) - sizeof(struct udphdr) ||
 	    (settings.link.unfinished_checksums && looks_unfinished(&p->in)))
 		return NULL;
 	p->generation = live_generation();
 	p->injected = p->displacement = 0;
 	return ip;
+}
+
+INLINE const void *take_routine_packet(struct xdp_md *ctx, struct packet *p, const bool ipv6, const bool tcp)
+{
+	return is_routine(frame_start(ctx) + ETH_HLEN + ip_header_length(ipv6), frame_end(ctx), tcp) ? take_whole_packet(ctx, p, ipv6, tcp) : NULL;
 }

@@ -73,7 +73,8 @@ export function compile(compilation: Compilation): Compiled {
   const natPorts = compilePortBlocks(topology.natPorts);
   const sources = compileNatSources(natSources);
   const tables = tableSizes(tableSize, features);
-  const filterWords = features.has('stateless') ? tableSize / FLOWS_PER_FILTER_WORD : 1;
+  const filterWords =
+    features.has('stateless') || features.has('join') ? tableSize / FLOWS_PER_FILTER_WORD : 1;
   const ticks = (ms: number): number => ticksOf(ms, topology.ticksPerSecond);
   const timeouts = services.map(({ service }) => service.idleTimeoutMs);
   const epochMs = Math.min(LONGEST_EPOCH_MS, Math.min(...timeouts) / EPOCHS_PER_TIMEOUT);

@@ -1,5 +1,6 @@
 // The tunnel of `join`, between the balancer's program and a server's.
 import assert from 'node:assert/strict';
+import { encodeCid } from '../../src/quic/cid/index.js';
 import {
   answer,
   longHeader,
@@ -11,14 +12,24 @@ import {
   frame,
   type Datagram,
 } from '../../testbed/frames.js';
-import { headerOf, KIND, SERVER_PORT, tagOf, unwrap, wrap } from '../../testbed/join-frames.js';
+import { headerOf, KEY, KIND, SERVER_PORT, tagOf, unwrap, wrap } from '../../testbed/join-frames.js';
 import type { KernelServer } from '../../testbed/kernel-server.js';
 import { OWN_ADDRESS } from '../../testbed/kernel-balancer.js';
 import { ACK, mssOption, parseTcp, SYN, tcpPacket } from '../../testbed/tcp-frames.js';
 import { allowLongRun, PROPERTY } from '../support/properties.js';
 import { Random } from '../support/random.js';
 import { firstServerOf, joinService } from './joined.js';
-import { balancers, CLIENT, FAMILIES, fromClient, serverAddress, unroutableCid, VIP } from './setup.js';
+import {
+  balancers,
+  cidFor,
+  CLIENT,
+  FAMILIES,
+  fromClient,
+  serverAddress,
+  service,
+  unroutableCid,
+  VIP,
+} from './setup.js';
 
 const initial = (dcid: Buffer, scid = Buffer.alloc(0), length = 1200) =>
   longHeader({
@@ -27,6 +38,17 @@ const initial = (dcid: Buffer, scid = Buffer.alloc(0), length = 1200) =>
     scid,
     rest: Buffer.concat([Buffer.of(0, 0x40 | (length >> 8), length), Buffer.alloc(length)]),
   });
+
+/** What a server makes of the balancer's frame. */
+function sentBack(sent: Buffer, kind: number): Buffer {
+  const { source, destination, header, inner } = unwrap(sent);
+  return wrap({
+    source: destination,
+    destination: source,
+    header: Buffer.from(header).fill(kind, 0, 1),
+    inner,
+  });
+}
 
 describe('join', function () {
   this.timeout(600_000);
@@ -129,13 +151,7 @@ describe('join', function () {
             .send(udpPacket(answer(local(sent, family), shortHeader(unroutableCid(1)))))
             .frame.subarray(14),
         );
-        const { source, destination, header, inner } = unwrap(forward);
-        const claim = wrap({
-          source: destination,
-          destination: source,
-          header: Buffer.from(header).fill(KIND.claim, 0, 1),
-          inner,
-        });
+        const claim = sentBack(forward, KIND.claim);
         return [
           { sample: forward, passes: (octets) => server.delivers(octets) },
           ...[reply, claim].map((sample) => ({
@@ -267,6 +283,53 @@ describe('join', function () {
       );
   });
 
+  it('sends an encrypted CID to its server, also when the filter that saves decrypting it errs', () => {
+    const cid_configs = [{ conf_id: 0, sid_len: 2, nonce_len: 6, key: '0f'.repeat(16) }];
+    const lb = load(service({ forward: 'join', tunnel: { key: KEY }, cid_configs }));
+    const [{ cidConfigs, servers }] = lb.balancer.config.services;
+    const filter = () => lb.balancer.map('recent_flows').mmap();
+    const flows = Array.from({ length: 40 }, (_, n) => {
+      const { address, sids } = servers[n % 4];
+      return {
+        address,
+        datagram: fromClient(shortHeader(encodeCid(cidConfigs[0], sids[0].sid, Buffer.alloc(6, n)))),
+      };
+    });
+    for (const { address, datagram } of flows) assert.equal(lb.serverOf(lb.send(datagram)), address);
+
+    // Every bit is set, for the epoch that the flows which are at home have written.
+    const epochs = new Set(new BigUint64Array(filter().buffer, filter().byteOffset, 8192).filter(Boolean));
+    let errors = 0;
+    for (const word of epochs) {
+      new BigUint64Array(filter().buffer, filter().byteOffset, 8192).fill(word | 0xffffffffffff0000n);
+      for (const { address, datagram } of flows) {
+        const guessed = lb.send(datagram);
+        if (lb.serverOf(guessed) === address) continue;
+        errors++;
+        assert.equal(unwrap(guessed.frame).kind, KIND.deliver);
+        assert.equal(lb.serverOf(lb.run(sentBack(guessed.frame, KIND.return))), address);
+        assert.equal(lb.serverOf(lb.send(datagram)), address);
+      }
+    }
+    assert.ok(errors > 0);
+  });
+
+  it('routes an Initial on the fast path as on the slow one', () => {
+    const lb = load(service({ forward: 'join', tunnel: { key: KEY } }));
+    const random = new Random(PROPERTY.seed);
+    for (let run = 0; run < PROPERTY.numRuns; run++) {
+      const dcid = random.pick([cidFor(random.int(1, 5)), random.octets(random.int(0, 24))]);
+      const behind = random.pick([Buffer.alloc(0), Buffer.alloc(30), longHeader({ dcid })]);
+      const datagram = fromClient(
+        Buffer.concat([initial(dcid, random.octets(random.int(0, 20)), random.int(0, 300)), behind]),
+      );
+      const fast = lb.send(datagram);
+      lb.balancer.runtime.set('hops_moved', 1);
+      assert.deepEqual(lb.send(datagram), fast);
+      lb.balancer.runtime.set('hops_moved', 0);
+    }
+  });
+
   it('gives a returned packet to each likely owner once, follows a claim, and gives up without a reset', () => {
     const lb = load(joinService(4, 12));
     const segment = {
@@ -277,17 +340,7 @@ describe('join', function () {
       flags: ACK,
       sequence: 1,
     };
-    const back = (sent: Buffer, kind: number) => {
-      const { source, destination, header, inner } = unwrap(sent);
-      return lb.run(
-        wrap({
-          source: destination,
-          destination: source,
-          header: Buffer.from(header).fill(kind, 0, 1),
-          inner,
-        }),
-      );
-    };
+    const back = (sent: Buffer, kind: number) => lb.run(sentBack(sent, kind));
     const chances = [lb.run(frame(tcpPacket(segment)))];
     while (chances.length < 9 && chances.at(-1).verdict !== 'drop')
       chances.push(back(chances.at(-1).frame, KIND.return));

@@ -64,6 +64,13 @@ GLOBAL int give_next_chance(void)
 	if (p->returned.kind == JOIN_CLAIM)
 		return send_to_owner(p);
 
+	/* The fast path has guessed what its CID says. */
+	if (p->tunnel.kind == JOIN_TAKE) {
+		if (p->server != p->returned.server)
+			note_exception(exception_key(maglev_hash(p), cid_start_of(p)), p->server);
+		return CONTINUE;
+	}
+
 	__u64 next = CANDIDATES;
 
 	p->tunnel.asked = p->returned.asked;

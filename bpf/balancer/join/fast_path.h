@@ -1,52 +1,148 @@
-/* The fast path of `join`, in both directions. It reads the configuration and the exceptions, and writes only counters. */
+/* The fast path of `join`: most packets in both directions, and a connection's first Initial. */
 #pragma once
 
+#include "balancer/flow/cache.h"
 #include "balancer/join/route.h"
 #include "balancer/join/unwrap.h"
 #include "balancer/join/wrap.h"
+#include "balancer/parse/long_header.h"
 #include "balancer/routine.h"
+
+/* Sets p->service. Returns NULL unless that forwards by `join`, and allows the packet. */
+INLINE const struct service *allowing_service(struct packet *p, const void *ip, const bool ipv6, const bool tcp)
+{
+	p->service = find_service(p, &p->in.tuple.destination, p->in.tuple.destination_port);
+
+	const struct service *service = configured(p, &services, p->service);
+
+	if (!is_joined(service) || !(tcp ? service->takes_tcp : service->takes_quic))
+		return NULL;
+	return enabled(FEATURE_ACCESS) && denies_sender(p, p->service, ip, ipv6) ? NULL : service;
+}
+
+INLINE int fast_wrap(struct xdp_md *ctx, struct packet *p, const struct service *service, const void *ip, __u32 hash, const bool ipv6,
+		     const bool tcp)
+{
+	const struct server *server = configured(p, &servers, p->server);
+
+	if (!server || (int)p->ip_length > server->fast_path_limit)
+		return CONTINUE;
+	note_last_hop(p, ip - ETH_HLEN, 0);
+	take_datagram(p, ip, ipv6, tcp);
+	if (!(server->ipv6 ? wrap_for_join(ctx, p, service, server, hash, true) : wrap_for_join(ctx, p, service, server, hash, false)))
+		return CONTINUE;
+	count_forwarded(p);
+
+	int action = transmit(ctx, p, hop_word(&server->hop));
+
+	count_outcome(p);
+	return action;
+}
+
+INLINE __u32 decode_cid(const struct packet *p, __u32 config, __u32 length, const __u64 *cid)
+{
+	return config ? server_named_by(banked_index(p, config), length, cid[0], cid[1], *(__u32 *)&cid[2]) : 0;
+}
+
+INLINE void route_without_cid(struct packet *p, const struct service *service, __u32 hash, __u32 cid_start)
+{
+	p->server = excepted_server(p, hash, cid_start);
+	p->outcome = p->server ? FORWARD_FLOW : FORWARD_HASH;
+	p->server = p->server ?: hash_to_server(p, service);
+}
+
+/*
+ * Decrypting a CID costs more than all the rest, and mostly gives the server that the hash does. The filter of
+ * flow/cache.h remembers that for an epoch. When it errs, the packet comes back and is decrypted after all.
+ */
+INLINE void route_short_header(struct packet *p, const struct service *service, __u32 hash, const __u64 *cid)
+{
+	__u32 index = cid_config_index(service, cid[0]);
+	const struct cid_config *config = index ? configured(p, &cid_configs, index) : NULL;
+	bool is_encrypted = config && (config->single_pass | config->feistel_passes);
+
+	p->server = 0;
+	if (is_encrypted) {
+		route_without_cid(p, service, hash, cid[0]);
+		p->flow_hash = exception_key(hash, cid[0]);
+		if (is_recent_flow(p)) {
+			p->outcome = FORWARD_CID;
+			return;
+		}
+	}
+
+	__u32 named = decode_cid(p, index, MAX_CID_LENGTH, cid);
+
+	if (named) {
+		if (named == p->server)
+			note_recent_flow(p);
+		p->server = named;
+		p->outcome = FORWARD_CID;
+		p->tunnel.kind = JOIN_TAKE;
+	} else if (!is_encrypted) {
+		route_without_cid(p, service, hash, cid[0]);
+	}
+}
 
 INLINE int fast_join(struct xdp_md *ctx, const bool ipv6, const bool tcp)
 {
 	struct packet p;
 	const void *ip = enabled(FEATURE_JOIN) ? take_routine_packet(ctx, &p, ipv6, tcp) : NULL;
+	const struct service *service = ip ? allowing_service(&p, ip, ipv6, tcp) : NULL;
 
-	if (!ip)
-		return CONTINUE;
-	p.service = find_service(&p, &p.in.tuple.destination, p.in.tuple.destination_port);
-
-	const struct service *service = configured(&p, &services, p.service);
-
-	if (!is_joined(service) || !(tcp ? service->takes_tcp : service->takes_quic) ||
-	    (enabled(FEATURE_ACCESS) && denies_sender(&p, p.service, ip, ipv6)))
+	if (!service)
 		return CONTINUE;
 
-	const __u64 *cid = ip + ip_header_length(ipv6) + sizeof(struct udphdr) + 1;
-	__u32 config = tcp ? 0 : cid_config_index(service, cid[0]), hash = maglev_hash(&p);
+	__u32 hash = maglev_hash(&p);
 
-	p.server = config ? server_named_by(banked_index(&p, config), MAX_CID_LENGTH, cid[0], cid[1], *(__u32 *)&cid[2]) : 0;
+	p.tunnel = (struct join_header){ .kind = JOIN_DELIVER };
+	if (tcp)
+		route_without_cid(&p, service, hash, 0);
+	else
+		route_short_header(&p, service, hash, ip + ip_header_length(ipv6) + sizeof(struct udphdr) + 1);
+	return fast_wrap(ctx, &p, service, ip, hash, ipv6, tcp);
+}
+
+GLOBAL int is_opening_initial(struct xdp_md *ctx, __u32 payload_offset, __u32 payload_length)
+{
+	struct packet p;
+
+	p.payload_offset = payload_offset;
+	p.in.payload_length = payload_length;
+
+	struct span scid = long_header_scid(ctx, &p);
+
+	return long_header_type(read_payload(ctx, &p, payload_offset)) == TYPE_INITIAL && is_present(&p, scid) &&
+	       !precedes_handshake(ctx, &p, field_after(ctx, &p, scid));
+}
+
+/* As route_new_connection() would have it, for a service that has no gate and keeps no record of handshakes. */
+INLINE int fast_join_initial(struct xdp_md *ctx, const bool ipv6)
+{
+	struct packet p;
+	const void *ip = enabled(FEATURE_JOIN) ? take_whole_packet(ctx, &p, ipv6, false) : NULL;
+	const struct service *service = ip ? allowing_service(&p, ip, ipv6, false) : NULL;
+
+	if (!service || service->retry.enabled || service->join.tracks_handshakes)
+		return CONTINUE;
+
+	const __u8 *dcid = ip + ip_header_length(ipv6) + sizeof(struct udphdr) + QUIC_DCID_LENGTH_OFFSET + 1;
+
+	if ((void *)dcid + MAX_CID_LENGTH > frame_end(ctx) || dcid[-1] > MAX_CID_LENGTH)
+		return CONTINUE;
+
+	__u32 hash = maglev_hash(&p);
+
+	p.server = decode_cid(&p, cid_config_index(service, dcid[0]), dcid[-1], (const void *)dcid);
 	p.outcome = FORWARD_CID;
-	p.tunnel = (struct join_header){ .kind = p.server ? JOIN_TAKE : JOIN_DELIVER };
-	if (!p.server) {
-		p.server = excepted_server(&p, hash, tcp ? 0 : cid[0]);
-		p.outcome = p.server ? FORWARD_FLOW : FORWARD_HASH;
-		p.server = p.server ?: hash_to_server(&p, service);
+	if (!p.server || availability_of(&p, p.server) != SERVER_ACCEPTS) {
+		p.server = hash_to_server(&p, service);
+		p.outcome = FORWARD_HASH;
 	}
-
-	const struct server *server = configured(&p, &servers, p.server);
-
-	if (!server || (int)p.ip_length > server->fast_path_limit)
+	p.tunnel = (struct join_header){ .kind = JOIN_OPEN };
+	if (!is_opening_initial(ctx, p.payload_offset, p.in.payload_length))
 		return CONTINUE;
-	note_last_hop(&p, ip - ETH_HLEN, 0);
-	take_datagram(&p, ip, ipv6, tcp);
-	if (!(server->ipv6 ? wrap_for_join(ctx, &p, service, server, hash, true) : wrap_for_join(ctx, &p, service, server, hash, false)))
-		return CONTINUE;
-	count_forwarded(&p);
-
-	int action = transmit(ctx, &p, hop_word(&server->hop));
-
-	count_outcome(&p);
-	return action;
+	return fast_wrap(ctx, &p, service, ip, hash, ipv6, false);
 }
 
 /* A reply by the balancer that brought its flow, and signed with our first key. */
@@ -98,6 +194,16 @@ GLOBAL int fast_join_ipv6(struct xdp_md *ctx)
 	return fast_join(ctx, true, false);
 }
 
+GLOBAL int fast_join_initial_ipv4(struct xdp_md *ctx)
+{
+	return fast_join_initial(ctx, false);
+}
+
+GLOBAL int fast_join_initial_ipv6(struct xdp_md *ctx)
+{
+	return fast_join_initial(ctx, true);
+}
+
 GLOBAL int fast_join_tcp_ipv4(struct xdp_md *ctx)
 {
 	return enabled(FEATURE_TCP) ? fast_join(ctx, false, true) : CONTINUE;
@@ -119,11 +225,15 @@ GLOBAL int fast_joined_reply_ipv6(struct xdp_md *ctx)
 }
 
 /* Returns CONTINUE for a packet of any other mode, too. */
-INLINE int try_fast_join(struct xdp_md *ctx, __be16 port, const bool ipv6, bool tcp)
+INLINE int try_fast_join(struct xdp_md *ctx, const struct udphdr *udp, const bool ipv6, bool tcp)
 {
-	if (!has_port(ports.joined, port))
+	const __u8 *payload = (const void *)(udp + 1);
+
+	if (!has_port(ports.joined, udp->dest) || (void *)(payload + 1) > frame_end(ctx))
 		return CONTINUE;
 	if (tcp)
 		return ipv6 ? fast_join_tcp_ipv6(ctx) : fast_join_tcp_ipv4(ctx);
+	if (*payload & QUIC_LONG_HEADER)
+		return ipv6 ? fast_join_initial_ipv6(ctx) : fast_join_initial_ipv4(ctx);
 	return ipv6 ? fast_join_ipv6(ctx) : fast_join_ipv4(ctx);
 }
