@@ -180,7 +180,7 @@ GLOBAL int slow_path(struct xdp_md *ctx, int is_unwrapped)
 	p->service = p->server = p->cid_length = 0;
 	p->is_reply = p->is_fragment = p->checksum_unfinished = false;
 	if (enabled(FEATURE_RELAY))
-		p->displacement = 0;
+		p->displacement = p->relay_task = 0;
 	p->injected = enabled(FEATURE_RETRY | FEATURE_NAMES | FEATURE_PROBES | FEATURE_SEARCH) &&
 		      ctx->ingress_ifindex == live->taps[settings.link_slot % MAX_LINKS];
 	p->directive = (struct directive){ .flags = p->injected ? DIRECTIVE_PROVEN : 0 };

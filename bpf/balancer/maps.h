@@ -54,6 +54,7 @@ PER_CPU(tcp_by_service, struct service_counters, SIZED_AT_LOAD);
 PER_CPU(tcp_by_server, struct server_counters, SIZED_AT_LOAD);
 PER_CPU(reclaim_counts, struct reclaim_counters, SIZED_AT_LOAD);
 PER_CPU(kernel_handoffs, struct kernel_handoffs, 1);
+PER_CPU(relay_wrappers, struct relay_wrapper, 1);
 ARRAY(agent_handoffs, struct agent_handoffs, 1);
 MAP(fragment_routes, LRU_HASH, struct datagram_key, struct fragment_route, FRAGMENT_ROUTES, 0);
 MAP(moved_hops, HASH, __u64, struct moved_hop, 256, 0);

@@ -127,6 +127,7 @@ struct packet {
 	__u8 is_reply;
 	__u8 may_fragment;
 	__u8 displacement; /* see struct relay_order */
+	__u8 relay_task;
 	char proxy_text[PROXY_TEXT_MAX + 8];
 
 	/* Kept from one packet to the next. */

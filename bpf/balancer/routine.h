@@ -58,7 +58,7 @@ INLINE const void *take_whole_packet(struct xdp_md *ctx, struct packet *p, const
 	    (settings.link.unfinished_checksums && looks_unfinished(&p->in)))
 		return NULL;
 	p->generation = live_generation();
-	p->injected = p->displacement = 0;
+	p->injected = p->displacement = p->relay_task = 0;
 	return ip;
 }
 

@@ -14,8 +14,16 @@ INLINE bool has_relay_mark(const void *eth)
 	return *(__u32 *)(eth + ETH_ALEN) == relay_mark;
 }
 
+/* What XDP leaves to batches.h. */
+enum relay_task {
+	RELAY_SEND_ONLY,
+	RELAY_WRAP,
+	RELAY_RELABEL,
+};
+
 struct relay_order {
-	__u8 slot; /* of the link to send on */
+	__u8 slot : 4; /* of the link to send on */
+	__u8 task : 4;
 	__u8 displacement; /* how far a prefix has pushed the UDP header of an unfinished checksum */
 };
 

@@ -1,11 +1,12 @@
 /*
  * Transmits, from tc ingress, the frames that XDP has rewritten and cannot send itself: to and from
- * loopback, and between links that are not both native. Unlike XDP, this path also segments them and
+ * loopback, between links that are not both native, and batches. Unlike XDP, this path also segments them and
  * finishes their checksums where the device cannot.
  */
 #include <linux/pkt_cls.h>
 
 #include "balancer/shared.h"
+#include "relay/batches.h"
 #include "relay/mark.h"
 
 CONSTANT struct link links[MAX_LINKS] = {};
@@ -80,6 +81,10 @@ int quiclb_relay(struct __sk_buff *skb)
 	const volatile struct link *link = &links[order.slot % MAX_LINKS];
 
 	copy_mac(eth->h_source, link->mac);
+	if (link->loopback)
+		copy_mac(eth->h_dest, link->mac);
+	if ((order.task == RELAY_WRAP && !wrap_batch(skb)) || (order.task == RELAY_RELABEL && !relabel_batch(skb)))
+		return TC_ACT_SHOT;
 	if (!link->loopback) {
 		/* If GRO has merged such frames, it has also marked the checksum's place anew. */
 		if (order.displacement && skb->gso_segs <= 1 && !restore_checksum_place(skb, order.displacement))
@@ -89,7 +94,6 @@ int quiclb_relay(struct __sk_buff *skb)
 	}
 
 	/* Entering as if received drops the route that a looped-back packet still carries. */
-	copy_mac(eth->h_dest, link->mac);
 	count_relayed(skb);
 	return bpf_redirect(link->ifindex, BPF_F_INGRESS);
 }

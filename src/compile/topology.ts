@@ -25,6 +25,8 @@ export interface TopologyLink {
   readonly multiBuffer?: boolean;
   /** XDP cannot transmit on it, so frames leave through tc. */
   readonly relays: boolean;
+  /** Only its batches leave through tc, for a tunnel or for the other address family. */
+  readonly relaysBatches?: boolean;
   /** Senders can reach it with the UDP checksum left to an offload. */
   readonly unfinishedChecksums: boolean;
   /** The MACs and VLAN ids of the devices on top of it. */

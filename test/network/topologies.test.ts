@@ -49,20 +49,20 @@ describe('a balancer between two routers, on veths with their default offloads',
   after(() => lab?.net.close());
 
   const service = (kind, family) => ({ address: VIP[family], port: PLAIN[kind] });
-  const batch = () => Array.from({ length: SEGMENTS }, () => packetFor(0, SEGMENT));
+  const batch = (size = SEGMENT) => Array.from({ length: SEGMENTS }, () => packetFor(0, size));
   async function receiveAll(socket) {
     const datagrams = [];
     while (datagrams.length < SEGMENTS) datagrams.push(await socket.receive());
     return datagrams;
   }
 
-  async function sendBatch(kind, family) {
-    const [client, sent] = [udpSocket(lab.client, CLIENT[family]), batch()];
-    segmentAt(lab.client, client, SEGMENT);
+  async function sendBatch(kind, family, size = SEGMENT) {
+    const [client, sent] = [udpSocket(lab.client, CLIENT[family]), batch(size)];
+    segmentAt(lab.client, client, size);
     await client.send(Buffer.concat(sent), VIP[family], PLAIN[kind]);
     const received = await receiveAll(sockets[kind + family]);
     assert.deepEqual(
-      received.map(({ data }) => data.subarray(-SEGMENT)),
+      received.map(({ data }) => data.subarray(-size)),
       sent,
       `${kind} over IPv${family}`,
     );
@@ -160,14 +160,17 @@ describe('a balancer between two routers, on veths with their default offloads',
       });
 
       if (mode === 'generic') {
-        it('names UDP GSO as a limit for tunnels and PROXY, and counts what it drops', async () => {
+        it('wraps each datagram of a batch in a tunnel, a short batch too', async () => {
+          for (const size of [SEGMENT, 100]) await sendBatch('gue', 4, size);
+        });
+
+        it('names UDP GSO as a limit for PROXY, and counts what it drops', async () => {
           assert.match(warnings, /UDP GSO: generic XDP on eth0 .* ethtool -K <peer> tx-udp-segmentation off/);
           assert.match(warnings, /UDP GSO: generic XDP on lo .* ethtool -K lo tx-udp-segmentation off/);
           const client = udpSocket(lab.client, CLIENT[4]);
           segmentAt(lab.client, client, SEGMENT);
-          for (const port of [PLAIN.proxy, PLAIN.gue])
-            await client.send(Buffer.concat(batch()), VIP[4], port);
-          await until('two batches to be counted', () => countsOn(lab.balancer).drop_gso === 2);
+          await client.send(Buffer.concat(batch()), VIP[4], PLAIN.proxy);
+          await until('the batch to be counted', () => countsOn(lab.balancer).drop_gso === 1);
         });
       }
 

@@ -4,6 +4,7 @@ import { FAMILIES } from '../../testbed/addresses.js';
 import type { Lab, Member } from '../../testbed/lab.js';
 import { cli } from '../../testbed/netns.js';
 import { createSite } from '../../testbed/peers.js';
+import { countsOn } from '../support/datagrams.js';
 import {
   attachIn,
   configure,
@@ -89,14 +90,12 @@ describe('TCP between curl and nginx', function () {
       await transfer(setup, lab.client, PATHS);
     });
 
-    it('works in generic mode, where attach names what a tunnel or a change of family needs', async () => {
+    it('works in generic mode, where a batch is one packet', async () => {
       await lab.run('detach', 'eth0');
-      assert.match(await attachIn(lab, 'generic'), /nat-4-6 loses TCP segments .* ethtool -K <peer> tso off/);
-      await transfer(setup, lab.client, pathsNamed(/^(d?nat|l2)-(4-4|6-6)/));
-
-      const { host, name } = lab.balancer.link.peer;
-      host.exec('ethtool', '-K', name, 'tso', 'off');
-      await transfer(setup, lab.client, pathsNamed(/^(ipip|gue|nat-4-6|nat-6-4)/));
+      const warnings = await attachIn(lab, 'generic');
+      assert.match(warnings, /gue-4-6 loses TCP segments .* unless it runs decap.* ethtool -K <peer> tso off/);
+      await transfer(setup, lab.client, PATHS);
+      assert.equal(countsOn(lab.balancer).drop_gso, 0);
     });
 
     it("reaches servers on the balancer's host, from other hosts and from that one", async () => {
@@ -123,9 +122,8 @@ describe('TCP between curl and nginx', function () {
         Promise.all([lab.client, balancer].map((client) => transfer(setup, client, targets(crossing))));
 
       configure(setup, 0, { services });
-      assert.match(await attachIn(lab, 'native'), /loses TCP segments .* ethtool -K lo tso off/);
+      assert.doesNotMatch(await attachIn(lab, 'native'), /loses TCP segments/);
       await fromBoth(false);
-      balancer.exec('ethtool', '-K', 'lo', 'tso', 'off');
       await fromBoth(true);
     });
   });

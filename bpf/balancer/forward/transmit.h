@@ -51,8 +51,10 @@ INLINE void hand_to_relay(struct ethhdr *eth, struct relay_order order)
 /* Sends the untagged frame that reframe() left. `hop` is a struct hop, read as one word. */
 INLINE int transmit(struct xdp_md *ctx, struct packet *p, __u64 hop)
 {
+	bool needs_relay = settings.link.relays || (enabled(FEATURE_RELAY) && p->relay_task);
+
 	/* Mostly it leaves as it came. */
-	if (likely(hop >> 48 == settings.link_slot << 12 && !settings.link.relays && !p->injected))
+	if (likely(hop >> 48 == settings.link_slot << 12 && !needs_relay && !p->injected))
 		return address_frame(ctx, hop, &settings.link) ? XDP_TX : drop(p, DROP_INTERNAL);
 
 	const volatile struct link *link = link_of(hop);
@@ -70,15 +72,15 @@ INLINE int transmit(struct xdp_md *ctx, struct packet *p, __u64 hop)
 	if (unlikely(p->injected)) {
 		/* The tap took it for another host's frame. Loopback would keep that verdict; the relay clears it. */
 		if (link->loopback)
-			hand_to_relay(eth, (struct relay_order){ slot, p->displacement });
+			hand_to_relay(eth, (struct relay_order){ slot, p->relay_task, p->displacement });
 		return bpf_redirect(link->ifindex, 0);
 	}
 
 	bool same_link = slot == settings.link_slot;
 	bool redirects = settings.link.native && link->native && !link->relays;
 
-	if (enabled(FEATURE_RELAY) && (settings.link.relays || !(same_link || redirects))) {
-		hand_to_relay(eth, (struct relay_order){ slot, p->displacement });
+	if (enabled(FEATURE_RELAY) && (needs_relay || !(same_link || redirects))) {
+		hand_to_relay(eth, (struct relay_order){ slot, p->relay_task, p->displacement });
 		return XDP_PASS;
 	}
 	return likely(same_link) ? XDP_TX : bpf_redirect(link->ifindex, 0);

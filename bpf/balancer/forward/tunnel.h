@@ -67,9 +67,27 @@ INLINE bool wrap_in_udp(struct xdp_md *ctx, const struct packet *p, const struct
 	return true;
 }
 
+/* Takes the outer headers off again, and leaves them for the relay. */
+GLOBAL int leave_wrapping_to_relay(struct xdp_md *ctx, __u32 length, int ipv6, int gue)
+{
+	struct packet *p = current_packet();
+	struct relay_wrapper *wrapper = lookup(&relay_wrappers, 0);
+	const __u64 *written = frame_at(ctx, ETH_HLEN, sizeof(wrapper->octets));
+
+	if (!enabled(FEATURE_RELAY) || !p || !wrapper || !written)
+		return false;
+#pragma unroll
+	for (__u32 i = 0; i < sizeof(wrapper->octets) / sizeof(*written); i++)
+		((__u64 *)wrapper->octets)[i] = written[i];
+	wrapper->ipv6 = ipv6;
+	wrapper->gue = gue;
+	p->relay_task = RELAY_WRAP;
+	return reframe(ctx, ETH_HLEN + length, 0, p->in.ipv6) != NULL;
+}
+
 INLINE int forward_by_tunnel(struct xdp_md *ctx, struct packet *p, const struct server *server, const bool gue)
 {
-	int action = check_size(ctx, p, server->mtu, tunnel_overhead(server), true);
+	int action = check_size(ctx, p, server->mtu, tunnel_overhead(server), !relays_as_batch(p));
 	bool wrapped;
 
 	if (action != CONTINUE)
@@ -78,5 +96,7 @@ INLINE int forward_by_tunnel(struct xdp_md *ctx, struct packet *p, const struct 
 		wrapped = server->ipv6 ? wrap_in_udp(ctx, p, server, true) : wrap_in_udp(ctx, p, server, false);
 	else
 		wrapped = server->ipv6 ? wrap_in_ip(ctx, p, server, true) : wrap_in_ip(ctx, p, server, false);
+	if (wrapped && relays_as_batch(p))
+		wrapped = leave_wrapping_to_relay(ctx, tunnel_overhead(server), server->ipv6, gue);
 	return wrapped ? CONTINUE : drop(p, DROP_NO_HEADROOM);
 }

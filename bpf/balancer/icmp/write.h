@@ -121,14 +121,12 @@ GLOBAL int refuse_too_big(struct xdp_md *ctx, __u32 mtu)
 	return transmit(ctx, p, p->is_reply ? hop : hop_for_client(p, hop, &p->in.tuple.source));
 }
 
-/* Returns CONTINUE if the packet, `growth` octets longer, fits `mtu`. */
-INLINE int check_size(struct xdp_md *ctx, struct packet *p, __u32 mtu, int growth, bool wraps)
+/* Returns CONTINUE if the packet, `growth` octets longer, fits `mtu`, or is a batch that can be cut up later. */
+INLINE int check_size(struct xdp_md *ctx, struct packet *p, __u32 mtu, int growth, bool breaks_batch)
 {
 	if (likely(p->ip_length + growth <= mtu))
 		return CONTINUE;
 	if (p->is_fragment || !may_be_unsegmented(p))
 		return refuse_too_big(ctx, mtu - growth);
-
-	/* New headers survive segmentation; a wrapper or a prefix does not. */
-	return wraps ? drop(p, DROP_GSO) : CONTINUE;
+	return breaks_batch ? drop(p, DROP_GSO) : CONTINUE;
 }

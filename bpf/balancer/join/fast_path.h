@@ -159,7 +159,7 @@ INLINE int fast_joined_reply(struct xdp_md *ctx, const bool ipv6)
 		return CONTINUE;
 	reverse(&flow.tuple);
 	p.generation = live_generation();
-	p.injected = p.displacement = 0;
+	p.injected = p.displacement = p.relay_task = 0;
 	p.ip_length = (__u16)(bpf_ntohs(((const struct udphdr *)header - 1)->len) - sizeof(struct udphdr) - sizeof(*header));
 
 	const struct address sender = ipv6 ? read_address(&((struct ipv6hdr *)ip)->saddr) : from_ipv4(((struct iphdr *)ip)->saddr);

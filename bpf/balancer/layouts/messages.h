@@ -4,6 +4,13 @@
 #include "balancer/layouts/flows.h"
 #include "balancer/layouts/state.h"
 
+/* From XDP to the relay, which runs next on the same CPU: what to wrap a batch in. */
+struct relay_wrapper {
+	__u8 octets[48];
+	__u8 ipv6;
+	__u8 gue;
+} __attribute__((aligned(8)));
+
 /* A receive queue on which the agent listens. */
 struct agent_queue {
 	__u32 ifindex;

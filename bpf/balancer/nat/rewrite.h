@@ -90,6 +90,8 @@ INLINE int rewrite(struct xdp_md *ctx, struct packet *p, bool ipv6, __u32 mtu, b
 		return drop(p, DROP_NO_HEADROOM);
 	if (proxy && p->checksum_unfinished)
 		p->displacement = prefix_length;
+	if (is_tcp(p) && ipv6 != p->in.ipv6 && relays_as_batch(p))
+		p->relay_task = RELAY_RELABEL;
 
 	if (likely((p->in.checksum || is_tcp(p)) && !p->checksum_unfinished && !proxy))
 		p->out.checksum = adjusted_checksum(p);

@@ -52,3 +52,10 @@ INLINE bool may_be_unsegmented(const struct packet *p)
 {
 	return !settings.link.native && (settings.link.loopback || p->ip_length > settings.link.mtu);
 }
+
+/* Whether to leave to the relay what a batch would not survive. Even a short batch has an unfinished checksum. */
+INLINE bool relays_as_batch(const struct packet *p)
+{
+	return enabled(FEATURE_RELAY) && !settings.link.native && !p->injected && !p->is_fragment &&
+	       (p->checksum_unfinished || p->ip_length > settings.link.mtu);
+}

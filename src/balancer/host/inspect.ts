@@ -23,6 +23,7 @@ import { relayOrderWarnings } from '../install/relay-order.js';
 import { routesToServers, findPaths, type FoundPaths } from './paths.js';
 import { checkPortRanges } from './port-range-checks.js';
 import { findRelays } from './relays.js';
+import { reshapesBatches } from './segmentation-checks.js';
 import { checkServices } from './service-checks.js';
 
 export interface HostLink extends TopologyLink {
@@ -68,9 +69,11 @@ export async function inspectHost({
   // Only the relay can put a prefix on a packet whose checksum is unfinished (see bpf/relay/relay.bpf.c).
   const prefixes = config.services.some(({ proxyProtocol }) => proxyProtocol);
   const slots = linkSlots(attached, previous);
-  const links = attached.map((link, index) =>
-    describeLink(link, slots[index], devices, relays.has(link.index) || (prefixes && !link.native)),
-  );
+  const relaysBatches = config.services.some(reshapesBatches);
+  const links = attached.map((link, index) => ({
+    ...describeLink(link, slots[index], devices, relays.has(link.index) || (prefixes && !link.native)),
+    ...(relaysBatches && !link.native && { relaysBatches }),
+  }));
 
   const { paths, ...rest } = await findPaths({
     ...host,

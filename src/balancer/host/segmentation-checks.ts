@@ -31,42 +31,37 @@ const TCP: Batching = {
   merging: [['rx-gro', 'gro']],
 };
 
-const isTunnelled = ({ forward }: Service): boolean => tunnels(forward) || forward === 'join';
-
-/** A wrapper or a prefix would land on the first datagram alone. */
-export function checkUdpSegmentation(link: Attached, host: HostView): Finding | undefined {
-  const service = host.config.services.find(
-    (each) => each.protocols.includes('quic') && (each.proxyProtocol || isTunnelled(each)),
-  );
-  if (!service) return undefined;
-  return checkBatches(
-    link,
-    host,
-    UDP,
-    service,
-    `its ${service.proxyProtocol ? 'PROXY' : service.forward} header`,
-  );
+/** Whether its batches need the tc relay, which tells the kernel of their new headers (bpf/relay/batches.h). */
+export function reshapesBatches({ forward, protocols, listen, servers, lookups }: Service): boolean {
+  const families = new Set([...listen, ...servers].map(({ address }) => familyOf(address)));
+  // DNS may yet name a server of either family.
+  return tunnels(forward) || (forward === 'nat' && protocols.includes('tcp') && (families.size > 1 || lookups !== undefined));
 }
 
-/** A batch of TCP is also marked with its address family, so `nat` cannot change that. */
+/** What the relay cannot give each packet of this service's batches, if anything. */
+function missingHeader({ forward, servers }: Service): string | undefined {
+  if (forward === 'join') return 'its join header';
+  if (forward === 'gue' && servers.some(({ address }) => familyOf(address) === 6))
+    return 'the outer UDP checksum that an IPv6 server needs unless it runs decap';
+  return undefined;
+}
+
+/** A prefix would land on the first datagram alone. */
+export function checkUdpSegmentation(link: Attached, host: HostView): Finding | undefined {
+  for (const service of host.config.services.filter(({ protocols }) => protocols.includes('quic'))) {
+    const change = service.proxyProtocol ? 'its PROXY header' : missingHeader(service);
+    if (change) return checkBatches(link, host, UDP, service, change);
+  }
+  return undefined;
+}
+
+/** No tunnel crosses a loopback that was attached only for a server on this host. */
 export function checkTcpSegmentation(link: Attached, host: HostView): Finding | undefined {
-  const crossesLink = (address: string): boolean =>
-    !link.implicit || host.routes.get(address)?.type === 'local';
-  const service = host.config.services.find(
-    (each) =>
-      each.protocols.includes('tcp') &&
-      each.servers.some(
-        ({ address }) =>
-          crossesLink(address) &&
-          (isTunnelled(each) ||
-            each.listen.some((listener) => familyOf(listener.address) !== familyOf(address))),
-      ),
-  );
-  if (!service) return undefined;
-  const change = isTunnelled(service)
-    ? `its ${service.forward} header`
-    : 'a header of the other address family';
-  return checkBatches(link, host, TCP, service, change);
+  for (const service of host.config.services.filter(({ protocols }) => protocols.includes('tcp'))) {
+    const change = missingHeader(service);
+    if (change && !link.implicit) return checkBatches(link, host, TCP, service, change);
+  }
+  return undefined;
 }
 
 function checkBatches(

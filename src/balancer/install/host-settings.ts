@@ -58,7 +58,7 @@ export function attachRelays(
       links: linkTable(links),
       relay_mark: relayMark(Buffer.from(manifest.secret, 'hex')),
     });
-    object.reuseMap('kernel_handoffs', balancer.map('kernel_handoffs'));
+    for (const name of ['kernel_handoffs', 'relay_wrappers']) object.reuseMap(name, balancer.map(name));
     object.load();
     const program = object.program(RELAY_PROGRAM);
     try {

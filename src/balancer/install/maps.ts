@@ -223,6 +223,8 @@ export const MAPS: Readonly<Record<string, MapDescription>> = {
     roomForDns: (services) => ANSWERS_PER_PROBE * DNS_SERVERS * Math.max(...services.map(queuedProbes)),
   },
 
+  // The running relay reads it until its own replacement, which comes later.
+  relay_wrappers: { sharedSince: 3 },
   recent_flows: { size: (build) => exactly(build.compiled.filterWords) },
   fragment_routes: SCRATCH,
   packets: SCRATCH,
