@@ -2,13 +2,14 @@
 
 import { addressBytes, addressText, familyOf } from '../config/values/address.js';
 import type { Endpoint } from '../config/model.js';
-import { IP_HEADER, UDP_HEADER } from './header-lengths.js';
+import { IP_HEADER, TCP_HEADER, UDP_HEADER } from './header-lengths.js';
 
 const [ICMP, TCP, UDP] = [1, 6, 17];
 const HOP_LIMIT = 64;
 const DONT_FRAGMENT = 0x4000;
 const ECHO_REQUEST = { 4: 8, 6: 128 };
 const ECHO_REPLY = { 4: 0, 6: 129 };
+const OPTION = { end: 0, nop: 1, mss: 2 };
 export const [SYN, RST, ACK] = [0x02, 0x04, 0x10];
 
 export interface Ends {
@@ -22,8 +23,8 @@ export function udpPacket(ends: Ends, payload: Buffer): Buffer {
   return ipPacket(ends, UDP, datagram, 6);
 }
 
-export function tcpPacket(ends: Ends, flags: number, sequence: number, acknowledged = 0): Buffer {
-  const segment = Buffer.alloc(20);
+export function tcpPacket(ends: Ends, flags: number, sequence: number, acknowledged = 0, mss?: number): Buffer {
+  const segment = Buffer.concat([Buffer.alloc(TCP_HEADER), mss ? shorts((OPTION.mss << 8) | 4, mss) : Buffer.alloc(0)]);
   segment.writeUInt32BE(acknowledged, segment.writeUInt32BE(sequence, 4));
   segment.set([segment.length << 2, flags, 0xff, 0xff], 12);
   return ipPacket(ends, TCP, segment, 16);
@@ -75,7 +76,7 @@ export type Rejection = 'port closed' | 'no receiver' | 'prohibited' | 'unreacha
 
 export type Arrival =
   | { readonly kind: 'datagram'; readonly from: Endpoint; readonly toPort: number; readonly payload: Buffer }
-  | { readonly kind: 'segment'; readonly flags: number; readonly acknowledged: number }
+  | { readonly kind: 'segment'; readonly flags: number; readonly acknowledged: number; readonly mss?: number }
   | { readonly kind: 'echo'; readonly payload: Buffer }
   /** `destination` is that of the quoted packet, and so the server's own address if a tunnel's packet is at fault. */
   | {
@@ -98,15 +99,24 @@ export function readPacket(packet: Buffer): Arrival | undefined {
       payload: body.subarray(UDP_HEADER),
     };
   if (protocol === TCP)
-    return body.length < 20
+    return body.length < TCP_HEADER
       ? undefined
-      : { kind: 'segment', flags: body[13], acknowledged: body.readUInt32BE(8) };
+      : { kind: 'segment', flags: body[13], acknowledged: body.readUInt32BE(8), mss: readMss(body) };
   if (body[0] === ECHO_REPLY[protocol === ICMP ? 4 : 6]) return { kind: 'echo', payload: body.subarray(8) };
   const rejection = (protocol === ICMP ? rejectionOfIcmp : rejectionOfIcmp6)(body[0], body[1]);
   const quoted = readIp(body.subarray(8));
   return (
     rejection && quoted && { kind: 'error', rejection, destination: quoted.destination, quoted: quoted.body }
   );
+}
+
+function readMss(segment: Buffer): number | undefined {
+  const options = segment.subarray(TCP_HEADER, 4 * (segment[12] >> 4));
+  for (let at = 0; at + 4 <= options.length && options[at] !== OPTION.end; ) {
+    if (options[at] === OPTION.mss) return options.readUInt16BE(at + 2);
+    at += options[at] === OPTION.nop ? 1 : Math.max(2, options[at + 1]);
+  }
+  return undefined;
 }
 
 function readIp(

@@ -60,8 +60,8 @@ describe('a path with limits of its own', function () {
     const [host] = lab.servers;
     for (const family of FAMILIES) {
       const via = lab.balancer.address[family];
-      host.ip(`route add default via ${via} mtu 1400 table 100`, `route add ${via} dev eth0 mtu 1400`);
-      host.ip(`route change default via ${lab.router.address[family]} mtu 1400`);
+      host.ip(`route add default via ${via} mtu 1300 table 100`, `route add ${via} dev eth0 mtu 1300`);
+      host.ip(`route change default via ${lab.router.address[family]} mtu 1300`);
       host.exec('ip', `-${family}`, 'rule', 'add', 'from', host.address[family], 'to', lab.client.address[family], 'table', '100');
     }
     for (const { name, family, address, port, server } of await serveUdp(PATHS, 'native')) {
@@ -105,6 +105,29 @@ describe('a path with limits of its own', function () {
     lab.configure({ services: [{ listen: endpoint(VIP[4], 443), protocols: ['tcp'], forward: 'dnat', servers }] });
     await Promise.all([startNginx(setup, server, 8443), lab.attachOnce()]);
     await transfer(setup, distantClient(lab, 1492), [{ name: 'dnat', address: VIP[4] }]);
+  });
+
+  it('makes doctor fail where a tunnel ends without a clamp, until its remedy is run', async function () {
+    needs(this, 'nft');
+    const debian = await trixie(this);
+    lab = new Lab({ servers: 1, forward: 'gue' });
+    const [server] = lab.servers;
+    const listen = FAMILIES.map((family) => endpoint(VIP[family], 80));
+    lab.configure({ services: [{ listen, protocols: ['tcp'], forward: 'gue', servers: [{ address: server.address[4] }] }] });
+    await Promise.all([startNginx({ lab, debian, site: createSite(lab.net), paths: [] }, server), lab.attachOnce(), lab.decap()]);
+    const failures = async () =>
+      JSON.parse((await lab.start('doctor', '--json').exited).stdout).checks.filter(({ result }) => result === 'fail');
+    assert.deepEqual(await failures(), []);
+
+    // What is left unwraps as Linux's own tunnel devices do, which not every kernel has.
+    server.exec('tc', 'qdisc', 'delete', 'dev', 'eth0', 'clsact');
+    const found = await failures();
+    assert.deepEqual(
+      found.map(({ cause, message }) => [cause, ...message.match(/1,\d+/g)]),
+      [['mss_too_large', '1,460', '1,432'], ['mss_too_large', '1,440', '1,412']],
+    );
+    for (const { remedy } of found) server.exec('sh', '-c', remedy.split('run: ')[1]);
+    assert.deepEqual(await failures(), []);
   });
 
   it("has decap's clamp only while a service takes TCP, and leaves the server as it was", async () => {

@@ -11,6 +11,7 @@ import { IP_HEADER, UDP_HEADER } from '../header-lengths.js';
 import { CRYPTO_ERROR, describeError } from '../probe/findings.js';
 import { fail, ok, skip, Untried, warn, type Outcome } from './checks.js';
 import { sourceOf, type Conversation, type Prober } from './prober.js';
+import { judgeMss } from './segment-size.js';
 import { explainSilence } from './silence.js';
 import { isTranslated, servingEndpoint, type Target } from './target.js';
 
@@ -197,8 +198,10 @@ function overheadOf(prober: Prober, target: Target): number {
 }
 
 export async function checkTcp(prober: Prober, target: Target): Promise<Outcome> {
-  const reply = await prober.connectTcp(target);
+  const { reply, mss } = await prober.connectTcp(target);
   const where = servingEndpoint(target);
+  const misfit = mss && !isTranslated(target) && judgeMss(target, mss);
+  if (misfit) return misfit;
   if (reply === 'answered') return ok(`it takes TCP connections through ${formatEndpoint(target.listen)}`);
   if (reply === 'refused')
     return fail(

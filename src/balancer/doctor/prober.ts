@@ -39,6 +39,7 @@ import {
   type Arrival,
   type Ends,
 } from '../packets.js';
+import { usualMss } from './segment-size.js';
 import { strangerFor } from './stranger.js';
 import { isTranslated, ownEndpoint, servingEndpoint, type Target } from './target.js';
 
@@ -213,19 +214,21 @@ export class Prober {
     return false;
   }
 
-  /** Sends a SYN, and resets the connection if it is answered. */
-  async connectTcp(target: Target): Promise<Reply | undefined> {
+  /** Sends a SYN, and resets the connection if it is answered. The server's MSS is seen only under direct return. */
+  async connectTcp(target: Target): Promise<{ reply?: Reply; mss?: number }> {
     for (const patienceMs of PATIENCE_MS) {
       await this.rules.admit(target.slotted.service, this.clientOf(target));
       const ends = this.hashedEnds(target, 'tcp');
       const sequence = randomInt(2 ** 31);
       const noted = this.flows.add(ends.client, 'tcp', target.id);
-      let seen: Reply | undefined;
+      let seen: Reply | undefined, mss: number | undefined;
       const listener = (arrival: Arrival): void => {
-        if (arrival.kind === 'segment' && arrival.flags & ACK && arrival.acknowledged === sequence + 1)
+        if (arrival.kind === 'segment' && arrival.flags & ACK && arrival.acknowledged === sequence + 1) {
           seen = arrival.flags & RST ? 'refused' : 'answered';
+          mss = arrival.mss;
+        }
       };
-      this.entrance.send(target, tcpPacket(ends, SYN, sequence));
+      this.entrance.send(target, tcpPacket(ends, SYN, sequence, 0, usualMss(target)));
       const reply = await this.waitFor(
         target,
         isTranslated(target) ? noted : () => seen,
@@ -233,9 +236,9 @@ export class Prober {
         listener,
       );
       this.entrance.send(target, tcpPacket(ends, RST, sequence + 1));
-      if (reply) return reply;
+      if (reply) return { reply, mss };
     }
-    return undefined;
+    return {};
   }
 
   private async converseOnce(
