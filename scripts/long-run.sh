@@ -57,6 +57,9 @@ define() {
   define 'tcp' 'test compat' \
     'curl over TCP with 100 MB, or QUICLB_TEST_MEGABYTES, and Chromium with Alt-Svc' \
     'QUICLB_TEST_MEGABYTES=${QUICLB_TEST_MEGABYTES:-100} mocha --exit test/tcp/traffic.test.ts test/tcp/alt-svc.ts "$@"'
+  define 'paths' test \
+    'TCP each way in every mode, with a narrow link at each place in turn, with and without ICMP, beside a control' \
+    'mocha --exit test/paths/full.ts "$@"'
   define 'compat [OPTIONS]' compat \
     'Each client with each server. It rewrites the table of docs/compatibility.md' \
     'tsx test/compat/main.ts "$@"'

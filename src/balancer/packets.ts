@@ -23,8 +23,17 @@ export function udpPacket(ends: Ends, payload: Buffer): Buffer {
   return ipPacket(ends, UDP, datagram, 6);
 }
 
-export function tcpPacket(ends: Ends, flags: number, sequence: number, acknowledged = 0, mss?: number): Buffer {
-  const segment = Buffer.concat([Buffer.alloc(TCP_HEADER), mss ? shorts((OPTION.mss << 8) | 4, mss) : Buffer.alloc(0)]);
+export function tcpPacket(
+  ends: Ends,
+  flags: number,
+  sequence: number,
+  acknowledged = 0,
+  mss?: number,
+): Buffer {
+  const segment = Buffer.concat([
+    Buffer.alloc(TCP_HEADER),
+    mss ? shorts((OPTION.mss << 8) | 4, mss) : Buffer.alloc(0),
+  ]);
   segment.writeUInt32BE(acknowledged, segment.writeUInt32BE(sequence, 4));
   segment.set([segment.length << 2, flags, 0xff, 0xff], 12);
   return ipPacket(ends, TCP, segment, 16);
@@ -112,7 +121,7 @@ export function readPacket(packet: Buffer): Arrival | undefined {
 
 function readMss(segment: Buffer): number | undefined {
   const options = segment.subarray(TCP_HEADER, 4 * (segment[12] >> 4));
-  for (let at = 0; at + 4 <= options.length && options[at] !== OPTION.end; ) {
+  for (let at = 0; at + 4 <= options.length && options[at] !== OPTION.end;) {
     if (options[at] === OPTION.mss) return options.readUInt16BE(at + 2);
     at += options[at] === OPTION.nop ? 1 : Math.max(2, options[at + 1]);
   }

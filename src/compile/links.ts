@@ -20,7 +20,9 @@ export function linkTable(links: readonly TopologyLink[]): object[] {
 
 /** Whether some frames must leave through tc: XDP redirects only between native links. */
 export function needsRelay(links: readonly TopologyLink[]): boolean {
-  return links.some(({ relays, relaysBatches, native }) => relays || relaysBatches === true || (links.length > 1 && !native));
+  return links.some(
+    ({ relays, relaysBatches, native }) => relays || relaysBatches === true || (links.length > 1 && !native),
+  );
 }
 
 /** How the tc relay knows the frames that XDP has left for it: see bpf/relay/mark.h. */

@@ -46,7 +46,8 @@ const OCTETS = 200_000;
 
 export const titleOf = ({ place, mtu, icmp, isOnRoute }: Conditions): string =>
   `${mtu} on ${place}${isOnRoute ? ' and on the route' : ''}, ${icmp}`;
-export const nameOf = ({ path, direction, client }: Transfer): string => `${path.name} ${direction}, ${client}`;
+export const nameOf = ({ path, direction, client }: Transfer): string =>
+  `${path.name} ${direction}, ${client}`;
 
 interface Site extends Setup {
   readonly clients: Record<Transfer['client'], Member>;
@@ -57,7 +58,9 @@ async function build(context: Mocha.Context, { place, mtu, icmp, isOnRoute }: Co
   needs(context, 'curl', 'nft');
   const debian = await trixie(context);
   const families: readonly Family[] = mtu < 1280 ? [4] : FAMILIES;
-  const paths = PATHS.filter(({ family, serverFamily }) => families.includes(family) && families.includes(serverFamily));
+  const paths = PATHS.filter(
+    ({ family, serverFamily }) => families.includes(family) && families.includes(serverFamily),
+  );
   const at = (...places: Conditions['place'][]) => ({ mtu: places.includes(place) ? mtu : 1500 });
   const lan = at("the balancer's link to the clients");
   const lab = new Lab({
@@ -72,23 +75,30 @@ async function build(context: Mocha.Context, { place, mtu, icmp, isOnRoute }: Co
 
   // Each mode has a client address of its own, so that no host knows the MTU from another mode's transfer.
   const modem = lab.addRouter('modem', at('a hop before the balancer'));
-  const addClient = (name) => lab.addClient(name, { behind: modem, addresses: 13, ...at("the client's link") });
+  const addClient = (name) =>
+    lab.addClient(name, { behind: modem, addresses: 13, ...at("the client's link") });
   const clients = { DF: addClient('with-df'), 'no DF': addClient('without-df') };
   clients['no DF'].sysctl({ 'net.ipv4.ip_no_pmtu_disc': 1 });
 
   const inner = lab.addRouter('inner', { behind: balancer, ...at("the balancer's link to the servers") });
   const outer = lab.addRouter('outer', { behind: inner, ...at('a hop before the server') });
   const far = lab.addServer({ behind: outer, ...at("the server's link") });
-  const near = lab.addServer({ behind: balancer, ...at("the balancer's link to the servers", "the server's link") });
+  const near = lab.addServer({
+    behind: balancer,
+    ...at("the balancer's link to the servers", "the server's link"),
+  });
   for (const family of families) {
-    router.ip(...lab.servers.map(({ address }) => `route add ${address[family]} via ${balancer.address[family]}`));
+    router.ip(
+      ...lab.servers.map(({ address }) => `route add ${address[family]} via ${balancer.address[family]}`),
+    );
     if (isOnRoute) balancer.ip(`route add ${far.address[family]} via ${inner.address[family]} mtu ${mtu}`);
   }
 
   const routers = [modem, router, balancer, inner, outer];
   if (icmp === 'with silent routers') routers.forEach(silenceTooBig);
   if (icmp === 'with no ICMP to the client')
-    for (const client of Object.values(clients)) filter(client, 'meta l4proto icmp drop; icmpv6 type < 128 drop');
+    for (const client of Object.values(clients))
+      filter(client, 'meta l4proto icmp drop; icmpv6 type < 128 drop');
 
   lab.configure({
     table_size: 65536,
@@ -125,8 +135,16 @@ async function completed(
   };
   await Promise.all(
     Object.entries(clients).map(([name, host]) => {
-      const each = transfers.filter(({ client }) => client === name).flatMap((one) => ['--next', ...optionsOf(one)]);
-      return host.spawn('curl', ['--disable', '--silent', '--parallel', '--parallel-immediate', ...each.slice(1)]).exited;
+      const each = transfers
+        .filter(({ client }) => client === name)
+        .flatMap((one) => ['--next', ...optionsOf(one)]);
+      return host.spawn('curl', [
+        '--disable',
+        '--silent',
+        '--parallel',
+        '--parallel-immediate',
+        ...each.slice(1),
+      ]).exited;
     }),
   );
   for (const host of [...Object.values(clients), lab.balancer, ...lab.servers]) {
@@ -146,7 +164,11 @@ export interface Result {
 }
 
 /** A transfer that hangs is given up after `seconds`, with and without the balancer alike. */
-export async function tryTransfers(context: Mocha.Context, conditions: Conditions, seconds: number): Promise<Result> {
+export async function tryTransfers(
+  context: Mocha.Context,
+  conditions: Conditions,
+  seconds: number,
+): Promise<Result> {
   const site = await build(context, conditions);
   const { lab, paths } = site;
   try {
@@ -154,7 +176,11 @@ export async function tryTransfers(context: Mocha.Context, conditions: Condition
     await Promise.all(lab.servers.map((server) => startNginx(site, server)));
     const transfers = paths.flatMap((path) =>
       (['upload', 'download'] as const).flatMap((direction) =>
-        (path.family === 4 ? (['DF', 'no DF'] as const) : (['DF'] as const)).map((client) => ({ path, direction, client })),
+        (path.family === 4 ? (['DF', 'no DF'] as const) : (['DF'] as const)).map((client) => ({
+          path,
+          direction,
+          client,
+        })),
       ),
     );
     const direct = ({ forward, family }: Path): string => (forward === 'l2' ? near : far).address[family];
@@ -167,7 +193,11 @@ export async function tryTransfers(context: Mocha.Context, conditions: Condition
       lab.run('attach', 'eth0', 'eth1', 'eth2', '--oneshot', '-c', lab.configFile),
     ]);
     const balanced = await completed(site, inControl, ({ address }) => address, seconds * SLOWNESS);
-    return { tried: transfers.length, inControl: inControl.length, lost: inControl.filter((each) => !balanced.includes(each)) };
+    return {
+      tried: transfers.length,
+      inControl: inControl.length,
+      lost: inControl.filter((each) => !balanced.includes(each)),
+    };
   } finally {
     await lab.net.close();
   }

@@ -50,19 +50,39 @@ describe('a path with limits of its own', function () {
     return paths.map((path, n) => ({
       ...path,
       port: 5000 + n,
-      server: udpSocket(server, path.forward.endsWith('nat') ? server.address[path.serverFamily] : path.address, 5000 + n),
+      server: udpSocket(
+        server,
+        path.forward.endsWith('nat') ? server.address[path.serverFamily] : path.address,
+        5000 + n,
+      ),
     }));
   }
 
-  it("carries datagrams that Linux has cut into fragments, each way in every mode", async () => {
+  it('carries datagrams that Linux has cut into fragments, each way in every mode', async () => {
     const narrow = { mtu: 1400 };
-    lab = new Lab({ servers: 1, forward: 'l2', services: PATHS.map(({ address }) => address), links: { client: narrow } });
+    lab = new Lab({
+      servers: 1,
+      forward: 'l2',
+      services: PATHS.map(({ address }) => address),
+      links: { client: narrow },
+    });
     const [host] = lab.servers;
     for (const family of FAMILIES) {
       const via = lab.balancer.address[family];
       host.ip(`route add default via ${via} mtu 1300 table 100`, `route add ${via} dev eth0 mtu 1300`);
       host.ip(`route change default via ${lab.router.address[family]} mtu 1300`);
-      host.exec('ip', `-${family}`, 'rule', 'add', 'from', host.address[family], 'to', lab.client.address[family], 'table', '100');
+      host.exec(
+        'ip',
+        `-${family}`,
+        'rule',
+        'add',
+        'from',
+        host.address[family],
+        'to',
+        lab.client.address[family],
+        'table',
+        '100',
+      );
     }
     for (const { name, family, address, port, server } of await serveUdp(PATHS, 'native')) {
       const client = udpSocket(lab.client, lab.client.address[family]);
@@ -98,11 +118,17 @@ describe('a path with limits of its own', function () {
     const [server] = lab.servers;
     const manual = readFileSync(join(projectRoot, 'docs/modes.md'), 'utf8');
     const [, recipe] = /```sh\n([^`]*ip rule add[^`]*)```/.exec(manual)!;
-    server.exec('sh', '-ec', recipe.replaceAll('198.51.100.3 ', `${lab.balancer.address[4]} `).replaceAll('198.51.100.', '192.0.2.'));
+    server.exec(
+      'sh',
+      '-ec',
+      recipe.replaceAll('198.51.100.3 ', `${lab.balancer.address[4]} `).replaceAll('198.51.100.', '192.0.2.'),
+    );
 
     const setup = { lab, debian, site: createSite(lab.net), paths: [] };
     const servers = [{ address: endpoint(onLan(31)[4], 8443) }];
-    lab.configure({ services: [{ listen: endpoint(VIP[4], 443), protocols: ['tcp'], forward: 'dnat', servers }] });
+    lab.configure({
+      services: [{ listen: endpoint(VIP[4], 443), protocols: ['tcp'], forward: 'dnat', servers }],
+    });
     await Promise.all([startNginx(setup, server, 8443), lab.attachOnce()]);
     await transfer(setup, distantClient(lab, 1492), [{ name: 'dnat', address: VIP[4] }]);
   });
@@ -113,10 +139,18 @@ describe('a path with limits of its own', function () {
     lab = new Lab({ servers: 1, forward: 'gue' });
     const [server] = lab.servers;
     const listen = FAMILIES.map((family) => endpoint(VIP[family], 80));
-    lab.configure({ services: [{ listen, protocols: ['tcp'], forward: 'gue', servers: [{ address: server.address[4] }] }] });
-    await Promise.all([startNginx({ lab, debian, site: createSite(lab.net), paths: [] }, server), lab.attachOnce(), lab.decap()]);
+    lab.configure({
+      services: [{ listen, protocols: ['tcp'], forward: 'gue', servers: [{ address: server.address[4] }] }],
+    });
+    await Promise.all([
+      startNginx({ lab, debian, site: createSite(lab.net), paths: [] }, server),
+      lab.attachOnce(),
+      lab.decap(),
+    ]);
     const failures = async () =>
-      JSON.parse((await lab.start('doctor', '--json').exited).stdout).checks.filter(({ result }) => result === 'fail');
+      JSON.parse((await lab.start('doctor', '--json').exited).stdout).checks.filter(
+        ({ result }) => result === 'fail',
+      );
     assert.deepEqual(await failures(), []);
 
     // What is left unwraps as Linux's own tunnel devices do, which not every kernel has.
@@ -124,7 +158,10 @@ describe('a path with limits of its own', function () {
     const found = await failures();
     assert.deepEqual(
       found.map(({ cause, message }) => [cause, ...message.match(/1,\d+/g)]),
-      [['mss_too_large', '1,460', '1,432'], ['mss_too_large', '1,440', '1,412']],
+      [
+        ['mss_too_large', '1,460', '1,432'],
+        ['mss_too_large', '1,440', '1,412'],
+      ],
     );
     for (const { remedy } of found) server.exec('sh', '-c', remedy.split('run: ')[1]);
     assert.deepEqual(await failures(), []);
@@ -138,7 +175,9 @@ describe('a path with limits of its own', function () {
       const servers = [{ address: server.address[4] }];
       lab.configure({ services: [{ listen: endpoint(VIP[4], 443), protocols, forward: 'ipip', servers }] });
       await lab.decap();
-      return server.exec('tc', 'filter', 'show', 'dev', 'eth0', 'egress').split(/handle .*quiclb_clamp/).length - 1;
+      return (
+        server.exec('tc', 'filter', 'show', 'dev', 'eth0', 'egress').split(/handle .*quiclb_clamp/).length - 1
+      );
     };
     const seen = [];
     for (const protocol of ['tcp', 'tcp', 'quic', 'tcp']) seen.push(await filtersWith(protocol));
@@ -147,7 +186,15 @@ describe('a path with limits of its own', function () {
     assert.deepEqual(footprintOn(server), before);
 
     server.exec('tc', 'qdisc', 'add', 'dev', 'eth0', 'ingress');
-    const { stderr } = await cli(server, 'decap', 'eth0', '-c', lab.configFile, '--from', lab.balancer.address[4]).succeeded();
+    const { stderr } = await cli(
+      server,
+      'decap',
+      'eth0',
+      '-c',
+      lab.configFile,
+      '--from',
+      lab.balancer.address[4],
+    ).succeeded();
     assert.match(stderr, /TCP uploads will hang .* `ingress` qdisc/);
     assert.equal(server.exec('tc', 'filter', 'show', 'dev', 'eth0', 'ingress'), '');
   });

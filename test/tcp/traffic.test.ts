@@ -93,7 +93,10 @@ describe('TCP between curl and nginx', function () {
     it('works in generic mode, where a batch is one packet', async () => {
       await lab.run('detach', 'eth0');
       const warnings = await attachIn(lab, 'generic');
-      assert.match(warnings, /gue-4-6 loses TCP segments .* unless it runs decap.* ethtool -K <peer> tso off/);
+      assert.match(
+        warnings,
+        /gue-4-6 loses TCP segments .* unless it runs decap.* ethtool -K <peer> tso off/,
+      );
       await transfer(setup, lab.client, PATHS);
       assert.equal(countsOn(lab.balancer).drop_gso, 0);
     });

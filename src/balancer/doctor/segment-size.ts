@@ -15,7 +15,8 @@ export const usualMss = ({ listen }: Target): number =>
 export function judgeMss(target: Target, offered: number): Outcome | undefined {
   const { listen, server, record } = target;
   const { forward } = target.slotted.service;
-  const wrapper = forward === 'l2' ? 0 : IP_HEADER[familyOf(server.address)] + (forward === 'gue' ? UDP_HEADER : 0);
+  const wrapper =
+    forward === 'l2' ? 0 : IP_HEADER[familyOf(server.address)] + (forward === 'gue' ? UDP_HEADER : 0);
   const fitting = record.get('mtu') - wrapper - (ETHERNET_MTU - usualMss(target));
   if (Math.min(offered, usualMss(target)) <= fitting) return undefined;
 

@@ -35,7 +35,10 @@ const TCP: Batching = {
 export function reshapesBatches({ forward, protocols, listen, servers, lookups }: Service): boolean {
   const families = new Set([...listen, ...servers].map(({ address }) => familyOf(address)));
   // DNS may yet name a server of either family.
-  return tunnels(forward) || (forward === 'nat' && protocols.includes('tcp') && (families.size > 1 || lookups !== undefined));
+  return (
+    tunnels(forward) ||
+    (forward === 'nat' && protocols.includes('tcp') && (families.size > 1 || lookups !== undefined))
+  );
 }
 
 /** What the relay cannot give each packet of this service's batches, if anything. */
