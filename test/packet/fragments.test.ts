@@ -93,6 +93,11 @@ describe('fragments', function () {
         datagrams.map((pieces) => pieces[index]),
       ),
     );
+    for (const round of rounds)
+      assert.deepEqual(
+        round.map((each) => lb.serverOf(each)),
+        [1, 2, 1].map((n) => serverAddress(4, n)),
+      );
     const sent = requests.map((_, n) => rounds.map((round) => unframe(round[n].frame).packet));
     assert.deepEqual(
       sent.map((pieces) => parseUdp(reassemble(pieces)).payload),
