@@ -48,13 +48,16 @@ INLINE void hand_to_relay(struct ethhdr *eth, struct relay_order order)
 		counts->to_relay++;
 }
 
+INLINE bool needs_relay(const struct packet *p)
+{
+	return settings.link.relays || (p->relay_task && enabled(FEATURE_RELAY));
+}
+
 /* Sends the untagged frame that reframe() left. `hop` is a struct hop, read as one word. */
 INLINE int transmit(struct xdp_md *ctx, struct packet *p, __u64 hop)
 {
-	bool needs_relay = settings.link.relays || (enabled(FEATURE_RELAY) && p->relay_task);
-
 	/* Mostly it leaves as it came. */
-	if (likely(hop >> 48 == settings.link_slot << 12 && !needs_relay && !p->injected))
+	if (likely(hop >> 48 == settings.link_slot << 12 && !needs_relay(p) && !p->injected))
 		return address_frame(ctx, hop, &settings.link) ? XDP_TX : drop(p, DROP_INTERNAL);
 
 	const volatile struct link *link = link_of(hop);
@@ -79,7 +82,7 @@ INLINE int transmit(struct xdp_md *ctx, struct packet *p, __u64 hop)
 	bool same_link = slot == settings.link_slot;
 	bool redirects = settings.link.native && link->native && !link->relays;
 
-	if (enabled(FEATURE_RELAY) && (needs_relay || !(same_link || redirects))) {
+	if (enabled(FEATURE_RELAY) && (needs_relay(p) || !(same_link || redirects))) {
 		hand_to_relay(eth, (struct relay_order){ slot, p->relay_task, p->displacement });
 		return XDP_PASS;
 	}
