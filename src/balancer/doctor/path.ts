@@ -200,7 +200,7 @@ function overheadOf(prober: Prober, target: Target): number {
 export async function checkTcp(prober: Prober, target: Target): Promise<Outcome> {
   const { reply, mss } = await prober.connectTcp(target);
   const where = servingEndpoint(target);
-  const misfit = mss && !isTranslated(target) && judgeMss(target, mss);
+  const misfit = mss && judgeMss(target, mss);
   if (misfit) return misfit;
   if (reply === 'answered') return ok(`it takes TCP connections through ${formatEndpoint(target.listen)}`);
   if (reply === 'refused')

@@ -1,5 +1,6 @@
 // Under direct return the SYN-ACK bypasses the balancer, so the server must itself offer an MSS that fits the way to it.
 
+import { tunnels } from '../../config/model.js';
 import { familyOf } from '../../config/values/address.js';
 import { grouped } from '../../config/values/text.js';
 import { ETHERNET_MTU } from '../../loader/multi-buffer.js';
@@ -11,10 +12,11 @@ import type { Target } from './target.js';
 export const usualMss = ({ listen }: Target): number =>
   ETHERNET_MTU - IP_HEADER[familyOf(listen.address)] - TCP_HEADER;
 
-/** Undefined if a client's full segments fit. */
+/** Undefined if a client's full segments fit, or if the mode sees to that. */
 export function judgeMss(target: Target, offered: number): Outcome | undefined {
   const { listen, server, record } = target;
   const { forward } = target.slotted.service;
+  if (forward !== 'l2' && !tunnels(forward)) return undefined;
   const wrapper =
     forward === 'l2' ? 0 : IP_HEADER[familyOf(server.address)] + (forward === 'gue' ? UDP_HEADER : 0);
   const fitting = record.get('mtu') - wrapper - (ETHERNET_MTU - usualMss(target));
