@@ -19,7 +19,7 @@ const SHORTEST_FRAME = 14;
 // A generator that stopped reaching any of these would leave the comparison hollow.
 const MUST_OCCUR = `pass_other pass_unknown_vlan forward_cid forward_learned_cid forward_flow forward_hash
   forward_reply forward_icmp drop_malformed drop_fragment drop_ip_options drop_too_big answered
-  drop_ttl_expired drop_icmp_no_flow drop_icmp_ignored`.split(/\s+/);
+  drop_ttl_expired drop_icmp_no_flow drop_icmp_ignored drop_forged_reply`.split(/\s+/);
 
 describe('the kernel and the model', function () {
   const seen: Record<string, number> = {};

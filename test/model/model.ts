@@ -176,6 +176,9 @@ export class Model {
       this.services.pools.find((each) => each.withKey(server));
     const toClient = (entry: Translation): Prediction[] =>
       (poolOf(entry) ? entry.hops : []).map((hop) => {
+        const { linkSlot, vlan } = poolOf(entry)!.withKey(entry.server)!.path!;
+        if (arrival.from.linkSlot !== linkSlot || arrival.from.vlan !== vlan)
+          return drop('drop_forged_reply');
         const way = { ...hop, mtu: this.host.links[hop.linkSlot].mtu };
         const sent = this.sendRewritten(arrival, 'forward_reply', datagram, reversed(entry.outside), way);
         // Behind nat, the server would take one client's narrow path for everybody's.

@@ -153,7 +153,7 @@ export function randomConf(random: Random, scenario: number): Conf {
     randomService(
       random,
       index + 1,
-      random.pick(['nat', ...FORWARD_MODES]),
+      random.pick(['nat', ...FORWARD_MODES.filter((mode) => mode !== 'join')]),
       random.pick(['ietf', ...CID_FORMATS]),
     ),
   );

@@ -1,4 +1,6 @@
 // Random clients, servers and routers, whose packets build on what went before.
+import type { Way } from '../../src/compile/topology.js';
+import { addressText } from '../../src/config/values/address.js';
 import { encodeCid } from '../../src/quic/cid/index.js';
 import { frame, initial, longHeader, mac, PROTOCOL, u16, wireAddress } from '../../testbed/frames.js';
 import type { Random } from '../support/random.js';
@@ -58,7 +60,11 @@ export class Traffic {
     const kind = random.int(0, 99);
     if (kind < 8) return this.framed(this.icmpError(connection));
     if (kind < 11) return this.framed(this.irregular(this.datagram(connection.tuple, this.filler())));
-    if (kind < 30 && this.delivered.length > 0) return this.framed(this.udpPacket(this.reply()));
+    if (kind < 30 && this.delivered.length > 0) {
+      const reply = this.reply();
+      const way = random.chance(0.9) ? this.host.paths.get(addressText(reply.source)) : undefined;
+      return this.framed(this.udpPacket(reply), way);
+    }
     this.wander(connection);
     return this.framed(this.udpPacket(this.datagram(connection.tuple, this.quicPacket(connection))));
   }
@@ -71,11 +77,12 @@ export class Traffic {
       this.remember(this.delivered, shape.udp);
   }
 
-  framed(packet: Buffer): Input {
+  /** By default on any link and VLAN. */
+  framed(packet: Buffer, way?: Way): Input {
     const { random } = this;
-    const link = random.int(0, this.host.links.length - 1);
+    const link = way?.linkSlot ?? random.int(0, this.host.links.length - 1);
     const { mac: own, upperMacs, vlans } = this.host.links[link];
-    const vlan = random.pick([undefined, ...vlans]);
+    const vlan = way ? way.vlan || undefined : random.pick([undefined, ...vlans]);
     const framing = {
       to: random.pick([own, ...upperMacs]),
       from: mac(random.int(0xfc, 0xfe)),

@@ -71,6 +71,7 @@ describe('a running balancer', function () {
   });
 
   it('counts the connections that a reload would end', async () => {
+    await Promise.all([peers.sendTo(1), peers.sendTo(2)]);
     const open = await connections();
     configure(
       lab,
