@@ -16,6 +16,8 @@ import { Random } from '../support/random.js';
 import { TcpSocket } from '../support/tcp-sockets.js';
 
 const PORT = 443;
+/** No port is used twice. Behind `nat`, that would end a connection of which the server is never told. */
+const FIRST_CLIENT_PORT = 40_000;
 const STEPS = 3000;
 const SETTLING_MS = 45_000;
 
@@ -101,7 +103,7 @@ describe("TCP's states", function () {
       for (let step = 0; step < STEPS; step++) {
         for (let accepted; (accepted = listener.accept());) sockets.push(accepted);
         if (sockets.length === 0 || random.chance(0.12))
-          sockets.push(TcpSocket.connect(lab.client, VIP[family], PORT));
+          sockets.push(TcpSocket.connect(lab.client, VIP[family], PORT, FIRST_CLIENT_PORT + step));
         const socket = random.pick(sockets);
         const roll = random.int(0, 99);
         if (roll < 45) socket.write(random.int(2, 5000));

@@ -48,9 +48,12 @@ export class TcpSocket {
     return listener;
   }
 
-  static connect(host: Host, address: string, port: number): TcpSocket {
+  static connect(host: Host, address: string, port: number, ownPort = 0): TcpSocket {
     const remote = socketAddress(address, port);
     const client = TcpSocket.open(host, remote);
+    const local = socketAddress(address.includes(':') ? '::' : '0.0.0.0', ownPort);
+    if (ownPort && libc.bind(client.fd, local, local.length) < 0)
+      throw new Error(`cannot bind port ${ownPort}`);
     connect(client.fd, remote, remote.length);
     return client;
   }
