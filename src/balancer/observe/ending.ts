@@ -2,7 +2,7 @@
 
 import { compileNatSources } from '../../compile/nat-sources.js';
 import { assignSlots, withSlots, type SlottedService } from '../../compile/slots.js';
-import { translates, type Config, type Endpoint, type Service } from '../../config/model.js';
+import { type Config, type ForwardMode, type Endpoint, type Service } from '../../config/model.js';
 import { allows } from '../../config/values/access-verdict.js';
 import { familyOf } from '../../config/values/address.js';
 import { counted, printable } from '../../config/values/text.js';
@@ -10,6 +10,16 @@ import type { Balancer } from '../balancer.js';
 import { FlowOwners, listeningTo } from '../flow-owners.js';
 import { layouts } from '../layouts.js';
 import { liveFlows, type LiveFlow } from './flows.js';
+
+/** The addresses that a server's socket has for a connection. It does not survive a change of them. */
+const SEEN_BY_SERVER: Record<ForwardMode, string> = {
+  nat: 'balancer to server',
+  dnat: 'client to server',
+  join: 'client to server',
+  l2: 'client to service',
+  ipip: 'client to service',
+  gue: 'client to service',
+};
 
 /** One line for each service and cause. `next` has its servers from DNS. */
 export function endingConnections(balancer: Balancer, next: Config): string[] {
@@ -78,9 +88,7 @@ export class Forecast {
     if (!protocols.includes(protocol)) return `"protocols" no longer has ${protocol}`;
     if (!this.serverIds.get(slotted)?.has(owner.id)) return `server ${owner.server.name} is removed`;
     if (access && !allows(access, this.owners.clientOf(flow).address)) return 'their clients are denied';
-    // A server's socket sees the same addresses under every kind of direct return.
-    if (was !== forward && (translates(was) || translates(forward)))
-      return `"forward" changes from ${was} to ${forward}`;
+    if (SEEN_BY_SERVER[was] !== SEEN_BY_SERVER[forward]) return `"forward" changes from ${was} to ${forward}`;
     // A flow keeps the last 32 bits of its source, even if those are no longer listed.
     const hasIpv6Source = familyOf(owner.server.address) === 6 && flow.readUInt32BE(this.natSourceAt) !== 0;
     return hasIpv6Source && this.movesIpv6Sources
