@@ -81,6 +81,6 @@ INLINE const struct balancer *choose_balancer(struct packet *p)
 
 	bool is_same = balancer && same_address(&ends->destination, &p->back.balancer);
 
-	p->header = (struct join_header){ .server = is_same ? p->back.server : 0, .echo = p->back.echo };
+	p->header = (struct join_header){ .server = is_same ? p->back.server : 0, .port = p->local.destination_port, .echo = p->back.echo };
 	return balancer;
 }

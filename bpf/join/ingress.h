@@ -4,6 +4,7 @@
 #include "join/balancers.h"
 #include "join/report.h"
 #include "join/tcp.h"
+#include "join/too_big.h"
 #include "join/translate.h"
 
 /* Reads p->inner, and the flow that it is about. */
@@ -16,7 +17,12 @@ GLOBAL int read_inner(struct __sk_buff *skb)
 		return false;
 
 	const struct ip_packet *about = &p->inner;
+	bool shows_no_ports = is_later_fragment(about);
 
+	if (shows_no_ports != (p->header.kind == JOIN_FRAGMENT) || (shows_no_ports && !is_transport(about)))
+		return false;
+	if (shows_no_ports)
+		*(__u32 *)&p->inner.headers.tuple.source_port = p->header.echo;
 	if (!is_transport(about)) {
 		if (!read_quote(skb))
 			return false;
@@ -26,23 +32,15 @@ GLOBAL int read_inner(struct __sk_buff *skb)
 	p->is_tcp = about->headers.tcp;
 	if (about == &p->quote)
 		reverse(&p->back.public);
-	return about == &p->quote || !p->is_tcp || read_segment(skb, p, about);
+	return about == &p->quote || shows_no_ports || !p->is_tcp || read_segment(skb, p, about);
 }
 
-/* Sets p->local. Returns false if we have no address in the client's family. */
-INLINE bool address_to_program(struct packet *p)
+/* It needs no owner: unless we have taken its first fragment too, the stack soon discards it. */
+GLOBAL int take_later_fragment(struct __sk_buff *skb)
 {
-	const struct tuple *public = &p->back.public;
-	const volatile struct address *other = p->inner.headers.ipv6 ? &settings.addresses[1] : &settings.addresses[0];
+	const struct packet *p = current_packet();
 
-	p->local = (struct tuple){ public->source, p->outer.headers.tuple.destination, public->source_port, p->header.port };
-	if (p->inner.headers.ipv6 != p->outer.headers.ipv6)
-		p->local.destination = (struct address){ { other->word[0], other->word[1] } };
-
-	/* When we are our own client, replies to our address would never leave. So the client takes the service's. */
-	if (is_own_address(&public->source))
-		p->local.source = public->destination;
-	return p->local.destination.word[0] || p->local.destination.word[1];
+	return p && unwrap(skb) && store_addresses(skb, &p->inner, &p->local, 0) ? count(TAKEN_FROM_CLIENTS, PASS) : drop(DROPPED_INTERNAL);
 }
 
 GLOBAL int take_error(struct __sk_buff *skb)
@@ -122,12 +120,14 @@ GLOBAL int take_from_tunnel(struct __sk_buff *skb)
 		hear_balancer(skb);
 	if (p->header.kind == JOIN_HEARTBEAT || p->header.kind == JOIN_LIST)
 		return report(skb, p);
-	if (p->header.kind > JOIN_LIST)
+	if (p->header.kind > JOIN_FRAGMENT)
 		return drop(DROPPED_MALFORMED);
 	if (!has_port(settings.served_ports, p->header.port) || !(p->is_tcp ? p->listener.takes_tcp : p->listener.takes_udp))
 		return drop(DROPPED_UNKNOWN_SERVICE);
-	if (!address_to_program(p))
+	if (!address_to_program(p, &p->outer.headers.tuple.destination))
 		return drop(DROPPED_NO_ADDRESS);
+	if (p->header.kind == JOIN_FRAGMENT)
+		return take_later_fragment(skb);
 	find_flow();
 	return is_icmp(&p->inner) ? take_error(skb) : take_or_return(skb);
 }
@@ -145,8 +145,10 @@ INLINE int receive(struct __sk_buff *skb)
 {
 	struct packet *p = current_packet();
 
-	if (!p || !read_frame(skb, p, &p->outer) || !is_transport(&p->outer))
+	if (!p || !read_frame(skb, p, &p->outer))
 		return PASS;
+	if (!is_transport(&p->outer))
+		return is_icmp(&p->outer) && is_too_big(p->outer.icmp, p->outer.headers.ipv6) ? relay_too_big(skb) : PASS;
 	if (is_from_tunnel(skb, p))
 		return take_from_tunnel(skb);
 	if (!has_port(settings.served_ports, p->outer.headers.tuple.destination_port))

@@ -100,6 +100,16 @@ INLINE bool is_icmp(const struct ip_packet *packet)
 	return packet->protocol == (packet->headers.ipv6 ? IPPROTO_ICMPV6 : IPPROTO_ICMP);
 }
 
+INLINE bool is_fragment(const struct ip_packet *packet)
+{
+	return !packet->headers.ipv6 && packet->headers.label & bpf_htonl(IP_MORE_FRAGMENTS | IP_FRAGMENT_OFFSET);
+}
+
+INLINE bool is_later_fragment(const struct ip_packet *packet)
+{
+	return !packet->headers.ipv6 && packet->headers.label & bpf_htonl(IP_FRAGMENT_OFFSET);
+}
+
 INLINE bool is_transport(const struct ip_packet *packet)
 {
 	return packet->protocol == IPPROTO_UDP || packet->protocol == IPPROTO_TCP;
@@ -111,26 +121,28 @@ INLINE bool read_packet(struct __sk_buff *skb, struct packet *p, struct ip_packe
 	const struct iphdr *ipv4 = (void *)p->buffer;
 	const struct ipv6hdr *ipv6 = (void *)p->buffer;
 	struct headers *headers = &packet->headers;
-	__u64 start;
+	__u64 start = 0;
 
-	if (bpf_skb_load_bytes(skb, offset, p->buffer, sizeof(*ipv4) + sizeof(start)))
+	if (bpf_skb_load_bytes(skb, offset, p->buffer, sizeof(*ipv4)))
 		return false;
-	if (is_plain_ipv4(ipv4)) {
+	if (*(const __u8 *)ipv4 == 0x45) {
 		read_ipv4(headers, ipv4);
 		packet->length = bpf_ntohs(ipv4->tot_len);
 		packet->protocol = ipv4->protocol;
-		start = *(__u64 *)(ipv4 + 1);
-	} else if (ipv6->version == 6 && !bpf_skb_load_bytes(skb, offset, p->buffer, sizeof(*ipv6) + sizeof(start))) {
+	} else if (ipv6->version == 6 && !bpf_skb_load_bytes(skb, offset, p->buffer, sizeof(*ipv6))) {
 		read_ipv6(headers, ipv6);
 		packet->length = sizeof(*ipv6) + bpf_ntohs(ipv6->payload_len);
 		packet->protocol = ipv6->nexthdr;
-		start = *(__u64 *)(ipv6 + 1);
 		if (has_mapped_address(&headers->tuple))
 			return false;
 	} else {
 		return false;
 	}
 	packet->offset = offset;
+
+	/* A last fragment may have fewer. */
+	if (bpf_skb_load_bytes(skb, transport_offset(packet), &start, sizeof(start)) && !is_later_fragment(packet))
+		return false;
 	*(__u64 *)&packet->icmp = start;
 	if (packet->protocol == IPPROTO_TCP)
 		read_tcp_start(headers, &start, packet->length - ip_header_length(headers->ipv6));
@@ -143,7 +155,7 @@ INLINE bool read_packet(struct __sk_buff *skb, struct packet *p, struct ip_packe
 INLINE bool read_frame(struct __sk_buff *skb, struct packet *p, struct ip_packet *packet)
 {
 	return (skb->protocol == bpf_htons(ETH_P_IP) || skb->protocol == bpf_htons(ETH_P_IPV6)) && !skb->vlan_present &&
-	       read_packet(skb, p, packet, ETH_HLEN);
+	       read_packet(skb, p, packet, ETH_HLEN) && !is_fragment(packet);
 }
 
 /* Reads the packet that p->inner quotes, if that is an ICMP error. An error goes to the sender of what it quotes. */

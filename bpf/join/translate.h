@@ -4,6 +4,23 @@
 #include "join/packet.h"
 #include "lib/tcp_options.h"
 
+/* Sets p->local, for a tunnel to this address of ours. Returns false if we have no address in the client's family. */
+INLINE bool address_to_program(struct packet *p, const struct address *tunnel_end)
+{
+	const struct tuple *public = &p->back.public;
+	bool ipv6 = !is_ipv4(&public->source);
+	const volatile struct address *other = ipv6 ? &settings.addresses[1] : &settings.addresses[0];
+
+	p->local = (struct tuple){ public->source, *tunnel_end, public->source_port, p->header.port };
+	if (ipv6 == is_ipv4(tunnel_end))
+		p->local.destination = (struct address){ { other->word[0], other->word[1] } };
+
+	/* When we are our own client, replies to our address would never leave. So the client takes the service's. */
+	if (is_own_address(&public->source))
+		p->local.source = public->destination;
+	return p->local.destination.word[0] || p->local.destination.word[1];
+}
+
 INLINE __u16 change_of_sum(__u64 from, __u64 to)
 {
 	return fold(to + negate(from));

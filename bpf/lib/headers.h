@@ -49,6 +49,12 @@ INLINE bool is_plain_ipv4(const struct iphdr *ip)
 	return *(__u8 *)ip == 0x45 && !(ip->frag_off & bpf_htons(IP_MORE_FRAGMENTS | IP_FRAGMENT_OFFSET));
 }
 
+/* The same, or a first fragment. */
+INLINE bool shows_ports(const struct iphdr *ip)
+{
+	return *(__u8 *)ip == 0x45 && !(ip->frag_off & bpf_htons(IP_FRAGMENT_OFFSET));
+}
+
 INLINE void read_ipv4(struct headers *h, const struct iphdr *ip)
 {
 	h->tuple.source = from_ipv4(ip->saddr);

@@ -18,6 +18,7 @@ enum join_kind {
 	JOIN_TAKE, /* take it, whoever owns it */
 	JOIN_HEARTBEAT,
 	JOIN_LIST,
+	JOIN_FRAGMENT, /* a later one, of IPv4. It shows no ports, so `echo` has them */
 
 	/* To a balancer's data plane. */
 	JOIN_REPLY = 0xd0,

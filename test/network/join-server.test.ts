@@ -56,6 +56,30 @@ describe('a joined server', function () {
     await carriesBulk(lab.addClient('far', { behind: lab.addRouter('narrow', { mtu: 1300 }) }));
   });
 
+  for (const tunnelFamily of FAMILIES) {
+    it(`hears, like its clients, of a narrow hop in an IPv${tunnelFamily} tunnel`, async () => {
+      lab = new JoinedLab({ servers: 0, tunnelFamily, ngtcp2: true });
+      lab.pool = [lab.addServer({ behind: lab.addRouter('narrow', { mtu: 1400 }) })];
+      await lab.begin();
+      // A download first, as an upload would teach the client to ask for less.
+      for (const family of FAMILIES) {
+        const connection = await new TcpConnection(lab.client, family).open();
+        lab.programs[0].sockets.at(-1).write(Buffer.alloc(200_000));
+        await connection.read(200_000);
+      }
+      await carriesBulk();
+    });
+  }
+
+  it('takes the fragments of a client that lets routers cut its segments', async () => {
+    lab = await new JoinedLab({ servers: 1 }).begin();
+    const far = lab.addClient('far', { behind: lab.addRouter('narrow', { mtu: 1300 }) });
+    far.sysctl({ 'net.ipv4.ip_no_pmtu_disc': 1 });
+    const connection = await new TcpConnection(far, 4).open();
+    await connection.ask(200_000);
+    assert.match(lab.servers[0].exec('nstat', '-asz', 'IpReasmOKs'), /IpReasmOKs +[1-9]/);
+  });
+
   it('makes segments fit the tunnel where nobody says that they are too big', async () => {
     lab = await new JoinedLab({ servers: 1, tunnelFamily: 6, ngtcp2: true }).begin();
     silenceTooBig(lab.router);

@@ -9,10 +9,8 @@
 #pragma once
 
 #include "balancer/icmp/quote.h"
+#include "balancer/join/unwrap.h"
 #include "balancer/nat/reply.h"
-
-#define MIN_IPV4_MTU 68
-#define MIN_IPV6_MTU 1280
 
 /* p->out is a quote. If `nat` or `dnat` sent that, makes it the client's packet and returns true. */
 GLOBAL int untranslate_quote(void)
@@ -99,17 +97,15 @@ INLINE __u32 skip_proxy_header(struct packet *p)
 
 /*
  * p->in and p->out are the client's packet, which was `growth` octets longer when it met a link of `mtu`.
- * The frame's quote of it ends at `end`.
+ * The frame's quote of it ends at `end`, and `hop` leads to the client.
  */
-GLOBAL int tell_client(struct xdp_md *ctx, __u32 mtu, int growth, __u32 end)
+GLOBAL int tell_client(struct xdp_md *ctx, __u32 mtu, int growth, __u32 end, __u64 hop)
 {
 	struct packet *p = current_packet();
-	const struct flow *flow = p ? flow_at(p->flow) : NULL;
 
-	if (!flow)
+	if (!p)
 		return XDP_DROP;
 
-	const __u64 hop = way_to_client(p, flow, &p->in.tuple.source);
 	const struct address *us = &p->in.tuple.destination;
 	__u32 prefix_length = skip_proxy_header(p), fitting = mtu - growth - prefix_length;
 
@@ -127,6 +123,34 @@ GLOBAL int tell_client(struct xdp_md *ctx, __u32 mtu, int growth, __u32 end)
 		return drop(p, DROP_NO_HEADROOM);
 	p->outcome = FORWARD_ICMP;
 	return transmit(ctx, p, hop);
+}
+
+INLINE __u64 way_of_flow(const struct packet *p)
+{
+	const struct flow *flow = flow_at(p->flow);
+
+	return flow ? way_to_client(p, flow, &p->in.tuple.source) : 0;
+}
+
+/* p->out is a quote of UDP. If we have signed that for a joined server, makes p->in its client's packet and returns the way back. */
+GLOBAL __u64 unwrap_joined_quote(struct xdp_md *ctx)
+{
+	struct packet *p = current_packet();
+	const struct join_header *header = p ? frame_at(ctx, p->payload_offset % HEADERS_LIMIT, sizeof(*header) + 1) : NULL;
+
+	if (!enabled(FEATURE_JOIN) || !header || !is_for_server(header->kind) || header->kind > JOIN_TAKE)
+		return 0;
+	p->returned = *header;
+	p->in.tuple.source = p->out.tuple.source;
+
+	__u32 protocol = read_quote(ctx, p->payload_offset + sizeof(*header), *(const __u8 *)(header + 1) >> 4 == 6);
+	const struct tunnelled_flow flow = { p->out.tuple, protocol, p->out.ipv6 };
+	bool is_ours = joined_service_of(p, &flow) && has_good_tag(0);
+
+	p->returned.kind = 0;
+	p->server = p->returned.server;
+	p->in = p->out;
+	return is_ours && p->returned.echo & MAC_BITS ? hop_for_client(p, p->returned.echo, &p->in.tuple.source) : 0;
 }
 
 /* For an ICMP message that is about no service's reply. */
@@ -150,7 +174,7 @@ GLOBAL int relay_to_client(struct xdp_md *ctx)
 		int growth = (p->out.ipv6 ? ip_header_length(p->in.ipv6) : headers) - ip_header_length(p->out.ipv6);
 
 		p->in = p->out;
-		return tell_client(ctx, bpf_ntohl(error.mtu), growth, end);
+		return tell_client(ctx, bpf_ntohl(error.mtu), growth, end, way_of_flow(p));
 	}
 
 	const struct address server = p->out.tuple.destination;
@@ -158,7 +182,13 @@ GLOBAL int relay_to_client(struct xdp_md *ctx)
 	if (unwrap_quote(ctx, protocol)) {
 		p->in = p->out;
 		if (is_tunnelled_to(server.word[0], server.word[1]))
-			return tell_client(ctx, bpf_ntohl(error.mtu), headers + (protocol == IPPROTO_UDP ? sizeof(struct udphdr) : 0), end);
+			return tell_client(ctx, bpf_ntohl(error.mtu), headers + (protocol == IPPROTO_UDP ? sizeof(struct udphdr) : 0), end, way_of_flow(p));
+	} else if (enabled(FEATURE_JOIN) && protocol == IPPROTO_UDP) {
+		__u32 growth = join_overhead(p->in.ipv6);
+		__u64 hop = unwrap_joined_quote(ctx);
+
+		if (hop)
+			return tell_client(ctx, bpf_ntohl(error.mtu), growth, end, hop);
 	}
 	p->service = p->server = 0;
 	return pass(p, PASS_OTHER);

@@ -13,26 +13,6 @@
 #define ICMP_INTERVAL_NS 1000000
 #define ICMP_BURST 50
 
-/* Type, code and MTU in one scalar, to pass to a global function. */
-union icmp_error {
-	struct icmp_header header;
-	__u64 word;
-};
-
-INLINE union icmp_error too_big(bool ipv6, __u32 mtu)
-{
-	return (union icmp_error){ {
-		.type = ipv6 ? ICMPV6_TOO_BIG : ICMP_UNREACHABLE,
-		.code = ipv6 ? 0 : ICMP_FRAGMENTATION_NEEDED,
-		.mtu = bpf_htonl(mtu),
-	} };
-}
-
-INLINE __u64 sum_icmpv6_pseudo_header(const struct tuple *tuple, __u32 length)
-{
-	return sum_addresses(tuple, true) + bpf_htons(IPPROTO_ICMPV6) + bpf_htons(length);
-}
-
 INLINE bool write_icmp_in(struct xdp_md *ctx, const struct packet *p, const struct headers *outer, __u64 error,
 			  __u32 quoted, const bool ipv6)
 {

@@ -25,7 +25,7 @@ INLINE const void *read_flow(struct tunnelled_flow *flow, const void *ip, const 
 
 	if (ip + sizeof(struct iphdr) + sizeof(struct udphdr) > end)
 		return NULL;
-	if (is_plain_ipv4(ip)) {
+	if (shows_ports(ip)) {
 		read_ipv4(&headers, ip);
 		flow->protocol = ((const struct iphdr *)ip)->protocol;
 		ports = ip + sizeof(struct iphdr);

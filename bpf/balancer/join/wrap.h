@@ -7,6 +7,13 @@
 /* In place of the way back to a client. No neighbour has this MAC. */
 #define PROBE_ECHO (1ULL << 48)
 
+INLINE __u64 echo_of(const struct packet *p)
+{
+	if (p->tunnel.kind == JOIN_FRAGMENT)
+		return *(const __u32 *)&p->in.tuple.source_port;
+	return p->outcome == FORWARD_PROBE ? PROBE_ECHO : hop_word(&p->last_hop);
+}
+
 /* `hash` spreads flows over the outer source ports. */
 INLINE bool wrap_for_join(struct xdp_md *ctx, struct packet *p, const struct service *service, const struct server *server,
 			  __u32 hash, const bool ipv6)
@@ -23,7 +30,7 @@ INLINE bool wrap_for_join(struct xdp_md *ctx, struct packet *p, const struct ser
 	write_outer_headers(at, &ends, ipv6, p->in.traffic_class, p->ip_length);
 	*(__u64 *)header = p->tunnel.kind | p->tunnel.asked << 8 | p->tunnel.doubter << 16 | p->tunnel.flags << 24 | (__u64)(__u16)p->server << 32 |
 			   (__u64)(server->port ?: p->in.tuple.destination_port) << 48;
-	header->echo = p->outcome == FORWARD_PROBE ? PROBE_ECHO : hop_word(&p->last_hop);
+	header->echo = echo_of(p);
 	header->tag = join_tag(service->join.keys.words[0], claims, p->in.ipv6, ipv6);
 	return true;
 }
@@ -45,7 +52,13 @@ GLOBAL int wrap_packet_for_join(struct xdp_md *ctx)
 
 INLINE int forward_by_join(struct xdp_md *ctx, struct packet *p, const struct server *server)
 {
-	int action = p->is_fragment ? drop(p, DROP_FRAGMENT) : check_size(ctx, p, server->mtu, tunnel_overhead(server), true);
+	/* Only its sender cuts an IPv6 packet up, and neither TCP nor QUIC does. */
+	if (p->is_fragment && p->in.ipv6)
+		return drop(p, DROP_FRAGMENT);
+	if (p->is_fragment && p->fragment.piece.offset)
+		p->tunnel = (struct join_header){ .kind = JOIN_FRAGMENT };
+
+	int action = check_size(ctx, p, server->mtu, tunnel_overhead(server), true);
 
 	return action == CONTINUE ? wrap_packet_for_join(ctx) : action;
 }
