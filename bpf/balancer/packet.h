@@ -134,6 +134,7 @@ struct packet {
 	__u64 next_icmp_time;
 	__u64 next_reset_time;
 	__u64 next_chance_time;
+	__u64 next_roll_call_time;
 } __attribute__((aligned(8)));
 
 PER_CPU(packets, struct packet, 1);

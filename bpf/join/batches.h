@@ -103,5 +103,5 @@ GLOBAL int send_one_by_one(struct __sk_buff *skb)
 	REPEAT(i, 128)
 		if (i * size < total)
 			send_datagram(skb, i * each, total - i * size < size ? total - i * size : size);
-	return TC_ACT_STOLEN;
+	return count(SENT_BATCHES_CUT_UP, TC_ACT_STOLEN);
 }

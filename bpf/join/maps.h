@@ -94,14 +94,8 @@ struct way_back {
 struct quic_flow {
 	__u32 cid; /* a digest of the one that the client is known, or expected, to use */
 	__u32 cid_since; /* when that was noted, or last filed in `cids` */
-	union {
-		struct {
-			__u16 first_ending; /* OFFERED and TAKEN: see lib/owner.h */
-			__u8 trusts_first_answer;
-		};
-		__u32 doubted_cid; /* the other states: the last that the other servers were asked about */
-	};
-	__u32 doubted_at;
+	__u16 first_ending; /* OFFERED and TAKEN: see lib/owner.h */
+	__u8 trusts_first_answer;
 };
 
 /* From the program's last segment. */
@@ -135,6 +129,9 @@ MAP(flows, ARRAY, __u32, struct flow_set, SIZED_AT_LOAD, 0);
 /* Digests of the CIDs that established flows have used. */
 MAP(cids, LRU_HASH, __u64, __u8, SIZED_AT_LOAD, 0);
 
+/* Those that a flow had no room for before it was established. A flood can fill this, so it is apart from `cids`. */
+MAP(early_cids, LRU_HASH, __u64, __u8, 16384, 0);
+
 /* Append only. */
 enum outcome {
 	TAKEN_FROM_CLIENTS,
@@ -154,6 +151,7 @@ enum outcome {
 	DROPPED_NOT_OWNER,
 	DROPPED_ICMP,
 	DROPPED_INTERNAL,
+	SENT_BATCHES_CUT_UP, /* each of their datagrams is counted too */
 };
 
 #define OUTCOME_SLOTS 32

@@ -85,17 +85,17 @@ INLINE __u32 ticks_since(__u32 time)
 	return (__u32)now() - time;
 }
 
-/*
- * One socket may have connections to several servers, so a new CID on a known 4-tuple may be another's. If it
- * comes again after the others were asked, then none has claimed it, or the question was lost on a dead server.
- */
-INLINE enum ownership doubt(const struct packet *p, struct flow *flow)
+/* An `early_cids` entry holds for one 4-tuple, as its client has yet to show that it is real. */
+INLINE __u64 early_key(const struct packet *p, __u32 cid)
 {
-	if (flow->quic.doubted_cid == (__u32)p->cid && ticks_since(flow->quic.doubted_at) < milliseconds(3000))
-		return p->header.kind == JOIN_DELIVER && ticks_since(flow->quic.doubted_at) > milliseconds(100) ? MINE : PERHAPS_MINE;
-	flow->quic.doubted_cid = p->cid;
-	flow->quic.doubted_at = now();
-	return PERHAPS_MINE;
+	return p->hash ^ cid;
+}
+
+INLINE bool is_early_cid(const struct packet *p)
+{
+	__u64 key = early_key(p, p->cid);
+
+	return bpf_map_lookup_elem(&early_cids, &key);
 }
 
 GLOBAL int judge_datagram(void)
@@ -112,13 +112,27 @@ GLOBAL int judge_datagram(void)
 		return MINE;
 	if (p->cid_length && bpf_map_lookup_elem(&cids, &p->cid))
 		return MINE;
+	if (has_answered && is_early_cid(p))
+		return MINE;
+
+	/* One socket may have connections to several servers, so a new CID on a known 4-tuple may be another's. */
 	if (p->header.kind != JOIN_OPEN)
-		return has_answered ? doubt(p, flow) : NOT_MINE;
+		return has_answered ? PERHAPS_MINE : NOT_MINE;
 
 	/* An Initial that the program leaves unanswered may go on with a handshake that began on another server. */
 	bool is_ignored = flow && flow->state == FLOW_OPENED && ticks_since(flow->quic.cid_since) > milliseconds(100);
 
 	return is_ignored ? PERHAPS_MINE : MINE;
+}
+
+/* Before p->cid takes the place of an ANSWERED flow's CID: its socket has begun several handshakes at once. */
+INLINE void keep_early_cid(const struct packet *p, const struct flow *flow)
+{
+	const __u64 key = early_key(p, flow->quic.cid);
+	const __u8 present = 1;
+
+	if (flow->quic.cid && flow->quic.cid != (__u32)p->cid)
+		bpf_map_update_elem(&early_cids, &key, &present, BPF_ANY);
 }
 
 INLINE void file_cid(const struct packet *p, struct flow *flow)
@@ -151,7 +165,8 @@ GLOBAL int follow_client_datagram(struct __sk_buff *skb, __u32 state)
 	if (!flow || is_idle || (is_on_trial(flow) && (flow->state != state || !has_cid)))
 		return begin_flow(skb, state), true;
 
-	if (flow->state == FLOW_ANSWERED && has_cid) {
+	if (flow->state == FLOW_ANSWERED && (has_cid || is_early_cid(p))) {
+		keep_early_cid(p, flow);
 		flow->state = FLOW_ESTABLISHED;
 		file_cid(p, flow);
 	} else if (flow->state == FLOW_ESTABLISHED && state != FLOW_OPENED) {
@@ -181,6 +196,7 @@ INLINE void follow_handshake(struct __sk_buff *skb, const struct packet *p, stru
 	__u32 offset = payload_offset(&p->inner) + QUIC_DCID_LENGTH_OFFSET + 1 + dcid_length(start);
 	enum long_header_type type = long_header_type(start);
 	struct service_state *service = service_state_of(p);
+	bool was_answered = flow->state == FLOW_ANSWERED;
 	__u8 length;
 
 	if (!is_proven(flow))
@@ -196,10 +212,13 @@ INLINE void follow_handshake(struct __sk_buff *skb, const struct packet *p, stru
 		service->cid_length = length;
 		service->speaks_quic = true;
 	}
-	if (is_proven(flow))
+	if (is_proven(flow)) {
 		file_cid(p, flow);
-	else
+	} else {
+		if (was_answered)
+			keep_early_cid(p, flow);
 		flow->quic.cid = p->cid;
+	}
 }
 
 /* Returns false if the client is not to get it. */

@@ -1,4 +1,5 @@
-// What the balancer needs for `join`: each service's keys, and the likely owners of each row of its hash.
+// What the balancer needs for `join`: each service's keys, the likely owners of each row of its hash, and the roll of
+// all its servers.
 
 import { contentsOf, type MapContents } from './contents.js';
 import { poolsOf } from './pools.js';
@@ -6,7 +7,7 @@ import { rankMembers } from './rendezvous.js';
 import { serverIdentity, type SlottedService } from './slots.js';
 
 /** As in bpf/balancer/layouts/common.h. */
-const RANKED_SERVERS = 4;
+const [RANKED_SERVERS, LONGEST_ROLL] = [4, 32];
 
 export interface JoinTables {
   /** A `struct joined_service` for each service, or undefined for one of another mode. */
@@ -32,12 +33,15 @@ export function compileJoin(services: readonly SlottedService[]): JoinTables {
       slot,
     }));
     const [{ size }] = poolsOf(slotted);
-    tables.push(Buffer.from(rankMembers(members, size, RANKED_SERVERS).buffer));
-    rows += size;
+    const called = members.length <= LONGEST_ROLL ? members : [];
+    const roll = Uint16Array.from({ length: LONGEST_ROLL }, (_, place) => called[place]?.slot ?? 0);
+    tables.push(Buffer.from(rankMembers(members, size, RANKED_SERVERS).buffer), Buffer.from(roll.buffer));
+    const first = rows;
+    rows += size + LONGEST_ROLL / RANKED_SERVERS;
     return {
       keys: compileJoinKeys(service.tunnel.keys ?? []),
-      rankings_first: rows - size,
-      are_all_ranked: servers.length <= RANKED_SERVERS,
+      rankings_first: first,
+      roll_length: called.length,
       tracks_handshakes: service.routing !== undefined || service.limit !== undefined,
     };
   });

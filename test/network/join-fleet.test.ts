@@ -54,10 +54,10 @@ describe('a fleet of balancers with joined servers', function () {
     });
   }
 
-  it('finds a connection in the kernel alone, among up to four servers', async () => {
+  it('finds a connection in the kernel alone, also beyond its ranking', async () => {
     lab = await new JoinedLab().begin();
     const connections = await lab.connect(15);
-    await grow(2);
+    await grow(5);
     await lab.run('detach', 'eth0');
     lab.write({ health: false });
     await lab.attachOnce();

@@ -1,5 +1,6 @@
 // The tunnel of `join`, between the balancer's program and a server's.
 import assert from 'node:assert/strict';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { encodeCid } from '../../src/quic/cid/index.js';
 import {
   answer,
@@ -15,6 +16,7 @@ import {
 import { headerOf, KEY, KIND, SERVER_PORT, tagOf, unwrap, wrap } from '../../testbed/join-frames.js';
 import type { KernelServer } from '../../testbed/kernel-server.js';
 import { OWN_ADDRESS } from '../../testbed/kernel-balancer.js';
+import { until } from '../../testbed/process.js';
 import { ACK, mssOption, parseTcp, SYN, tcpPacket } from '../../testbed/tcp-frames.js';
 import { allowLongRun, PROPERTY } from '../support/properties.js';
 import { Random } from '../support/random.js';
@@ -330,31 +332,87 @@ describe('join', function () {
     }
   });
 
-  it('gives a returned packet to each likely owner once, follows a claim, and gives up without a reset', () => {
-    const lb = load(joinService(4, 12));
-    const segment = {
-      source: CLIENT[4],
-      destination: VIP[4],
-      sourcePort: 4000,
-      destinationPort: 443,
-      flags: ACK,
-      sequence: 1,
-    };
-    const back = (sent: Buffer, kind: number) => lb.run(sentBack(sent, kind));
-    const chances = [lb.run(frame(tcpPacket(segment)))];
-    while (chances.length < 9 && chances.at(-1).verdict !== 'drop')
-      chances.push(back(chances.at(-1).frame, KIND.return));
-    assert.deepEqual(
-      chances.map(({ outcome }) => outcome),
-      ['forward_hash', ...Array(3).fill('forward_second_chance'), 'drop_no_owner'],
-    );
-    const asked = chances.slice(0, 4).map((each) => lb.serverOf(each));
-    assert.equal(new Set(asked).size, 4);
+  it('knows each of the handshakes that one socket begins at once, and goes on doubting any other CID', async () => {
+    const { server } = pair();
+    const [first, second, third, stranger] = [1, 2, 3, 4].map((n) => unroutableCid(n));
+    const socket = fromClient(initial(unroutableCid(0)));
+    const outcomeOf = (kind: number, cid: Buffer) =>
+      server.receive(toServer(kind, { ...socket, payload: shortHeader(cid) })).outcome;
+    for (const cid of [first, second, third]) {
+      server.receive(toServer(KIND.open, socket));
+      server.send(udpPacket(answer(local(socket), initial(Buffer.alloc(0), cid))));
+    }
+    assert.equal(outcomeOf(KIND.deliver, first), 'taken_from_clients');
+    for (const cid of [first, second, third]) assert.equal(outcomeOf(KIND.ask, cid), 'answered_mine');
 
-    assert.equal(back(chances[2].frame, KIND.claim).outcome, 'forward_claimed');
-    const next = lb.run(frame(tcpPacket(segment)));
-    assert.deepEqual([next.outcome, lb.serverOf(next)], ['forward_flow', asked[2]]);
-    // A stale exception leads back to the hash.
-    assert.equal(lb.serverOf(back(next.frame, KIND.return)), asked[0]);
+    // It comes again whenever its exception is lost, or another connection of its socket has replaced that.
+    for (let count = 0; count < 3; count++, await sleep(150))
+      assert.equal(outcomeOf(KIND.deliver, stranger), 'answered_perhaps_mine');
+  });
+
+  describe('a packet that a server has sent back', () => {
+    const segment = frame(
+      tcpPacket({
+        source: CLIENT[4],
+        destination: VIP[4],
+        sourcePort: 4000,
+        destinationPort: 443,
+        flags: ACK,
+        sequence: 1,
+      }),
+    );
+
+    /** Each server that gets it sends it back, as `kindFor` says. Ends with what is no question, or is not answered. */
+    function travel(lb, kindFor = (_place: number, _server): number | undefined => KIND.return) {
+      const chances = [lb.run(segment)];
+      do {
+        const kind = kindFor(chances.length - 1, lb.serverOf(chances.at(-1)));
+        if (kind === undefined) break;
+        chances.push(lb.run(sentBack(chances.at(-1).frame, kind)));
+      } while (chances.length < 99 && chances.at(-1).outcome === 'forward_second_chance');
+      return chances;
+    }
+
+    for (const [pool, asked, end] of [
+      [3, 3, 'forward_hash'],
+      [32, 32, 'forward_hash'],
+      [33, 4, 'drop_no_owner'],
+    ] as const) {
+      it(`goes once to each of ${asked} servers among ${pool}, and is taken only if all have refused it`, () => {
+        const lb = load(joinService(4, pool));
+        const chances = travel(lb);
+        assert.deepEqual(
+          chances.map(({ outcome }) => outcome),
+          ['forward_hash', ...Array(asked - 1).fill('forward_second_chance'), end],
+        );
+        assert.equal(new Set(chances.slice(0, asked).map((each) => lb.serverOf(each))).size, asked);
+      });
+    }
+
+    for (const place of [2, 9]) {
+      it(`goes to the server in place ${place}, if that is the first to doubt, or claims it`, () => {
+        const lb = load(joinService(4, 12));
+        const doubted = travel(lb, (at) => (at >= place ? KIND.doubt : KIND.return));
+        const owner = lb.serverOf(doubted[place]);
+        assert.deepEqual([doubted.length, lb.serverOf(doubted.at(-1))], [13, owner]);
+
+        const claimed = travel(lb, (at) => (at === place ? KIND.claim : KIND.doubt)).at(-1);
+        assert.deepEqual([claimed.outcome, lb.serverOf(claimed)], ['forward_claimed', owner]);
+        const next = lb.run(segment);
+        assert.deepEqual([next.outcome, lb.serverOf(next)], ['forward_flow', owner]);
+        // A stale exception leads back to the hash.
+        assert.equal(lb.serverOf(lb.run(sentBack(next.frame, KIND.return))), lb.serverOf(doubted[0]));
+      });
+    }
+
+    it('passes over a server that answers no questions, and tries that again later, with no agent', async () => {
+      const lb = load(joinService(4, 6));
+      const dead = lb.serverOf(travel(lb)[1]);
+      const lastOutcome = () =>
+        travel(lb, (_, server) => (server === dead ? undefined : KIND.return)).at(-1).outcome;
+      assert.equal(lastOutcome(), 'forward_second_chance');
+      await until('it to be passed over', () => lastOutcome() === 'drop_no_owner');
+      await until('it to be asked again', () => travel(lb).at(-1).outcome === 'forward_hash');
+    });
   });
 });

@@ -47,7 +47,7 @@ INLINE int balance_joined(struct xdp_md *ctx, struct packet *p)
 	if (is_offer(p))
 		action = route_offer() == CONTINUE ? make_offer(p) : XDP_DROP;
 	else if (action == NEEDS_SEARCH)
-		action = search_joined_servers(ctx, is_refused_by_all(p));
+		action = search_joined_servers(ctx, is_refused_by_all());
 	return action == CONTINUE ? forward(ctx) : action;
 }
 

@@ -4,7 +4,7 @@
  */
 #pragma once
 
-#include "balancer/join/search.h"
+#include "balancer/join/questions.h"
 #include "lib/rate.h"
 
 /* In the order in which they are asked. Each has a bit in `asked`, and `doubter` holds one of these plus one. */
@@ -16,12 +16,36 @@ enum candidate {
 	CANDIDATES = CANDIDATE_RANKED + RANKED_SERVERS,
 };
 
+/*
+ * After those, a small pool's other servers are asked in the order of its roll. `asked` then holds this bit, and how
+ * much of the roll has been called. The roll's servers are the candidates from CANDIDATES on.
+ */
+#define ROLL_CALL 0x80
+
 /* In place of an action: none of the likely owners has taken the packet. */
 #define NEEDS_SEARCH (-3)
 
 /* On each CPU: 200,000 a second, in bursts of 20,000. */
 #define LATER_CHANCE_INTERVAL_NS 5000ULL
 #define LATER_CHANCE_BURST 20000
+
+/* The roll call has a budget of its own, so that it cannot use up that of the likely owners: 100,000 a second. */
+#define ROLL_CALL_INTERVAL_NS 10000ULL
+
+/* Returns 0 beyond the end of the roll. */
+GLOBAL __u32 server_on_roll(__u64 place)
+{
+	const struct packet *p = current_packet();
+	const struct service *service = p ? configured(p, &services, p->service) : NULL;
+
+	if (!service || place >= service->join.roll_length)
+		return 0;
+
+	const struct maglev_row *row = configured(p, &rankings, service->join.rankings_first + service->maglev_size + place / RANKED_SERVERS);
+
+	barrier_value(place);
+	return row ? row->servers[place % RANKED_SERVERS] : 0;
+}
 
 /* p->server must be the first choice. */
 GLOBAL __u32 candidate_server(__u64 candidate)
@@ -33,6 +57,8 @@ GLOBAL __u32 candidate_server(__u64 candidate)
 		return 0;
 	if (candidate == CANDIDATE_FIRST_CHOICE)
 		return p->server;
+	if (candidate >= CANDIDATES)
+		return server_on_roll(candidate - CANDIDATES);
 	if (candidate == CANDIDATE_NAMED)
 		return !is_tcp(p) && p->long_header ? route_by_sid(p, service) : 0;
 	return candidate == CANDIDATE_HASHED ? hash_to_server(p, service) : ranked_server(p, service, candidate - CANDIDATE_RANKED);
@@ -50,7 +76,69 @@ GLOBAL int cross_off(__u64 candidate)
 		p->tunnel.doubter = candidate + 1;
 	if (slot == p->returned.server || !slot)
 		p->tunnel.asked |= 1 << (candidate & 7);
-	return !(p->tunnel.asked >> (candidate & 7) & 1) && is_reachable(p, slot);
+	return !(p->tunnel.asked >> (candidate & 7) & 1) && is_worth_asking(slot);
+}
+
+/* Returns CONTINUE if it has chosen one to ask. If none is left, the roll call begins. */
+GLOBAL int ask_likely_owner(void)
+{
+	struct packet *p = current_packet();
+	__u64 next = CANDIDATES;
+
+	if (!enabled(FEATURE_JOIN) || !p)
+		return XDP_DROP;
+	REPEAT(candidate, CANDIDATES)
+		if (cross_off(candidate) && next == CANDIDATES)
+			next = candidate;
+	if (next == CANDIDATES) {
+		p->tunnel.asked = ROLL_CALL;
+		return NEEDS_SEARCH;
+	}
+
+	/* Every packet has its second chance. The later ones are rationed, or a flood would reach the servers sixfold. */
+	if (p->returned.asked && !is_within_rate(&p->next_chance_time, LATER_CHANCE_INTERVAL_NS, LATER_CHANCE_BURST))
+		return NEEDS_SEARCH;
+
+	/* Even if a reload renumbers the servers meanwhile, the packet must come to an end. */
+	p->tunnel.asked |= 1 << (next & 7);
+	return ask(candidate_server(next));
+}
+
+/* Whether this server of the roll can be asked, and has not been asked as one of the ranking. */
+GLOBAL int is_left_to_ask(__u32 slot)
+{
+	const struct packet *p = current_packet();
+	const struct service *service = p ? configured(p, &services, p->service) : NULL;
+
+	if (!service)
+		return false;
+	REPEAT(place, RANKED_SERVERS)
+		if (slot == ranked_server(p, service, place))
+			return false;
+	return is_worth_asking(slot);
+}
+
+/* Returns CONTINUE if it has chosen one to ask. */
+GLOBAL int call_roll(void)
+{
+	struct packet *p = current_packet();
+
+	if (!enabled(FEATURE_JOIN) || !p)
+		return XDP_DROP;
+	REPEAT(i, LONGEST_ROLL) {
+		__u32 slot = server_on_roll(p->tunnel.asked - ROLL_CALL);
+
+		if (!slot)
+			break;
+		if (is_left_to_ask(slot)) {
+			if (!is_within_rate(&p->next_roll_call_time, ROLL_CALL_INTERVAL_NS, LATER_CHANCE_BURST))
+				break;
+			p->tunnel.asked++;
+			return ask(slot);
+		}
+		p->tunnel.asked++;
+	}
+	return NEEDS_SEARCH;
 }
 
 /* After choose_joined_server(). Returns CONTINUE if the packet is to be forwarded, or NEEDS_SEARCH. */
@@ -61,6 +149,7 @@ GLOBAL int give_next_chance(void)
 
 	if (!enabled(FEATURE_JOIN) || !service)
 		return XDP_DROP;
+	note_answer(p);
 	if (p->returned.kind == JOIN_CLAIM)
 		return send_to_owner(p);
 
@@ -71,31 +160,34 @@ GLOBAL int give_next_chance(void)
 		return CONTINUE;
 	}
 
-	__u64 next = CANDIDATES;
-
 	p->tunnel.asked = p->returned.asked;
 	p->tunnel.doubter = p->returned.doubter;
-	REPEAT(candidate, CANDIDATES)
-		if (cross_off(candidate) && next == CANDIDATES)
-			next = candidate;
-
-	/* Every packet has its second chance. The later ones are rationed, or a flood would reach the servers sixfold. */
-	if (next < CANDIDATES && (!p->returned.asked || is_within_rate(&p->next_chance_time, LATER_CHANCE_INTERVAL_NS, LATER_CHANCE_BURST))) {
-		__u32 server = candidate_server(next);
-
-		/* Even if a reload renumbers the servers meanwhile, the packet must come to an end. */
-		p->tunnel.asked |= 1 << (next & 7);
-		return send_as(p, JOIN_ASK, server, FORWARD_SECOND_CHANCE);
-	}
+	if (p->returned.asked & ROLL_CALL && p->returned.kind == JOIN_DOUBT && !p->tunnel.doubter)
+		p->tunnel.doubter = CANDIDATES + p->returned.asked - ROLL_CALL;
+	if (!(p->tunnel.asked & ROLL_CALL) && ask_likely_owner() == CONTINUE)
+		return CONTINUE;
+	if (p->tunnel.asked & ROLL_CALL && call_roll() == CONTINUE)
+		return CONTINUE;
 	if (p->tunnel.doubter)
 		return send_as(p, JOIN_TAKE, candidate_server(p->tunnel.doubter - 1), FORWARD_FLOW);
 	return NEEDS_SEARCH;
 }
 
-/* Whether every server of the service has sent the packet back. */
-INLINE bool is_refused_by_all(const struct packet *p)
+/* Whether every server of the service has sent the packet back. One that was passed over may yet be its owner. */
+GLOBAL int is_refused_by_all(void)
 {
-	const struct service *service = configured(p, &services, p->service);
+	const struct packet *p = current_packet();
+	const struct service *service = p ? configured(p, &services, p->service) : NULL;
 
-	return service && service->join.are_all_ranked && p->tunnel.asked == (1 << CANDIDATES) - 1;
+	if (!enabled(FEATURE_JOIN) || !service || !service->join.roll_length || p->tunnel.asked != ROLL_CALL + service->join.roll_length)
+		return false;
+	REPEAT(place, LONGEST_ROLL) {
+		__u32 slot = server_on_roll(place);
+
+		if (!slot)
+			break;
+		if (slot != p->returned.server && !is_worth_asking(slot))
+			return false;
+	}
+	return true;
 }

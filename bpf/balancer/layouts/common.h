@@ -14,6 +14,7 @@ enum limit {
 	MAX_VERSIONS = 8,
 	WAYS = 16, /* entries in a set, and ports in a block */
 	RANKED_SERVERS = 4,
+	LONGEST_ROLL = 32,
 	PORT_ROW_WAYS = 4,
 	ACCESS_EDGES = 6,
 	ACCESS_SIEVE_SHIFT = 4,

@@ -183,7 +183,7 @@ enum reply_to {
 struct joined_service {
 	struct join_keys keys; /* none in any other mode */
 	__u32 rankings_first;
-	__u8 are_all_ranked; /* each row of its rankings has every server */
+	__u8 roll_length; /* the roll of all its servers follows its rankings. 0: they are too many to ask in turn */
 	__u8 tracks_handshakes; /* routes and limits must know a handshake's first packet from its others */
 };
 

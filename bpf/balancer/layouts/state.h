@@ -13,6 +13,13 @@ struct service_state {
 /* The health check of each transport, and the one that "health" may add to them. */
 #define CHECKS (TRANSPORTS + 1)
 
+/* Those of `join` since a server's last answer; see join/questions.h. The times are in ticks. */
+struct questions {
+	__u32 unanswered;
+	__u32 first_at;
+	__u32 last_at;
+};
+
 struct server_state {
 	__u16 drained; /* by a command on this host */
 	__u8 drains_itself; /* by `join --drain` */
@@ -25,6 +32,7 @@ struct server_state {
 	__u64 health_since[CHECKS]; /* Unix milliseconds */
 	__u32 health_reason[CHECKS]; /* see src/balancer/probe/findings.ts; 0: there is no verdict yet */
 	__u8 has_passed[CHECKS];
+	struct questions questions;
 };
 
 struct trace_filter {

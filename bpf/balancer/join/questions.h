@@ -1,0 +1,52 @@
+/*
+ * A packet that is sent to a dead server as a question never comes back, and so never reaches its owner. The agent's
+ * heartbeats find such a server in about a second. This finds it sooner, and with no agent.
+ */
+#pragma once
+
+#include "balancer/join/search.h"
+
+/* A server is passed over once so many questions have waited this long. It is then asked one in each RETRY_MS. */
+#define UNANSWERED_QUESTIONS 2
+#define ANSWER_MS 100
+#define RETRY_MS 1000
+
+INLINE bool is_older_than(__u32 time, __u64 milliseconds)
+{
+	return (__u32)now() - time > milliseconds * settings.ticks_per_second / 1000;
+}
+
+GLOBAL int is_worth_asking(__u32 slot)
+{
+	const struct packet *p = current_packet();
+	const struct server_state *state = lookup(&server_states, slot);
+
+	if (!enabled(FEATURE_JOIN) || !p || !state || !is_reachable(p, slot))
+		return false;
+	return state->questions.unanswered < UNANSWERED_QUESTIONS || !is_older_than(state->questions.first_at, ANSWER_MS) ||
+	       is_older_than(state->questions.last_at, RETRY_MS);
+}
+
+GLOBAL int ask(__u32 slot)
+{
+	struct packet *p = current_packet();
+	struct server_state *state = lookup(&server_states, slot);
+
+	if (!enabled(FEATURE_JOIN) || !p || !state)
+		return XDP_DROP;
+	state->questions.last_at = now();
+	if (!state->questions.unanswered)
+		state->questions.first_at = now();
+	if (state->questions.unanswered < UNANSWERED_QUESTIONS)
+		state->questions.unanswered++;
+	return send_as(p, JOIN_ASK, slot, FORWARD_SECOND_CHANCE);
+}
+
+/* For a packet that a server has sent back. */
+INLINE void note_answer(const struct packet *p)
+{
+	struct server_state *state = lookup(&server_states, p->returned.server);
+
+	if (state && state->questions.unanswered)
+		state->questions.unanswered = 0;
+}
