@@ -32,6 +32,9 @@ export function lose(link: Interface, share: number): Undo {
   return filterLink(link, ['ingress', 'egress'], rule);
 }
 
+/** Nothing that the link's host sends arrives, as if it had lost power. The switch still sends it frames. */
+export const mute = (link: Interface): Undo => filterLink(link, ['ingress'], 'drop');
+
 /** Drops what the link's host sends from any address but these, as a cloud's network does. */
 export function checkSources(link: Interface, allowed: readonly string[]): Undo {
   // A host sends from these while it finds its neighbours.

@@ -69,6 +69,52 @@ export function resizeExcuse(reload: Span, loads: readonly Load[]): Excuse {
   };
 }
 
+/** A reply is this long on its way at most, on a busy machine. */
+const REPLY_SECONDS = 0.25;
+
+/** `outage` lasts from the balancer's death until the router has taken it out. No connection may fail for it. */
+export function deadBalancerExcuse(victim: string, outage: Span, loads: readonly Load[]): Excuse {
+  const metIt = ({ at, balancer }: Packet) => balancer === victim && at > outage.from - REPLY_SECONDS;
+  const explains = (packet: Packet) => metIt(packet) && packet.server === undefined;
+  return {
+    text: `it resent, as the router gave its packet to ${victim}, which died or was dead`,
+    forgives: 'a resend',
+    covers({ packets }) {
+      return packets.some(metIt) && allReachedOneServer(packets.filter((packet) => !explains(packet)));
+    },
+    explains,
+    // It is one of two balancers.
+    cap: () => population(loads, (outage.to - outage.from + REPLY_SECONDS) / 2),
+  };
+}
+
+/** For `join`, whose balancers hash each SYN and Initial anew. `changes` are those of the pool, and later ones are added. */
+export function reshuffleExcuses(changes: readonly Span[], loads: readonly Load[]): Excuse[] {
+  const beganTwice = ({ packets }: Case): boolean => {
+    const [first] = packets;
+    const other = packets.find(({ server }) => server !== first.server);
+    return (
+      other?.isHandshake === true &&
+      packets.every(({ server }) => server !== undefined) &&
+      changes.some(({ from, to }) => first.at < to && from < other.at)
+    );
+  };
+  return [
+    {
+      text: 'quiche took the Initials of two servers for one, as the pool changed while it resent (docs/join.md)',
+      forgives: 'a failure',
+      covers: (each) => each.mixedServers === true && beganTwice(each),
+      cap: () => changes.length,
+    },
+    {
+      text: 'it resent, and the pool changed in the middle of its handshake',
+      forgives: 'a resend',
+      covers: beganTwice,
+      cap: () => changes.length * (population(loads, SHORT_SECONDS / 2) - population(loads, 0)),
+    },
+  ];
+}
+
 export interface Takeover {
   readonly oldBalancer: string;
   /** When the router was changing its routes. */

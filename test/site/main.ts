@@ -1,13 +1,14 @@
 // Stock nginx behind the README's configuration, then behind direct return, with a busy site's clients and an
 // operator's changes. It judges by what the clients and the wire show. See "A busy site" in docs/testing.md.
 //
-//   scripts/long-run.sh site [MINUTES] [SEED] [nat|l2]
+//   scripts/long-run.sh site [MINUTES] [SEED] [nat|l2|join]
 import { setTimeout as sleep } from 'node:timers/promises';
 import { fetchTrixie } from '../../testbed/trixie.js';
 import { now } from './ledger.js';
 import { partsIn, type Change, type Run } from './parts.js';
 import { runSite } from './run.js';
 import { buildSite, MODES, type Mode } from './site.js';
+import { buildJoinedSite, upheave } from './upheaval.js';
 
 /** Every change happens once in a round. A long one lets the crowd use up a balancer's ports several times. */
 const ROUND_SECONDS = 100;
@@ -20,14 +21,14 @@ const MAX_MINUTES = 60;
 
 const [minutesText = '10', seed = '1', onlyMode, ...surplus] = process.argv.slice(2);
 const minutes = Number(minutesText);
-const modes = MODES.filter((mode) => mode === (onlyMode ?? mode));
+const modes: Mode[] = onlyMode === 'join' ? [onlyMode] : MODES.filter((mode) => mode === (onlyMode ?? mode));
 if (
   !(minutes > 0 && minutes <= MAX_MINUTES) ||
   modes.length === 0 ||
   surplus.length > 0 ||
   process.getuid?.() !== 0
 ) {
-  console.error('Usage: scripts/long-run.sh site [MINUTES] [SEED] [nat|l2]');
+  console.error('Usage: scripts/long-run.sh site [MINUTES] [SEED] [nat|l2|join]');
   process.exit(2);
 }
 
@@ -55,7 +56,9 @@ const failed: Mode[] = [];
 for (const mode of modes) {
   console.log(`\n## ${mode}, seed ${seed}\n`);
   const seconds = (60 * minutes) / modes.length;
-  const { problems } = await runSite(buildSite(mode, debian), seed, seconds, (run) => operate(run, seconds));
+  const { problems } = await (mode === 'join'
+    ? runSite(buildJoinedSite(debian, seconds), seed, seconds, upheave)
+    : runSite(buildSite(mode, debian), seed, seconds, (run) => operate(run, seconds)));
   if (problems.length > 0) failed.push(mode);
 }
 console.log(failed.length > 0 ? `\nThe site failed behind ${failed.join(' and ')}.` : '\nThe site passed.');

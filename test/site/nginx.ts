@@ -7,10 +7,11 @@ import { certificate, listening } from '../../testbed/peers.js';
 import type { Trixie } from '../support/trixie.js';
 
 export const FILE_SIZE = 1 << 20;
+export const CHAT_PORT = 8080;
 
 /**
  * `/name` gives the server's name, and so does `/brief/name`, which then keeps the connection for only a second.
- * `/at/RATE/file` gives its `file`, at so many octets a second.
+ * `/at/RATE/file` gives its `file`, at so many octets a second. `/chat` leads to a WebSocket server on its host.
  */
 export class Nginx {
   /** It starts with a line that names the server, so that even a broken download shows who served it. */
@@ -23,6 +24,7 @@ export class Nginx {
     readonly host: Member,
     /** The arguments of its `listen` directives. */
     private readonly listen: string[],
+    readonly idleSeconds: number,
   ) {
     this.file = Buffer.concat([Buffer.from(`${host.name}\n`), randomBytes(FILE_SIZE)], FILE_SIZE);
   }
@@ -52,6 +54,7 @@ export class Nginx {
       events { worker_connections 65536; }
       http {
         access_log off;
+        keepalive_timeout ${this.idleSeconds}s;
         # As docs/your-server.md asks: behind nat, a move and a reclaimed port are two changes of address.
         quic_active_connection_id_limit 4;
         server {
@@ -60,6 +63,14 @@ export class Nginx {
           ssl_certificate_key "${keyFile}";
           location = /name { return 200 "${name}"; }
           location = /brief/name { keepalive_timeout 1s; return 200 "${name}"; }
+          location = /chat {
+            proxy_pass http://127.0.0.1:${CHAT_PORT};
+            proxy_http_version 1.1;
+            proxy_set_header Upgrade $http_upgrade;
+            proxy_set_header Connection upgrade;
+            proxy_set_header X-Real-IP $remote_addr;
+            proxy_read_timeout ${this.idleSeconds}s;
+          }
           location ~ ^/at/(?<rate>\\d+)/file$ { limit_rate $rate; alias "${root}/file"; }
         }
       }`,

@@ -3,7 +3,7 @@ import { readdirSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Random } from '../support/random.js';
 import { now, type Visit } from './ledger.js';
-import type { Site } from './site.js';
+import type { Mode, Site } from './site.js';
 
 /** How many connections a workload makes. The caps of excuses follow from this. */
 export interface Load {
@@ -33,6 +33,10 @@ export type Seen = Omit<Visit, 'workload' | 'protocol' | 'began' | 'ended'>;
 export interface Workload extends Load {
   /** What its connections really do, for the report. */
   readonly description: string;
+  /** By default it runs in every mode. */
+  readonly onlyUnder?: Mode;
+  /** Under `join`, many commands load programs at the same time, and leave the clients less of the machine. */
+  readonly underJoin?: Partial<Load>;
   /** Makes connections until the run is over, each inside `visit`, and resolves when the last has ended. */
   run(run: Run, visit: (connect: () => Promise<Seen>) => Promise<void>): Promise<unknown>;
 }
@@ -61,8 +65,11 @@ export function backToBack({ isOver }: Run, count: number, connect: (client: num
 }
 
 /** A length of time between the bounds that, as far as they allow, ends with the run at the latest. */
-export function lifetime({ random, due }: Run, least: number, most: number): number {
-  return Math.max(least, Math.min(random.int(least, most), Math.floor(due - now())));
+export function lifetime({ site, random, due }: Run, least: number, most: number): number {
+  return Math.max(
+    least,
+    Math.min(random.int(least, Math.min(most, site.longestSeconds)), Math.floor(due - now())),
+  );
 }
 
 const TICK_MS = 10;

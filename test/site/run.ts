@@ -6,10 +6,10 @@ import { leftovers } from './leftovers.js';
 import { shortfalls } from './load.js';
 import { partsIn, type Run, type Workload } from './parts.js';
 import { report, type Result } from './report.js';
-import { SERVER_PORTS, startSite, type Site } from './site.js';
+import { SERVER_PORTS, startSite, TUNNEL_PORT, type Site } from './site.js';
 import { Wire } from './wire.js';
 
-const workloads = await partsIn<Workload>('workloads');
+const allWorkloads = await partsIn<Workload>('workloads');
 
 /** Clients come for as long as `operate` takes, which should be about `seconds`. Prints the result, and ends the site. */
 export async function runSite(
@@ -19,10 +19,13 @@ export async function runSite(
   operate: (run: Run) => Promise<void>,
 ): Promise<Result> {
   const { lab, ledger } = site;
+  const workloads = allWorkloads
+    .filter(({ onlyUnder = site.mode }) => onlyUnder === site.mode)
+    .map((workload) => ({ ...workload, ...(site.mode === 'join' && workload.underJoin) }));
   const problems: string[] = [];
   for (const excuse of standingExcuses(ledger)) ledger.excuse(excuse);
   await startSite(site);
-  const wire = await Wire.tap(lab, Object.entries(SERVER_PORTS).flat().map(Number));
+  const wire = await Wire.tap(lab, Object.entries(SERVER_PORTS).flat().map(Number), TUNNEL_PORT);
   const start = now();
   let isOver = false;
   const runFor = (name: string): Run => ({

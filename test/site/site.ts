@@ -1,26 +1,34 @@
 // The site: a lab with stock nginx, and two balancers of which the router uses one at a time.
 //
 //   wide, lossy (1% each way) and narrow (MTU 1280) ── router ── lan ── { lb-1, lb-2, web-1, web-2 }
+//
+// Under `join` the router uses both, the network checks sources, and spare balancers and servers stand by.
+import { randomBytes } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import { endpoint, FAMILIES, type Family } from '../../testbed/addresses.js';
 import { Lab, type Member } from '../../testbed/lab.js';
-import { projectRoot, type Process } from '../../testbed/netns.js';
+import { cli, projectRoot, type Process } from '../../testbed/netns.js';
 import type { Trixie } from '../support/trixie.js';
 import { Ledger, now, type Span } from './ledger.js';
 import { Nginx } from './nginx.js';
 
 export const MODES = ['nat', 'l2'] as const;
-export type Mode = (typeof MODES)[number];
+export type Mode = (typeof MODES)[number] | 'join';
 
 export const SERVICE = { 4: '192.0.2.10', 6: '2001:db8:f::10' };
 /** For QUIC, and for TCP without TLS, whose handshakes would leave no time for thousands of connections a second. */
 export const PORT = 443;
 /** nginx cannot serve TCP with and without TLS on one port, so TLS has a twin of the service. */
 export const TLS_PORT = 444;
-/** The servers' port for each of those, behind `nat`. */
+/** The servers' port for each of those, behind `nat` and `join`. */
 export const SERVER_PORTS = { [PORT]: 8443, [TLS_PORT]: 8444 };
 
+export const TUNNEL_PORT = 6080;
+
 export const LOSS = 0.01;
+
+/** nginx keeps an idle connection for this much longer than any client is silent. */
+const SPARE_IDLE_SECONDS = 5;
 
 const ADDRESSES_PER_HOST = 48;
 
@@ -43,9 +51,11 @@ export interface Origin {
 }
 
 export interface Site {
-  /** Its first balancer is the one in use. */
+  /** Its first balancer is the one in use, and under `join` its first two at the start. */
   readonly lab: Lab;
   readonly mode: Mode;
+  /** No client keeps a connection, or a silence, for longer. */
+  readonly longestSeconds: number;
   readonly debian: Trixie;
   readonly servers: Nginx[];
   /** To pick from at random. Half use IPv6. */
@@ -54,13 +64,14 @@ export interface Site {
   readonly conf;
   readonly agents: Map<Member, Process>;
   readonly ledger: Ledger;
-  /** When the servers in use, or their weights, may not have been the usual ones. */
+  /** When the servers in use, or their weights, may not have been the usual ones. Under `join`: were changing. */
   readonly unusualPools: Span[];
 }
 
-export function buildSite(mode: Mode, debian: Trixie, servers = 2): Site {
+export function buildSite(mode: Mode, debian: Trixie, servers = 2, longestSeconds = 60): Site {
   const lab = new Lab({
-    balancers: 2,
+    balancers: mode === 'join' ? 4 : 2,
+    sourceCheck: mode === 'join',
     servers,
     forward: mode,
     services: Object.values(SERVICE),
@@ -83,8 +94,11 @@ export function buildSite(mode: Mode, debian: Trixie, servers = 2): Site {
   return {
     lab,
     mode,
+    longestSeconds,
     debian,
-    servers: lab.servers.map((host) => new Nginx(lab.net, debian, host, listenOf(host, mode))),
+    servers: lab.servers.map(
+      (host) => new Nginx(lab.net, debian, host, listenOf(host, mode), longestSeconds + SPARE_IDLE_SECONDS),
+    ),
     origins,
     conf: firstConfiguration(mode),
     agents: new Map(),
@@ -95,7 +109,16 @@ export function buildSite(mode: Mode, debian: Trixie, servers = 2): Site {
 
 export async function startSite(site: Site): Promise<void> {
   await Promise.all(site.servers.map((server) => server.start()));
-  await attach(site);
+  if (site.mode !== 'join') return attach(site);
+  const balancers = site.lab.balancers.slice(0, 2);
+  await join(site, site.servers.slice(0, 2));
+  await Promise.all(balancers.map((balancer) => attach(site, balancer)));
+  site.lab.routeTo(...balancers);
+}
+
+export async function join({ lab, conf }: Site, servers: Nginx[], changes = {}): Promise<void> {
+  const file = lab.net.secretFile('joined.json', withTwin({ ...conf, ...changes }));
+  await Promise.all(servers.map(({ host }) => cli(host, 'join', '-c', file).succeeded()));
 }
 
 export async function attach(site: Site, balancer = site.lab.balancer): Promise<void> {
@@ -103,9 +126,9 @@ export async function attach(site: Site, balancer = site.lab.balancer): Promise<
   site.agents.set(balancer, await site.lab.attach([], balancer));
 }
 
-export async function reload(site: Site): Promise<void> {
-  configure(site, site.lab.balancer);
-  await site.lab.run('reload', 'eth0');
+export async function reload(site: Site, balancer = site.lab.balancer): Promise<void> {
+  configure(site, balancer);
+  await cli(balancer, 'reload', 'eth0').succeeded();
 }
 
 /** Does something that changes which servers get new connections, and has undone it when it returns. */
@@ -125,6 +148,8 @@ function firstConfiguration(mode: Mode) {
   service.listen = [service.listen, endpoint(SERVICE[6], PORT)];
   service.protocols = ['quic', 'tcp'];
   service.servers = service.servers.map((server) => (server.address ? server : { address: server }));
+  if (mode === 'join')
+    Object.assign(service, { forward: mode, tunnel: { key: randomBytes(16).toString('hex') } });
   if (mode === 'l2') {
     service.forward = mode;
     for (const server of service.servers) server.address = server.address.replace(/:\d+$/, '');
@@ -133,6 +158,10 @@ function firstConfiguration(mode: Mode) {
 }
 
 function configure({ lab, conf }: Site, balancer: Member): void {
+  lab.configure({ ...withTwin(conf), nat_source: conf.nat_source && [spareSource(balancer)] });
+}
+
+function withTwin(conf) {
   const [service] = conf.services;
   const twin = {
     ...service,
@@ -143,16 +172,12 @@ function configure({ lab, conf }: Site, balancer: Member): void {
       address: server.address.replace(`:${SERVER_PORTS[PORT]}`, `:${SERVER_PORTS[TLS_PORT]}`),
     })),
   };
-  lab.configure({
-    ...conf,
-    services: [...conf.services, twin],
-    nat_source: conf.nat_source && [spareSource(balancer)],
-  });
+  return { ...conf, services: [...conf.services, twin] };
 }
 
 /** The arguments of nginx's `listen` directives. The twin has QUIC too, for its health checks. */
 function listenOf(server: Member, mode: Mode): string[] {
-  const addresses = mode === 'l2' ? Object.values(SERVICE) : [server.address[4]];
+  const addresses = Object.values({ nat: [server.address[4]], l2: SERVICE, join: server.address }[mode]);
   return [PORT, TLS_PORT].flatMap((port) =>
     addresses
       .map((address) => endpoint(address, mode === 'l2' ? port : SERVER_PORTS[port]))

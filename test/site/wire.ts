@@ -38,11 +38,16 @@ interface Frame {
   readonly sourcePort: number;
   /** The start of the UDP payload, or the TCP header from its sequence number to its flags. NAT changes neither. */
   readonly content: Buffer;
+  /** The kind in the header of `join`, if the packet was inside that. */
+  readonly kind?: number;
 }
 
 const [FILE_HEADER, RECORD_HEADER, COOKED_HEADER] = [24, 16, 20];
 const [IPV6_HEADER, UDP_HEADER] = [40, 8];
 const [IPPROTO_TCP, SYN, LONG_HEADER] = [6, 0x02, 0x80];
+/** With IPv4 outside. The kinds are those of docs/join-protocol.md. */
+const [TUNNEL_HEADERS, KIND_AT] = [52, 28];
+const [OPEN, OFFER, TAKE, RETURN, CLAIM] = [0xc0, 0xc3, 0xc4, 0xd1, 0xd3];
 /** Enough to reach the ciphertext behind the longest CIDs, so that no two packets look alike. */
 const QUIC_OCTETS = 64;
 /** nginx's. A short header does not give it. */
@@ -59,18 +64,21 @@ export class Wire {
     private readonly lab: Lab,
     private readonly file: string,
     private readonly tcpdump: Process,
+    private readonly tunnelPort: number,
   ) {}
 
   /** Records what the switch delivers to these ports, until `trace` is called. */
-  static async tap(lab: Lab, ports: number[]): Promise<Wire> {
+  static async tap(lab: Lab, ports: number[], tunnelPort: number): Promise<Wire> {
+    const kinds = (first: number, last: number) => `(udp[8] >= ${first} and udp[8] <= ${last})`;
+    const tunnelled = `(dst port ${tunnelPort} and (${kinds(OPEN, TAKE)} or ${kinds(RETURN, CLAIM)}))`;
     const file = join(lab.net.folder, 'wire.pcap');
     const tcpdump = lab.balancer.link.peer.host.spawn('tcpdump', [
       ...['-i', 'any', '-y', 'LINUX_SLL2', '-n', '-Z', 'root', '-B', '65536', '-w', file],
-      ...['-s', String(COOKED_HEADER + IPV6_HEADER + UDP_HEADER + QUIC_OCTETS)],
-      `outbound and (${ports.map((port) => `dst port ${port}`).join(' or ')})`,
+      ...['-s', String(COOKED_HEADER + TUNNEL_HEADERS + IPV6_HEADER + UDP_HEADER + QUIC_OCTETS)],
+      `outbound and (${ports.map((port) => `dst port ${port}`).join(' or ')} or ${tunnelled})`,
     ]);
     await tcpdump.line('listening on');
-    return new Wire(lab, file, tcpdump);
+    return new Wire(lab, file, tcpdump, tunnelPort);
   }
 
   /** Ends the recording, and returns the packets of each of these connections. */
@@ -84,8 +92,14 @@ export class Wire {
     const traces = connections.map((): Packet[] => []);
     // A TCP segment that is sent again looks the same, so several can be on their way at once.
     const inBalancer = new Map<string, Packet[]>();
-    for (const frame of readFrames(this.file)) {
+    for (const frame of readFrames(this.file, this.tunnelPort)) {
       const [balancer, server] = [balancers.get(frame.switchPort), servers.get(frame.switchPort)];
+      if (frame.kind) {
+        // A joined server has a packet until it sends that back. It keeps quiet about an offer.
+        const packet = inBalancer.get(frame.content.toString('latin1'))?.at(-1);
+        if (packet && frame.kind !== OFFER) packet.server = server;
+        continue;
+      }
       if (server) {
         const packet = inBalancer.get(frame.content.toString('latin1'))?.pop();
         if (packet) packet.server = server;
@@ -143,22 +157,24 @@ const socketKey = (protocol: Protocol, address: Buffer, port: number) =>
   `${protocol} ${port} ${address.toString('latin1')}`;
 
 /** A minute's recording takes hundreds of megabytes, so it is read piece by piece. */
-function* readFrames(file: string): Generator<Frame> {
+function* readFrames(file: string, tunnelPort: number): Generator<Frame> {
   const [fd, piece] = [openSync(file, 'r'), Buffer.alloc(1 << 20)];
   for (let position = FILE_HEADER, at = 1; at > 0; position += at) {
     const length = readSync(fd, piece, 0, piece.length, position);
     for (at = 0; at + RECORD_HEADER <= length;) {
       const end = at + RECORD_HEADER + piece.readUInt32LE(at + 8);
       if (end > length) break;
-      yield parseRecord(piece.subarray(at, end));
+      yield parseRecord(piece.subarray(at, end), tunnelPort);
       at = end;
     }
   }
   closeSync(fd);
 }
 
-function parseRecord(record: Buffer): Frame {
-  const ip = record.subarray(RECORD_HEADER + COOKED_HEADER);
+function parseRecord(record: Buffer, tunnelPort: number): Frame {
+  const outer = record.subarray(RECORD_HEADER + COOKED_HEADER);
+  const kind = outer[0] === 0x45 && outer.readUInt16BE(22) === tunnelPort ? outer[KIND_AT] : undefined;
+  const ip = kind ? outer.subarray(TUNNEL_HEADERS) : outer;
   const [next, source, transport] =
     ip[0] >> 4 === 4
       ? [ip[9], ip.subarray(12, 16), ip.subarray(4 * (ip[0] & 0x0f))]
@@ -168,6 +184,7 @@ function parseRecord(record: Buffer): Frame {
     at: record.readUInt32LE(0) + record.readUInt32LE(4) / 1e6 - performance.timeOrigin / 1000,
     switchPort: record.readUInt32BE(RECORD_HEADER + 4),
     protocol: isTcp ? 'tcp' : 'quic',
+    kind,
     source,
     sourcePort: transport.readUInt16BE(0),
     content: isTcp ? transport.subarray(4, 14) : transport.subarray(UDP_HEADER, UDP_HEADER + QUIC_OCTETS),

@@ -54,13 +54,21 @@ export async function askName(
     seen.failure = error.message;
   }
   session.close();
-  return { ...seen, mark: { dcid: session.firstDcid }, resent: session.resent };
+  return {
+    ...seen,
+    mark: { dcid: session.firstDcid },
+    resent: session.resent,
+    mixedServers: session.mixedServers,
+  };
 }
 
 class Session {
   firstDcid?: Buffer;
   /** It sent to that DCID again, since no answer had come. */
   resent = false;
+  /** RFC 9000, section 7.2, has a client discard the packets of all but the first server that answers. */
+  mixedServers = false;
+  private readonly serverCids = new Set<string>();
   private readonly connection: Connection;
   private readonly membership;
   private timer?: NodeJS.Timeout;
@@ -71,6 +79,8 @@ class Session {
     const { address, family } = socket.origin;
     const path = { to: { host: address, port: 1 }, from: { host: SERVICE[family], port: PORT } };
     this.membership = socket.join((datagram) => {
+      const header = parseHeader(datagram);
+      if (header?.form === 'long') this.serverCids.add(header.scid.toString('hex'));
       try {
         this.connection.recv(datagram, path);
       } catch {
@@ -134,14 +144,20 @@ class Session {
       this.onProgress = () => {
         try {
           if (isDone()) settle();
-          else if (this.connection.isClosed() || this.connection.isDraining())
-            throw new Error(`closed before ${what}`);
+          else if (this.connection.isClosed() || this.connection.isDraining()) throw this.closedBefore(what);
         } catch (error) {
           settle(error);
         }
       };
       this.advance();
     });
+  }
+
+  private closedBefore(what: string): Error {
+    const error = this.connection.peerError();
+    this.mixedServers = this.serverCids.size > 1 && error !== null && !this.connection.isEstablished();
+    const reason = error ? ` by the server, with ${error.errorCode}: ${Buffer.from(error.reason)}` : '';
+    return new Error(`closed before ${what}${reason}`);
   }
 
   private send(datagram: Buffer): void {

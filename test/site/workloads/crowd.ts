@@ -9,6 +9,10 @@ export default {
   description: 'two round trips of Initials, no TLS; a new socket each',
   rate: RATE,
   least: RATE / 2,
-  run: (run, visit) =>
-    atRate(run, RATE, () => visit(() => withOwnSocket(run.random.pick(run.site.origins), twoRoundTrips))),
+  underJoin: { rate: RATE / 2, least: RATE / 4 },
+  run(run, visit) {
+    return atRate(run, this.rate, () =>
+      visit(() => withOwnSocket(run.random.pick(run.site.origins), twoRoundTrips)),
+    );
+  },
 } satisfies Workload;

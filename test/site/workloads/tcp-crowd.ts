@@ -27,5 +27,8 @@ export default {
   protocol: 'tcp',
   rate: RATE,
   least: RATE / 2,
-  run: (run, visit) => atRate(run, RATE, () => visit(() => askName(run))),
+  underJoin: { rate: RATE / 2, least: RATE / 4 },
+  run(run, visit) {
+    return atRate(run, this.rate, () => visit(() => askName(run)));
+  },
 } satisfies Workload;
