@@ -8,6 +8,7 @@ import { onOneCore } from './affinity.js';
 import { benchAttach } from './attach.js';
 import { benchCores } from './cores.js';
 import { buildDriver } from './driver.js';
+import { benchDownload, benchJoinedServer } from './join.js';
 import { benchFlows, benchKernel } from './kernel.js';
 import { benchMemory } from './memory.js';
 import { benchNames } from './names.js';
@@ -15,7 +16,19 @@ import { benchOverload } from './retry-overload.js';
 import { benchRetry } from './retry.js';
 import { benchVeth } from './veth.js';
 
-const PARTS = ['kernel', 'flows', 'cores', 'veth', 'retry', 'overload', 'names', 'attach', 'memory'] as const;
+const PARTS = [
+  'kernel',
+  'flows',
+  'cores',
+  'veth',
+  'join',
+  'download',
+  'retry',
+  'overload',
+  'names',
+  'attach',
+  'memory',
+] as const;
 
 const options = yargs(hideBin(process.argv))
   .scriptName('npm run bench --')
@@ -51,6 +64,8 @@ const run = {
   flows: () => onOneCore(() => benchFlows(options, options.plot)),
   cores: () => benchCores(rounds),
   veth: () => onOneCore(() => benchVeth(rounds)),
+  join: () => onOneCore(() => benchJoinedServer(fewer)),
+  download: () => onOneCore(() => benchDownload(rounds)),
   retry: () => benchRetry(rounds, options.nginxQuicLb),
   overload: () => benchOverload(),
   names: () => benchNames(fewer),

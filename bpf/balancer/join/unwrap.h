@@ -134,7 +134,7 @@ INLINE __u64 way_for_reply(const struct packet *p)
 	const struct address *client = &p->in.tuple.destination;
 	__u64 neighbour = p->returned.echo & MAC_BITS;
 
-	if (neighbour && p->returned.server)
+	if (neighbour && p->returned.server && link_of(p->returned.echo)->ifindex)
 		return hop_for_client(p, follow_move(p->returned.echo), client);
 
 	__u64 gateway = gateway_to(client->word[0], client->word[1]);
