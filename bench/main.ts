@@ -14,6 +14,7 @@ import { benchMemory } from './memory.js';
 import { benchNames } from './names.js';
 import { benchOverload } from './retry-overload.js';
 import { benchRetry } from './retry.js';
+import { benchSearch } from './search.js';
 import { benchVeth } from './veth.js';
 
 const PARTS = [
@@ -26,6 +27,7 @@ const PARTS = [
   'retry',
   'overload',
   'names',
+  'search',
   'attach',
   'memory',
 ] as const;
@@ -69,6 +71,7 @@ const run = {
   retry: () => benchRetry(rounds, options.nginxQuicLb),
   overload: () => benchOverload(),
   names: () => benchNames(fewer),
+  search: () => benchSearch(),
   attach: () => benchAttach(fewer),
   memory: () => benchMemory(),
 };

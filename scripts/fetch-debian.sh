@@ -116,7 +116,7 @@ fetch_trixie_systemd() {
 }
 
 fetch_trixie_compat() {
-  extend_trixie caddy haproxy knot knot-dnsutils python3-aioquic golang-go golang-github-lucas-clemente-quic-go-dev
+  extend_trixie haproxy knot knot-dnsutils python3-aioquic golang-go golang-github-lucas-clemente-quic-go-dev
   # Unpacked only: the programs need no set-up, and their packages' scripts would start daemons.
   for package in "$state"/archives/*.deb; do
     dpkg-deb --fsys-tarfile "$package" | tar -x --keep-directory-symlink -C "$work"

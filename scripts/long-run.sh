@@ -45,6 +45,9 @@ define() {
   define 'stamp' test \
     'Every case of stamp, with stock nginx' \
     'mocha --exit test/stamp/full.ts "$@"'
+  define 'search' 'test compat' \
+    'Migrations with five stock stacks behind nat and under join: with loss, with 64 servers, and in floods' \
+    'mocha --exit test/search/full.ts "$@"'
   define 'doctor' test \
     'doctor on every sound and broken site, and beside a million connections' \
     'mocha --exit test/doctor/full.ts "$@"'

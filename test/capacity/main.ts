@@ -3,7 +3,7 @@
 //   scripts/long-run.sh capacity [churn|concurrent] [CONNECTIONS] [RATE]
 import { setTimeout as sleep } from 'node:timers/promises';
 import { BATCH } from '../../testbed/batch-socket.js';
-import { attach, countsIn, gather, SPARE_SOURCES, type Gathering } from '../support/crowd/gather.js';
+import { attach, countsIn, gather, SPARE_SOURCES, type Gathering } from '../../testbed/crowd/gather.js';
 
 const DOWNLOADS = 100;
 const DOWNLOAD_PERIOD_MS = 250;

@@ -8,8 +8,8 @@ import { trial } from './trial.js';
 
 export type Verdict =
   | 'passed'
-  /** Migration to a random CID: lost with two servers, but not if the balancer has only one to choose. */
-  | 'passed with one server'
+  /** Migration to a random CID, which is tried only in the modes that have the search. */
+  | 'passed by the search'
   | 'not offered'
   | 'fails without the balancer'
   | 'failed';
@@ -21,6 +21,7 @@ export interface Cell {
 }
 
 const MODES = ['nat', 'l2'] as const;
+const SEARCHED_MODES = ['nat', 'join'] as const;
 /** With fewer, no two rates could be told apart. */
 export const MIN_TRIES = 6;
 
@@ -48,13 +49,16 @@ export class Cells {
     ];
     if (lacking.some(Boolean)) return { verdict: 'not offered' };
 
+    const needsSearch = action === 'migrate' && !this.server.routableCids;
+
     /** Each mode has a lab of its own, and so has its control. They run side by side. */
-    const failuresIn = async (count: number, servers: 1 | 2, control = false): Promise<string[]> => {
-      const series = MODES.map((mode, index) => {
+    const failuresIn = async (count: number, control = false): Promise<string[]> => {
+      const series = (needsSearch ? SEARCHED_MODES : MODES).map((mode, index) => {
         const setup: Setup = {
           forward: control ? 'none' : mode,
-          servers,
+          servers: control ? 1 : 2,
           retry,
+          ...(needsSearch && !control && { health: {} }),
           idleSeconds: needsShortIdle ? 3 : 60,
         };
         return this.failures(client, feature, setup, index, count);
@@ -62,20 +66,13 @@ export class Cells {
       return (await Promise.all(series)).flat();
     };
 
-    let servers: 1 | 2 = 2;
-    let first = await failuresIn(1, servers);
-    if (first.length > 0 && action === 'migrate' && !this.server.routableCids)
-      first = await failuresIn(1, (servers = 1));
-
+    const first = await failuresIn(1);
     const tries = this.tries ?? (first.length > 0 ? MIN_TRIES : MODES.length);
     const each = tries / MODES.length;
-    const control = (): Promise<string[]> => failuresIn(each, 1, true);
-    const [further, early] = await Promise.all([
-      failuresIn(each - 1, servers),
-      first.length > 0 && control(),
-    ]);
+    const control = (): Promise<string[]> => failuresIn(each, true);
+    const [further, early] = await Promise.all([failuresIn(each - 1), first.length > 0 && control()]);
     const balanced = [...first, ...further];
-    if (balanced.length === 0) return { verdict: servers === 2 ? 'passed' : 'passed with one server' };
+    if (balanced.length === 0) return { verdict: needsSearch ? 'passed by the search' : 'passed' };
 
     const failures = { tries, balanced, alone: early || (await control()) };
     return { verdict: isPairsFault(failures) ? 'fails without the balancer' : 'failed', failures };

@@ -1,6 +1,7 @@
 // Runs pairs of client and server through the balancer, and writes each result into docs/compatibility.md.
 import yargs from 'yargs';
 import { readFileSync, writeFileSync } from 'node:fs';
+import { fetchCondaForge } from '../../testbed/conda-forge.js';
 import { projectRoot } from '../../testbed/netns.js';
 import { fetchTrixie } from '../../testbed/trixie.js';
 import { Cells, MIN_TRIES } from './cells.js';
@@ -65,7 +66,7 @@ const shape: Shape = {
   features: namesOf(FEATURES),
 };
 
-const debian = await fetchTrixie('trixie-compat');
+const [debian, condaForge] = await Promise.all([fetchTrixie('trixie-compat'), fetchCondaForge()]);
 
 const rewrite = (change: (page: string) => string): void =>
   writeFileSync(PAGE, change(readFileSync(PAGE, 'utf8')));
@@ -84,7 +85,7 @@ function record(result: Result): void {
   rewrite((page) => withResult(page, shape, result));
 }
 
-rewrite((page) => withSection(page, 'versions', versionsTable(debian.root)));
+rewrite((page) => withSection(page, 'versions', versionsTable(debian.root, condaForge)));
 for (const server of new Set(pairs.map((pair) => pair.server))) {
   const cells = new Cells(debian, server, args.tries);
   try {

@@ -5,16 +5,17 @@ import type { Server } from './rig.js';
 import { quicGoServer, quicheServer } from './servers/examples.js';
 import { kdig, knot } from './servers/knot.js';
 import { nginx, tunedNginx, unstampedNginx } from './servers/nginx.js';
-import { aioquicServer, caddy, haproxy, ngtcp2Server } from './servers/stock.js';
+import { aioquicServer, caddy, haproxy, ngtcp2Server, traefik } from './servers/stock.js';
 
 const COMMON = [curl, ngtcp2Client, chromium, firefox];
 
-// aioquic's client joins where the server asks clients not to migrate, since it is the one that moves anyway.
+// aioquic's client migrates even where the server asks clients not to.
 export const PAIRS = new Map<Server, Client[]>([
   [nginx, COMMON],
   [tunedNginx, COMMON],
   [unstampedNginx, [ngtcp2Client]],
   [caddy, [...COMMON, aioquicClient]],
+  [traefik, [...COMMON, aioquicClient]],
   [haproxy, [...COMMON, aioquicClient]],
   [ngtcp2Server, COMMON],
   [aioquicServer, [curl, ngtcp2Client, aioquicClient]],

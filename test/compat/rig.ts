@@ -6,6 +6,7 @@ import type { Endpoint } from '../../src/quic/proxy-header.js';
 import { SECOND_VIP } from '../../testbed/addresses.js';
 import { Lab } from '../../testbed/lab.js';
 import { Network, type Host } from '../../testbed/netns.js';
+import { surveyed } from '../../testbed/survey.js';
 import type { Trixie } from '../support/trixie.js';
 import { Gateway, nftCounts } from './gateway.js';
 import { serverChooser } from './hash.js';
@@ -15,12 +16,12 @@ export const PUBLIC_ADDRESSES = ['203.0.113.1', '203.0.113.2'];
 
 export interface Setup {
   /** `none` leaves the balancer out: the gateway routes the service address to the first server. */
-  forward: 'nat' | 'l2' | 'none';
+  forward: 'nat' | 'l2' | 'join' | 'none';
   servers: 1 | 2;
   retry: boolean;
   /** The servers' idle time-out. A short one is how a browser is brought to connect again. */
   idleSeconds: number;
-  /** Off by default, since trials count what reaches each server. */
+  /** Off by default, since trials count what reaches each server. Those that need the search do not. */
   health?: object;
 }
 
@@ -69,12 +70,14 @@ export interface Rig extends Pick<Lab, 'net' | 'client' | 'configFile'> {
   serverFor?: ReturnType<typeof serverChooser>;
 }
 
+const modeOf = ({ forward }: Setup) => (forward === 'none' ? 'l2' : forward);
+
 export function newRig(debian: Trixie, server: Server, setup: Setup): Rig {
   const { forward, servers } = setup;
   const lab = new Lab({
     balancers: forward === 'none' ? 0 : 1,
     servers,
-    forward: forward === 'nat' ? 'nat' : 'l2',
+    forward: modeOf(setup),
     services: [SERVICE],
     families: [4],
     links: {
@@ -89,7 +92,7 @@ export function newRig(debian: Trixie, server: Server, setup: Setup): Rig {
   const backends = lab.servers.map((host) => {
     host.exec('nft', COUNTERS);
     const { name, address } = host;
-    return { host, name, address: address[4], listen: forward === 'nat' ? address[4] : SERVICE };
+    return { host, name, address: address[4], listen: modeOf(setup) === 'l2' ? SERVICE : address[4] };
   });
   const [gateway, authority] = [new Gateway(net, lab.router), issueCertificate(net)];
   return {
@@ -110,11 +113,17 @@ export function newRig(debian: Trixie, server: Server, setup: Setup): Rig {
 export async function start(rig: Rig): Promise<void> {
   const { lab, server, backends } = rig;
   const { forward, health = false } = rig.setup;
-  const service = { listen: `${SERVICE}:443`, forward: forward === 'nat' ? 'nat' : 'l2', health };
+  const service = {
+    listen: `${SERVICE}:443`,
+    forward: modeOf(rig.setup),
+    health,
+    ...(forward === 'join' && { tunnel: { key: '5a'.repeat(16) } }),
+  };
   lab.configure({ services: [{ ...service, ...server.service(rig) }] });
   const serving = Promise.all(backends.map((backend) => server.start(rig, backend)));
   // A first verdict must not be about a server that has yet to start.
   if (health) await serving;
+  if (forward === 'join') await lab.join();
   await Promise.all([serving, forward !== 'none' && attach(rig)]);
 }
 
@@ -123,6 +132,7 @@ async function attach(rig: Rig): Promise<void> {
   rig.serverFor = serverChooser(service);
   rig.offloadsRetry = service.retry !== undefined;
   await rig.lab.start('attach', 'eth0', '-c', rig.configFile).line('attached', { timeoutMs: 120_000 });
+  if (rig.setup.health && rig.backends.length > 1) await surveyed(rig.lab);
 }
 
 /** A public endpoint, never used before, that the balancer's hash sends to this backend. */

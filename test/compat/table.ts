@@ -16,7 +16,7 @@ export interface Shape {
 
 const MARKS: Record<Verdict, string> = {
   passed: 'yes',
-  'passed with one server': 'one server',
+  'passed by the search': 'search',
   'not offered': '–',
   'fails without the balancer': 'pair',
   failed: '**FAILS**',

@@ -60,6 +60,8 @@ export async function trial(rig: Rig, client: Client, feature: Feature, home: Ba
       balancerRetries: after.retries - before.retries,
     });
 
+    // A search asks every server.
+    if (action === 'migrate' && !rig.server.routableCids) return;
     const reached = rig.backends.filter((_, index) => after.received[index] > before.received[index]);
     const names = (backends: Backend[]): string => backends.map(({ name }) => name).join(' and ');
     const expected = names(roams ? rig.backends : [home]);

@@ -7,7 +7,6 @@ import { projectRoot } from '../../testbed/netns.js';
 
 const DEBIAN_PACKAGES = {
   nginx: 'nginx',
-  Caddy: 'caddy',
   HAProxy: 'haproxy',
   ngtcp2: 'ngtcp2-client',
   aioquic: 'python3-aioquic',
@@ -18,7 +17,9 @@ const DEBIAN_PACKAGES = {
   Firefox: 'firefox-esr',
 };
 
-export function versionsTable(fetchDebian: string): string {
+const CONDA_PROGRAMS = { Caddy: 'caddy', Traefik: 'traefik' };
+
+export function versionsTable(fetchDebian: string, condaForge: string): string {
   const installedIn = (root: string, ...names: string[]): string =>
     execFileSync('dpkg-query', [`--admindir=${root}/var/lib/dpkg`, '-Wf${Package}\t${Version}\n', ...names], {
       encoding: 'utf8',
@@ -29,9 +30,18 @@ export function versionsTable(fetchDebian: string): string {
     installedIn('', 'chromium', 'firefox-esr');
   const versionOf = (name: string): string =>
     new RegExp(`^${name}\t(?:\\d+:)?([\\d.]+)`, 'm').exec(listing)![1];
+  const ownVersionOf = (name: string): string =>
+    /\d+\.\d+\.\d+/.exec(execFileSync(`${condaForge}/${name}`, ['version'], { encoding: 'utf8' }))![0];
   const binding = JSON.parse(readFileSync(`${projectRoot}node_modules/@matrixai/quic/package.json`, 'utf8'));
   return markdownTable(
-    [...Object.keys(DEBIAN_PACKAGES), '`@matrixai/quic`', 'Linux'],
-    [[...Object.values(DEBIAN_PACKAGES).map(versionOf), binding.version, /^\d+\.\d+/.exec(release())![0]]],
+    [...Object.keys({ ...CONDA_PROGRAMS, ...DEBIAN_PACKAGES }), '`@matrixai/quic`', 'Linux'],
+    [
+      [
+        ...Object.values(CONDA_PROGRAMS).map(ownVersionOf),
+        ...Object.values(DEBIAN_PACKAGES).map(versionOf),
+        binding.version,
+        /^\d+\.\d+/.exec(release())![0],
+      ],
+    ],
   );
 }

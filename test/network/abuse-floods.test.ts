@@ -5,8 +5,8 @@ import assert from 'node:assert/strict';
 import { setTimeout as sleep } from 'node:timers/promises';
 import type { Lab } from '../../testbed/lab.js';
 import { createSite, download, PEER_TOOLS, startServer } from '../../testbed/peers.js';
-import type { Crowd } from '../support/crowd/crowd.js';
-import { attach, countsIn, gather, SERVICE } from '../support/crowd/gather.js';
+import type { Crowd } from '../../testbed/crowd/crowd.js';
+import { attach, countsIn, gather, SERVICE } from '../../testbed/crowd/gather.js';
 import { needs } from '../support/needs.js';
 
 /** The smallest that is allowed, so that a flood soon fills it. */

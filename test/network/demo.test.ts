@@ -35,7 +35,7 @@ describe('scripts/demo.sh', function () {
 
   /** Waits for the balancer, and returns a check that all that the demo has made is gone. */
   async function watchRemains(): Promise<() => Promise<void>> {
-    await demo.line('== Without stamp', { timeoutMs: 90_000 });
+    await demo.line('== By the hash', { timeoutMs: 90_000 });
     const inside = (folder: string) => readdirSync(`/proc/${demo.pid}/root${folder}`);
     const namespaces = inside('/run/netns');
     const folders = inside('/dev/shm').filter((name) => name.startsWith('quiclb-'));
@@ -65,15 +65,15 @@ describe('scripts/demo.sh', function () {
     };
   }
 
-  it('loses migrations without stamp and none with it, and cleans up', async () => {
+  it('loses migrations by the hash and none with the search, and cleans up', async () => {
     const nothingRemains = await watchRemains();
     const { stdout } = await demo.succeeded();
     assert.match(stdout, /attached.*native/);
-    const [without, stamped] = [...stdout.matchAll(/^(\d+) of 20 downloads arrived intact/gm)].map(([, n]) =>
+    const [hashed, searched] = [...stdout.matchAll(/^(\d+) of 20 downloads arrived intact/gm)].map(([, n]) =>
       Number(n),
     );
-    assert.ok(without < 20 && stamped === 20, stdout);
-    assert.equal(stdout.match(/quiclb-xdp cid decode \w{40}/g)?.length, 2);
+    assert.ok(hashed < 20 && searched === 20, stdout);
+    assert.match(stdout, /searches_found \d+/);
     await nothingRemains();
   });
 

@@ -29,6 +29,8 @@ export class Server {
       const reply = (packet: Buffer) => socket.send(packet, peer.port, peer.address);
       const header = parseHeader(datagram, CID_LENGTH);
       if (header.form === 'short') {
+        // The agent sends a packet of no connection, to see whether it draws a reset.
+        if (!datagram.includes('{"client"')) return;
         const { client, number } = decode(datagram);
         const write = (message: object) => reply(shortHeader(Buffer.from(client, 'hex'), encode(message)));
         this.clients.set(client, write);

@@ -14,7 +14,8 @@ import { inspectBalancer } from '../support/inspect.js';
 import { needs } from '../support/needs.js';
 import { udpSocket, type UdpSocket } from '../support/udp.js';
 import { isResetFor, MockServer, packetWith, readAnswer } from './mock-server.js';
-import { offersIn, surveyed } from './survey.js';
+import { surveyed } from '../../testbed/survey.js';
+import { offersIn } from './offers.js';
 
 const SERVERS = 4;
 

@@ -1,10 +1,12 @@
-// Whether the CIDs that a server issues name it, and if not, what they look like.
+// Whether a server's clients can migrate: by CIDs that name it, or by the search. And what wrong CIDs look like.
 
-import type { Server, Service } from '../../config/model.js';
+import type { SlottedService } from '../../compile/slots.js';
+import { searchBudget, type Server, type Service } from '../../config/model.js';
 import { NGINX_CID_LENGTH } from '../../config/service/stamp-fit.js';
 import { counted, quote } from '../../config/values/text.js';
 import { explainCid } from '../../library/explain.js';
 import { configIdOf } from '../../quic/cid/index.js';
+import type { Balancer } from '../balancer.js';
 import { fail, ok, skip, type Outcome } from './checks.js';
 import type { Prober } from './prober.js';
 import type { Target } from './target.js';
@@ -14,11 +16,18 @@ const FIRST_SAMPLES = 4;
 /** Random CIDs all name one config by chance once in 4^11 times, at worst. */
 const SAMPLES = 12;
 
-export async function checkCids(prober: Prober, target: Target, first: Buffer): Promise<Outcome> {
+export async function checkCids(
+  balancer: Balancer,
+  prober: Prober,
+  target: Target,
+  first: Buffer,
+): Promise<Outcome> {
   const {
     server,
     slotted: { service },
   } = target;
+  const search = searchFor(balancer, target.slotted);
+  if (server.sids.length === 0) return judgeRandomCids(service, search);
   const cids = [first];
   const sample = async (count: number): Promise<void> => {
     const heard = await Promise.all(
@@ -26,24 +35,38 @@ export async function checkCids(prober: Prober, target: Target, first: Buffer): 
     );
     cids.push(...heard.flatMap(({ answer }) => (answer.kind === 'accepted' ? answer.serverCid : [])));
   };
-  if (server.sids.length > 0) await sample(FIRST_SAMPLES);
-  if (judgeCids(service, server, cids).result === 'fail') await sample(SAMPLES);
-  return judgeCids(service, server, cids);
+  await sample(FIRST_SAMPLES);
+  if (judgeCids(service, server, cids, search).result === 'fail') await sample(SAMPLES);
+  return judgeCids(service, server, cids, search);
 }
 
-function judgeCids(service: Service, server: Server, cids: readonly Buffer[]): Outcome {
-  if (server.sids.length === 0) {
-    const survives = service.learnCids
-      ? 'survive a NAT rebinding, but not a migration'
-      : 'do not survive a change of address';
-    return skip(`it has no "sid", so its connections ${survives}`);
-  }
+/** `needless`: the service has one server, which gets every packet anyway. */
+type Search = 'works' | 'needless' | 'no agent' | 'off';
+
+function searchFor(balancer: Balancer, { service, servers }: SlottedService): Search {
+  if (servers.length === 1) return 'needless';
+  if (searchBudget(service) === 0) return 'off';
+  return balancer.agentRuns && balancer.map('agent_queues').keys().length > 0 ? 'works' : 'no agent';
+}
+
+function judgeRandomCids({ learnCids }: Service, search: Search): Outcome {
+  if (search === 'works') return ok('it has no "sid", so the search finds it for a client that migrates');
+  if (search === 'needless')
+    return skip('it has no "sid", and as the only server it needs none for clients that migrate');
+  const survives = learnCids
+    ? 'survive a NAT rebinding, but not a migration'
+    : 'do not survive a change of address';
+  const until = search === 'no agent' ? ' until an agent runs the search' : '';
+  return skip(`it has no "sid", so its connections ${survives}${until}`);
+}
+
+function judgeCids(service: Service, server: Server, cids: readonly Buffer[], search: Search): Outcome {
   const strays = cids.filter((cid) => explainCid(service, cid).server?.name !== server.name);
-  if (strays.length === 0) return ok('its connection IDs name it');
+  if (strays.length === 0) return ok('its connection IDs name it, so its clients can migrate');
 
   const share = strays.length < cids.length ? `${strays.length} of ${cids.length} of its` : 'its';
   const subject = `${share} connection IDs, such as ${strays[0].toString('hex')},`;
-  const harm = 'so clients that migrate are lost';
+  const harm = `so clients that migrate ${search === 'works' ? 'depend on the search' : 'are lost'}`;
   const own = `--server ${quote(server.name)}`;
   const explained = strays.map((cid) => explainCid(service, cid));
   const [{ server: other, sid, why }] = explained;

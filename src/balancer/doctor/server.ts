@@ -32,7 +32,9 @@ export async function checkServer(
     listen,
     hello: helloFor(slotted, each, hello),
   }));
-  const checks = hasNextHop(record) ? await checkTargets(prober, targets) : named('server', noNextHop(each));
+  const checks = hasNextHop(record)
+    ? await checkTargets(balancer, prober, targets)
+    : named('server', noNextHop(each));
   if (!isDrained(balancer, each)) return checks;
   // Servers are drained in order to be stopped.
   return checks.map((check) =>
@@ -42,7 +44,11 @@ export async function checkServer(
   );
 }
 
-async function checkTargets(prober: Prober, targets: readonly Target[]): Promise<Check[]> {
+async function checkTargets(
+  balancer: Balancer,
+  prober: Prober,
+  targets: readonly Target[],
+): Promise<Check[]> {
   if (targets.length === 0) {
     return named(
       'server',
@@ -57,7 +63,7 @@ async function checkTargets(prober: Prober, targets: readonly Target[]): Promise
     targets.map(async (target, index) => {
       const { protocols } = target.slotted.service;
       const quic = protocols.includes('quic')
-        ? await attempt('handshake', () => checkQuic(prober, target, index === 0))
+        ? await attempt('handshake', () => checkQuic(balancer, prober, target, index === 0))
         : [];
       // Where QUIC has failed for such a cause, TCP would most likely fail for the same.
       if (!protocols.includes('tcp') || quic.some(({ cause }) => cause && SHARED_CAUSES.includes(cause)))
@@ -82,7 +88,12 @@ const SHARED_CAUSES = [
 ];
 
 /** CIDs and tokens are the same at every address, so only the `first` is asked for them. */
-async function checkQuic(prober: Prober, target: Target, first: boolean): Promise<Check[]> {
+async function checkQuic(
+  balancer: Balancer,
+  prober: Prober,
+  target: Target,
+  first: boolean,
+): Promise<Check[]> {
   const heard = await prober.converse(target);
   const checks = named('handshake', await judgeHandshake(prober, target, heard));
   const passes = (): boolean => checks.every(({ result }) => result !== 'fail' && result !== 'skip');
@@ -103,7 +114,7 @@ async function checkQuic(prober: Prober, target: Target, first: boolean): Promis
 
   const { retry } = target.slotted.service;
   if (!first || heard.answer.kind !== 'accepted') return checks;
-  checks.push(...named('cid', await checkCids(prober, target, heard.answer.serverCid)));
+  checks.push(...named('cid', await checkCids(balancer, prober, target, heard.answer.serverCid)));
   if (retry) checks.push(...named('retry', await checkRetry(prober, target, retry)));
   return checks;
 }

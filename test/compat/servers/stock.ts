@@ -31,6 +31,13 @@ export const caddy: Server = {
     STOCK_SERVERS.caddy(debian, host, createSite(net, 1), { address: listen }),
 };
 
+export const traefik: Server = {
+  ...caddy,
+  name: 'Traefik',
+  start: ({ net, debian }, { host, listen }) =>
+    STOCK_SERVERS.traefik(debian, host, createSite(net, 1), { address: listen }),
+};
+
 export const haproxy: Server = {
   name: 'HAProxy',
   protocol: 'h3',

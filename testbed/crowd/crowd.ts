@@ -4,9 +4,9 @@
 // That is why nothing is ever sent twice: a packet that gets no answer was dropped by the balancer.
 import { randomInt } from 'node:crypto';
 import { setImmediate as letOthersRun, setTimeout as sleep } from 'node:timers/promises';
-import { BATCH, BatchSocket } from '../../../testbed/batch-socket.js';
-import { frame, udpPacket } from '../../../testbed/frames.js';
-import type { Interface } from '../../../testbed/netns.js';
+import { BATCH, BatchSocket } from '../batch-socket.js';
+import { frame, udpPacket } from '../frames.js';
+import type { Interface } from '../netns.js';
 import { clientCid, type CrowdServer } from './server.js';
 import {
   FIRST_OCTET,

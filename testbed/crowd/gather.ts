@@ -1,6 +1,6 @@
 // Puts a crowd behind a lab's router, and its stand-in servers on the lab's.
-import { FORGED_SOURCES, SECOND_VIP } from '../../../testbed/addresses.js';
-import { Lab, type Member } from '../../../testbed/lab.js';
+import { FORGED_SOURCES, SECOND_VIP } from '../addresses.js';
+import { Lab, type Member } from '../lab.js';
 import { Crowd } from './crowd.js';
 import { CrowdServer } from './server.js';
 

@@ -1,8 +1,8 @@
 // A stand-in for a QUIC server, on a real UDP socket. It keeps no state, so it can have millions of clients.
 import { randomInt } from 'node:crypto';
-import { BatchSocket } from '../../../testbed/batch-socket.js';
-import type { Host } from '../../../testbed/netns.js';
-import { FIRST_OCTET, madeUpCid, NOTE, writeHeader } from './wire.js';
+import { BatchSocket } from '../batch-socket.js';
+import type { Host } from '../netns.js';
+import { FIRST_OCTET, LONG, madeUpCid, NOTE, readCid, writeHeader } from './wire.js';
 
 const AF_INET = 2;
 
@@ -17,6 +17,8 @@ export const clientCid = (connection: number) => madeUpCid(connection, 0x5eed);
 
 export class CrowdServer {
   readonly socket: BatchSocket;
+  /** If set, it ignores the short headers of other servers' connections, and answers health probes. */
+  knowsItsOwn = false;
   private readonly secret = randomInt(2 ** 31);
 
   /** `number` is from 1 to 255. */
@@ -33,13 +35,22 @@ export class CrowdServer {
   serve(): number {
     const { inbox } = this.socket;
     const count = this.socket.receive();
+    let answers = 0;
     for (let i = 0; i < count; i++) {
       const [packet, peer] = [inbox.data[i], inbox.peers[i]];
       const connection = packet.readUInt32BE(NOTE.connection);
       const source = { connection, address: peer.readUInt32BE(4), port: peer.readUInt16BE(2) };
-      this.write(i, packet[0] === FIRST_OCTET.initial ? 'initial' : 'short', source, packet[NOTE.step]);
+      const isLong = packet[0] !== FIRST_OCTET.short;
+      if (this.knowsItsOwn && isLong && packet.readUInt32BE(1) !== 1) this.negotiate(answers++, packet, peer);
+      else if (!this.knowsItsOwn || isLong || readCid(packet, 1)[0] === madeUpCid(connection, this.secret)[0])
+        this.write(
+          answers++,
+          packet[0] === FIRST_OCTET.initial ? 'initial' : 'short',
+          source,
+          packet[NOTE.step],
+        );
     }
-    this.socket.send(count);
+    this.socket.send(answers);
     return count;
   }
 
@@ -47,6 +58,15 @@ export class CrowdServer {
   push(sources: Source[], step: number): void {
     sources.forEach((source, i) => this.write(i, 'short', source, step));
     this.socket.send(sources.length);
+  }
+
+  /** A probe has one CID of 8 octets twice, so its own header will do, with version 0 and a list that has version 1. */
+  private negotiate(i: number, probe: Buffer, peer: Buffer): void {
+    const { outbox } = this.socket;
+    probe.copy(outbox.data[i], 0, 0, LONG.end);
+    outbox.data[i].writeUInt32BE(0, 1);
+    outbox.setLength(i, outbox.data[i].writeUInt32BE(1, LONG.end));
+    peer.copy(outbox.peers[i]);
   }
 
   private write(
