@@ -48,11 +48,12 @@ export interface Server {
   start(rig: Rig, backend: Backend): Promise<unknown>;
 }
 
-// The second counter sees segmentation: a batch is one packet until it leaves the host.
+// The first counter leaves out the agent's own packets, which alone come from the ephemeral ports here.
+// The second sees segmentation: a batch is one packet until it leaves the host.
 const COUNTERS = `table ip compat {
   counter received {}
   counter batches {}
-  chain input { type filter hook input priority filter; udp dport 443 counter name received; }
+  chain input { type filter hook input priority filter; udp dport 443 udp sport != 32768-60999 counter name received; }
   chain output { type filter hook output priority filter; meta length > 1500 counter name batches; }
 }`;
 
