@@ -60,7 +60,15 @@ export function capacitiesOf(config: Config, ephemeral: PortRange): Capacity[] {
       ? capacity(scope, flows, bound)
       : capacity(scope, tableSize, `table_size; it has ${bound}`);
   });
-  return [capacity('all services', tableSize, 'table_size'), ...perServer];
+  const joined = services.filter(({ forward }) => forward === 'join').length;
+  const onServer = capacity('each joined server', Math.floor(tableSize / 3), 'a third of table_size');
+  const onBalancer = capacity(joined > 0 ? 'all services but join' : 'all services', tableSize, 'table_size');
+  return [
+    ...(joined < services.length ? [onBalancer] : []),
+    ...perServer,
+    // A joined server refuses nobody.
+    ...(joined > 0 ? [{ ...onServer, highestRate: undefined }] : []),
+  ];
 }
 
 function poolOf(configured: PortRange | undefined, ephemeral: PortRange, protocol: Protocol): PortBlocks {

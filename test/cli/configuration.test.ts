@@ -119,6 +119,10 @@ describe('the command line', () => {
         first.config.services[0].cidConfigs[0].key,
         second.config.services[0].cidConfigs[0].key,
       );
+      const [one, other] = [first, second].map(({ config }) => config.services[0]);
+      assert.equal(one.forward, 'join');
+      assert.notDeepEqual(one.tunnel.keys, other.tunnel.keys);
+      assert.notDeepEqual(one.tunnel.keys[0], one.cidConfigs[0].key);
       assert.ok(existsSync(new URL(JSON.parse(readFileSync('conf.json', 'utf8')).$schema)));
     });
 
@@ -142,7 +146,39 @@ describe('the command line', () => {
           ['2001:db8::22', undefined, '0002'],
         ],
       );
-      assert.match(stdout, /quic_bpf on;.*listen 8443 quic reuseport;.*quiclb-xdp stamp\n.*doctor/s);
+      assert.match(
+        stdout,
+        /quic_bpf on;.*listen 8443 quic reuseport;.*quiclb-xdp join\n.*quiclb-xdp stamp\n.*doctor/s,
+      );
+      assert.ok(!stdout.includes(config.services[0].tunnel.keys[0].toString('hex')));
+    });
+
+    it('writes nat if asked to, which has no key and asks nothing of the servers', async () => {
+      const { stdout } = run(
+        'init',
+        '-c',
+        'nat.json',
+        '--listen',
+        ':443',
+        '--server',
+        '192.0.2.21',
+        '--forward',
+        'nat',
+      );
+      const { config, warnings } = await loadConfig('nat.json');
+      assert.deepEqual([warnings, config.services[0].forward], [[], 'nat']);
+      assert.match(stdout, /It needs nothing else/);
+      assert.doesNotMatch(stdout, /join|key/);
+    });
+
+    it('writes a file for which check gives the capacity of a joined server, and no key', () => {
+      run('init', '-c', 'joined.json');
+      const { stdout } = run('check', 'joined.json');
+      assert.match(
+        stdout,
+        /join to port 6080 with 1 key,.*\ncapacity\n {2}each joined server: 87,381 flows/s,
+      );
+      assert.doesNotMatch(stdout, /all services|refused|by flow|[\da-f]{32}/);
     });
 
     it('gives other servers no SID, and writes nothing that check would refuse', async () => {

@@ -13,6 +13,7 @@ import { readEach } from '../option-values.js';
 export interface StarterOptions {
   listen?: string[];
   server?: string[];
+  forward: 'join' | 'nat';
   for?: 'nginx';
 }
 
@@ -20,6 +21,8 @@ const SCHEMA_URL = new URL('../../../schema/conf.schema.json', import.meta.url);
 const EXAMPLE = { listen: ['192.0.2.10:443'], server: ['192.0.2.21:8443', '192.0.2.22:8443'] };
 const FOR_STAMP = { sid_len: 2, nonce_len: 5, extra_len: 12 };
 const FOR_LIBRARY = { sid_len: 2, nonce_len: 14 };
+
+const freshKey = (): string => randomBytes(16).toString('hex');
 
 export function starter(options: StarterOptions, path: string): { text: string; advice: string[] } {
   const isExample = !options.listen && !options.server;
@@ -38,11 +41,10 @@ export function starter(options: StarterOptions, path: string): { text: string; 
     name: 'web',
     listen: listeners.length === 1 ? listeners[0] : listeners,
     protocols: ['quic', 'tcp'],
-    forward: 'nat',
+    forward: options.forward,
+    ...(options.forward === 'join' && { tunnel: { key: freshKey() } }),
     ...(hasSids && {
-      cid_configs: [
-        { conf_id: 0, ...(forNginx ? FOR_STAMP : FOR_LIBRARY), key: randomBytes(16).toString('hex') },
-      ],
+      cid_configs: [{ conf_id: 0, ...(forNginx ? FOR_STAMP : FOR_LIBRARY), key: freshKey() }],
     }),
     ...(forNginx && { learn_cids: { cid_len: NGINX_CID_LENGTH } }),
     servers: readEach('--server', server, readServerAddress).map((endpoint, index) => ({
@@ -57,13 +59,7 @@ export function starter(options: StarterOptions, path: string): { text: string; 
   const [parsed] = parseConfig(text, 'the new configuration').config.services;
   return {
     text,
-    advice: [
-      'Next:',
-      '',
-      ...(forNginx ? nginxSteps(parsed, path) : otherSteps(parsed)),
-      '',
-      ...balancerSteps(path),
-    ],
+    advice: ['Next:', '', ...serverSteps(parsed, path, forNginx), '', ...balancerSteps(path)],
   };
 }
 
@@ -71,29 +67,42 @@ function portsOf({ servers, listen }: Service): number[] {
   return [...new Set(servers.flatMap(({ port }) => port ?? listen.map((endpoint) => endpoint.port)))];
 }
 
-function nginxSteps(service: Service, path: string): string[] {
-  const hosts = new Set(service.servers.map(({ address }) => (address.includes(':') ? '[::]:' : '')));
-  const sockets = portsOf(service).flatMap((port) => [...hosts].map((host) => `${host}${port}`));
+function serverSteps(service: Service, path: string, forNginx: boolean): string[] {
+  const joins = service.forward === 'join';
+  const serve = `QUIC and TCP on port ${portsOf(service).join(', ')}`;
+  if (!joins && !forNginx) return [`On each server, serve ${serve}. It needs nothing else.`];
+  const join = [
+    [`Allow UDP port ${service.tunnel.port} both ways between it and the balancers.`],
+    ['Run this now, and from boot with the unit quiclb-xdp-join:', '  sudo quiclb-xdp join'],
+  ];
+  const stamp = [
+    'Run this now, and after each start of nginx, as the .deb has systemd do:',
+    '  sudo quiclb-xdp stamp',
+  ];
+  const steps = [
+    forNginx ? nginxStep(service) : [`Serve ${serve}, on its own address or on a wildcard.`],
+    [`Copy ${path}, which holds a key, to /etc/quiclb-xdp/conf.json.`],
+    ...(joins ? join : []),
+    ...(forNginx ? [stamp] : []),
+  ];
   return [
     'On each server:',
-    '  1. Have these in nginx.conf, and restart nginx:',
-    '       quic_bpf on;    # in the main context',
-    ...sockets.flatMap((socket) => [
-      `       listen ${socket} quic reuseport;`,
-      `       listen ${socket} ssl;`,
-    ]),
-    '       quic_active_connection_id_limit 4;',
-    `  2. Copy ${path}, which holds a key, to /etc/quiclb-xdp/conf.json.`,
-    '  3. Run this now, and after each start of nginx, as the .deb has systemd do:',
-    '       sudo quiclb-xdp stamp',
+    ...steps.flatMap((lines, index) =>
+      lines.map((line, at) => (at === 0 ? `  ${index + 1}. ` : '     ') + line),
+    ),
   ];
 }
 
-function otherSteps(service: Service): string[] {
+function nginxStep(service: Service): string[] {
+  // A joined server gets each client in the client's own family.
+  const ends = service.forward === 'join' ? service.listen : service.servers;
+  const hosts = new Set(ends.map(({ address }) => (address.includes(':') ? '[::]:' : '')));
+  const sockets = portsOf(service).flatMap((port) => [...hosts].map((host) => `${host}${port}`));
   return [
-    `On each server, serve QUIC and TCP on port ${portsOf(service).join(', ')}. It needs nothing else.`,
-    'Its connections will survive a NAT rebinding, but not a migration. For that it',
-    'must issue routable connection IDs, as nginx does with --for nginx.',
+    'Have these in nginx.conf, and restart nginx:',
+    '  quic_bpf on;    # in the main context',
+    ...sockets.flatMap((socket) => [`  listen ${socket} quic reuseport;`, `  listen ${socket} ssl;`]),
+    '  quic_active_connection_id_limit 4;',
   ];
 }
 

@@ -7,6 +7,7 @@ import { OperatorError, UsageError } from '../../errors.js';
 import type { StarterOptions } from './init-starter.js';
 import { textOption } from '../shared.js';
 
+const STARTER_MODES = ['join', 'nat'] as const;
 const list = { type: 'string', array: true } as const;
 
 export const initCommand: CommandModule<object, StarterOptions & { config: string }> = {
@@ -23,6 +24,11 @@ export const initCommand: CommandModule<object, StarterOptions & { config: strin
         },
         listen: { ...list, describe: "The service's ADDRESS:PORT; may be several" },
         server: { ...list, describe: 'The servers, each as ADDRESS or ADDRESS:PORT' },
+        forward: {
+          choices: STARTER_MODES,
+          default: STARTER_MODES[0],
+          describe: 'With nat, servers run nothing of ours, and do not see their clients',
+        },
         for: { choices: ['nginx'] as const, describe: 'The servers are stock nginx, and will run stamp' },
       })
       .example('$0 init --listen 192.0.2.10:443 --server 192.0.2.21 --for nginx', '')

@@ -56,7 +56,7 @@ function describeService(service: Service): string {
     ['forward', describeForward(service)],
     ...(service.proxyProtocol ? PROXY_NOTE.map((text): Row => ['', text]) : []),
     ...cidConfigs.map((config): Row => [`config ${config.id}`, describeCidConfig(config)]),
-    [cidConfigs.length > 0 ? 'other CIDs' : 'all CIDs', learnCids ? 'by flow, and learned' : 'by flow'],
+    [cidConfigs.length > 0 ? 'other CIDs' : 'all CIDs', describeUnroutable(service)],
     ...(searchBudget(service) > 0
       ? [['search', `up to ${grouped(searchBudget(service))} offers a second to each server`] as Row]
       : []),
@@ -72,18 +72,23 @@ function describeService(service: Service): string {
   return [`service ${printable(service.name)}`, ...lines].join('\n');
 }
 
-function describeProtocols({ protocols }: Service): string {
+function describeUnroutable({ forward, learnCids }: Service): string {
+  if (forward === 'join') return 'by asking the servers';
+  return learnCids ? 'by flow, and learned' : 'by flow';
+}
+
+function describeProtocols({ protocols, forward }: Service): string {
   if (!protocols.includes('tcp')) return 'QUIC; TCP goes to this host';
-  return protocols.includes('quic')
-    ? 'QUIC and TCP, each with its own flows and ports'
-    : 'TCP; UDP goes to this host';
+  if (!protocols.includes('quic')) return 'TCP; UDP goes to this host';
+  return forward === 'join' ? 'QUIC and TCP' : 'QUIC and TCP, each with its own flows and ports';
 }
 
 function describeForward({ forward, replyTo, proxyProtocol, tunnel, idleTimeoutMs }: Service): string {
   const parts: string[] = [forward];
   if (proxyProtocol) parts.push('with a PROXY header');
   if (forward === 'gue' || forward === 'join') parts.push(`to port ${tunnel.port}`);
-  if (tunnel.return === 'direct') parts.push('with direct return');
+  if (tunnel.keys) parts.push(`with ${counted(tunnel.keys.length, 'key')}`);
+  if (tunnel.return === 'direct') parts.push('and direct return');
   if (tunnels(forward) && tunnel.sources.length > 0) {
     parts.push(`from ${tunnel.sources.map(formatPrefix).join(' or ')}`);
   }
