@@ -19,7 +19,7 @@ const FILES = {
   '/etc/quiclb-xdp/conf.json':
     'The configuration, unless the current folder has a conf.json. quiclb-xdp init writes one.',
   '/etc/default/quiclb-xdp':
-    'Options for the units quiclb-xdp@IFACE and quiclb-xdp-decap@IFACE, and for stamp in that of nginx.',
+    'Options for the units quiclb-xdp@IFACE, quiclb-xdp-join and quiclb-xdp-decap@IFACE, and for stamp in that of nginx.',
   '/usr/share/quiclb-xdp/monitoring/': 'Alerts for Prometheus, and a dashboard for Grafana.',
   '/usr/share/doc/quiclb-xdp/README.md': 'The start of the manual, which also describes the configuration.',
 };

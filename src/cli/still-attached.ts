@@ -4,6 +4,7 @@ import { findBalancers } from '../balancer/find.js';
 import { printable } from '../config/values/text.js';
 import { listLinks } from '../kernel/netlink/links.js';
 import { decapStatus } from '../server/decap/control.js';
+import { withJoined } from '../server/join/joined.js';
 import { stampStatus } from '../server/stamp/control.js';
 import { workersStatus } from '../server/workers/control.js';
 
@@ -30,6 +31,12 @@ async function decaps(): Promise<Attachment[]> {
   return found;
 }
 
+function joins(): Promise<Attachment[]> {
+  return withJoined((joined) =>
+    joined ? [{ what: `join on ${joined.link.name}`, removal: 'join --remove' }] : [],
+  );
+}
+
 async function stamps(): Promise<Attachment[]> {
   return (await stampStatus({})).map(({ listen }) => ({
     what: `stamp on ${listen}`,
@@ -47,7 +54,7 @@ async function workers(): Promise<Attachment[]> {
 const attachments: Attachment[] = [];
 // A kind that cannot be read must not hide the others.
 const failures = new Set<string>();
-for (const find of [balancers, decaps, stamps, workers]) {
+for (const find of [balancers, decaps, joins, stamps, workers]) {
   try {
     attachments.push(...(await find()));
   } catch (error) {

@@ -21,6 +21,7 @@ import {
 } from './status-peers.js';
 
 const UNIT = join(projectRoot, 'systemd/quiclb-xdp@.service');
+const JOIN_UNIT = join(projectRoot, 'systemd/quiclb-xdp-join.service');
 const setting = (name: string): string =>
   new RegExp(`^${name}=(.*)`, 'm').exec(readFileSync(UNIT, 'utf8'))[1];
 const CAPABILITIES = setting('CapabilityBoundingSet').split(' ');
@@ -32,7 +33,7 @@ describe('the systemd unit', function () {
 
   it('passes systemd-analyze verify without a remark', function () {
     needs(this, 'systemd-analyze');
-    const { status, stderr } = spawnSync('systemd-analyze', ['verify', '--man=no', UNIT], {
+    const { status, stderr } = spawnSync('systemd-analyze', ['verify', '--man=no', UNIT, JOIN_UNIT], {
       encoding: 'utf8',
     });
     assert.doesNotMatch(stderr, /quiclb/);

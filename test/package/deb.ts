@@ -50,6 +50,9 @@ describe('the .deb', function () {
         programs.map((file) => [basename(file), readFileSync(file).readUInt16LE(ELF_MACHINE_OFFSET)]).sort(),
         ['koffi.node', 'node'].map((name) => [name, machine]),
       );
+      const joinUnit = readFileSync(join(root, 'usr/lib/systemd/system/quiclb-xdp-join.service'), 'utf8');
+      assert.match(joinUnit, /^ExecStart=.*quiclb-xdp join/m);
+      assert.doesNotMatch(joinUnit, /^ExecStop/m);
       for (const unit of ['nginx', 'angie', 'openresty']) {
         const dropIn = join(root, `usr/lib/systemd/system/${unit}.service.d/quiclb-xdp-stamp.conf`);
         assert.match(readFileSync(dropIn, 'utf8'), /^ExecStartPost=.*quiclb-xdp stamp/m);
