@@ -20,7 +20,7 @@ export function filter(host: Host, rules: string, hook = 'input'): Undo {
 }
 
 /** The rules stand at the far end of the link, so neither XDP nor a raw socket on the host gets past them. */
-function filterLink({ peer }: Interface, hooks: ('ingress' | 'egress')[], rules: string): Undo {
+export function filterLink({ peer }: Interface, hooks: ('ingress' | 'egress')[], rules: string): Undo {
   const chain = (hook: string): string =>
     `chain on_${hook} { type filter hook ${hook} device ${peer.name} priority 0; ${rules}; };`;
   return addTable(peer.host, 'netdev', hooks.map(chain).join(' '));

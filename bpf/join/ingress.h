@@ -98,10 +98,21 @@ GLOBAL int take_or_return(struct __sk_buff *skb)
 	return ownership == NOT_MINE ? send_back(skb, JOIN_RETURN, ANSWERED_NOT_MINE) : send_back(skb, JOIN_DOUBT, ANSWERED_PERHAPS_MINE);
 }
 
-/* A heartbeat is told why, so that `doctor` can say. The answer is no larger than what drew it. */
+/* What would keep a client of the listener that is asked about from the program. No ICMP error would say so. */
+GLOBAL int obstacle_flags(struct __sk_buff *skb)
+{
+	struct packet *p = current_packet();
+
+	if (!p || !address_to_program(p, &p->outer.headers.tuple.destination))
+		return JOIN_LACKS_ADDRESS;
+	p->local.destination_port = p->header.port ?: p->back.public.destination_port;
+	return listens_on_udp(skb, p, &p->local) ? 0 : JOIN_UDP_CLOSED;
+}
+
+/* A question is told why, so that `doctor` can say. The answer is no larger than what drew it. */
 INLINE int refuse(struct __sk_buff *skb, const struct packet *p, enum join_kind why, enum outcome reason)
 {
-	return p->header.kind == JOIN_HEARTBEAT ? send_back(skb, why, reason) : drop(reason);
+	return p->header.kind == JOIN_HEARTBEAT || p->header.kind == JOIN_LIST ? send_back(skb, why, reason) : drop(reason);
 }
 
 GLOBAL int take_from_tunnel(struct __sk_buff *skb)
@@ -119,7 +130,7 @@ GLOBAL int take_from_tunnel(struct __sk_buff *skb)
 	if (p->header.kind != JOIN_LIST)
 		hear_balancer(skb);
 	if (p->header.kind == JOIN_HEARTBEAT || p->header.kind == JOIN_LIST)
-		return report(skb, p);
+		return report(skb, p, p->header.kind == JOIN_LIST ? obstacle_flags(skb) : 0);
 	if (p->header.kind > JOIN_FRAGMENT)
 		return drop(DROPPED_MALFORMED);
 	if (!has_port(settings.served_ports, p->header.port) || !(p->is_tcp ? p->listener.takes_tcp : p->listener.takes_udp))

@@ -25,7 +25,8 @@ GLOBAL int list_flow(struct __sk_buff *skb, __u32 id, __u32 service)
 	struct packet *p = current_packet();
 	const struct flow *flow = flow_at(id);
 
-	if (!p || !flow || flow->state == FLOW_DIRECT || (flow->is_tcp ? !is_open(skb, p, &flow->local) : !is_proven(flow)))
+	if (!p || !flow || flow->state == FLOW_DIRECT || flow->back.echo == PROBE_ECHO ||
+	    (flow->is_tcp ? !is_open(skb, p, &flow->local) : !is_proven(flow)))
 		return true;
 
 	__s64 idle = now() - flow->used;
@@ -85,12 +86,12 @@ GLOBAL int list_flows(struct __sk_buff *skb)
 	return find_listener() && store(skb, payload_offset(&p->inner), &p->list, sizeof(p->list));
 }
 
-INLINE int report(struct __sk_buff *skb, struct packet *p)
+INLINE int report(struct __sk_buff *skb, struct packet *p, __u8 flags)
 {
 	const struct host_state *host = lookup(&host_state, 0);
 
 	if (p->header.kind == JOIN_LIST && !list_flows(skb))
 		return drop(DROPPED_MALFORMED);
-	p->header.flags = host && host->is_drained ? JOIN_DRAINED : 0;
+	p->header.flags = flags | (host && host->is_drained ? JOIN_DRAINED : 0);
 	return send_back(skb, JOIN_REPORT, ANSWERED_REPORT);
 }

@@ -1,10 +1,9 @@
-/* The host's own TCP sockets, which know better than any table whether a connection is open. */
+/* The host's own sockets, which know better than any table whether a connection is open. */
 #pragma once
 
 #include "join/packet.h"
 
-/* The caller releases it. For a 4-tuple with no socket of its own, this is the listening one. */
-INLINE struct bpf_sock *find_socket(struct __sk_buff *skb, struct packet *p, const struct tuple *local)
+INLINE struct bpf_sock *find_socket_of(struct __sk_buff *skb, struct packet *p, const struct tuple *local, const bool tcp)
 {
 	struct bpf_sock_tuple *query = &p->socket_query;
 
@@ -13,10 +12,26 @@ INLINE struct bpf_sock *find_socket(struct __sk_buff *skb, struct packet *p, con
 		query->ipv4.daddr = to_ipv4(&local->destination);
 		query->ipv4.sport = local->source_port;
 		query->ipv4.dport = local->destination_port;
-		return bpf_skc_lookup_tcp(skb, query, sizeof(query->ipv4), BPF_F_CURRENT_NETNS, 0);
+		return (tcp ? bpf_skc_lookup_tcp : bpf_sk_lookup_udp)(skb, query, sizeof(query->ipv4), BPF_F_CURRENT_NETNS, 0);
 	}
 	__builtin_memcpy(&query->ipv6, local, sizeof(query->ipv6));
-	return bpf_skc_lookup_tcp(skb, query, sizeof(query->ipv6), BPF_F_CURRENT_NETNS, 0);
+	return (tcp ? bpf_skc_lookup_tcp : bpf_sk_lookup_udp)(skb, query, sizeof(query->ipv6), BPF_F_CURRENT_NETNS, 0);
+}
+
+/* For TCP. The caller releases it. For a 4-tuple with no socket of its own, this is the listening one. */
+INLINE struct bpf_sock *find_socket(struct __sk_buff *skb, struct packet *p, const struct tuple *local)
+{
+	return find_socket_of(skb, p, local, true);
+}
+
+INLINE bool listens_on_udp(struct __sk_buff *skb, struct packet *p, const struct tuple *local)
+{
+	struct bpf_sock *socket = find_socket_of(skb, p, local, false);
+
+	if (!socket)
+		return false;
+	bpf_sk_release(socket);
+	return true;
 }
 
 /* Its handshake is complete, and it has not ended. */

@@ -46,6 +46,8 @@ enum join_flag {
 	JOIN_DRAINED = 1 << 0, /* in a report, the server says so; in a heartbeat, the balancer has heard so */
 	JOIN_SPEAKS_QUIC = 1 << 1, /* from a server, whose program has answered an Initial */
 	JOIN_NEVER_RESETS = 1 << 2, /* in an offer: the program sends no stateless resets, so its first answer is proof */
+	JOIN_LACKS_ADDRESS = 1 << 3, /* with a list: the server has no address in the family that was asked about */
+	JOIN_UDP_CLOSED = 1 << 4, /* with a list: no program listens on UDP there */
 };
 
 struct join_header {
@@ -58,6 +60,9 @@ struct join_header {
 	__u64 echo; /* the balancer's way back to the client, or a question's nonce */
 	__u64 tag;
 };
+
+/* For a balancer's own probe, in place of the way back to a client. No neighbour has this MAC. */
+#define PROBE_ECHO (1ULL << 48)
 
 /* The first signs. Either is accepted, so that keys can be replaced one host at a time. */
 struct join_keys {

@@ -1,6 +1,6 @@
 // The tap devices through which the agent and `doctor` give frames to a link's program.
 
-import { searchBudget, type Config, type Service } from '../config/model.js';
+import { isProbed, searchBudget, type Config, type Service } from '../config/model.js';
 import { attachXdp } from '../kernel/bpf/attach.js';
 import { listLinks } from '../kernel/netlink/links.js';
 import { Tap } from '../kernel/sockets/tap.js';
@@ -13,7 +13,7 @@ export function handsToAgent(service: Service): boolean {
 
 /** For any other configuration, the program is loaded without the code that trusts a tap. */
 export function usesTaps({ services }: Config): boolean {
-  return services.some((service) => handsToAgent(service) || service.health);
+  return services.some((service) => handsToAgent(service) || isProbed(service));
 }
 
 /** It is up, has the link's MAC and runs the link's program, which trusts it once `runtime.taps` names it. */

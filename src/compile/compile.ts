@@ -1,7 +1,7 @@
 // From a configuration to the program's constants and map contents. Pure and deterministic.
 
 import { hkdfSync } from 'node:crypto';
-import { searchBudget, type Prefix } from '../config/model.js';
+import { isProbed, searchBudget, type Prefix } from '../config/model.js';
 import { compileAccess } from './access.js';
 import { compileCids } from './cid/tables.js';
 import type { MapContents } from './contents.js';
@@ -157,7 +157,7 @@ function featuresOf(services: readonly SlottedService[], { links }: Topology): S
     if (service.limit) features.add('limit');
     if (service.listen.some(({ lastPort }) => lastPort)) features.add('port_ranges');
     if (service.replyTo !== 'sender') features.add('reply_routes');
-    if (service.health) features.add('probes');
+    if (isProbed(service)) features.add('probes');
   }
   if (links.some(({ vlans }) => vlans.length > 0)) features.add('vlan');
   if (needsRelay(links)) features.add('relay');

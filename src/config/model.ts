@@ -285,3 +285,8 @@ export interface Announce {
   /** How long `detach` keeps forwarding after it has withdrawn the routes. */
   readonly withdrawMs: number;
 }
+
+/** Whether the data plane must carry probes: those of health checks, or those by which `doctor` reaches a joined server. */
+export function isProbed({ health, forward }: Service): boolean {
+  return health !== undefined || forward === 'join';
+}

@@ -1,5 +1,6 @@
 import { loadConfig } from '../config/index.js';
 import { isDirectReturn, type Server, type Service } from '../config/model.js';
+import { familyOf } from '../config/values/address.js';
 import { eachPort } from '../config/values/ports.js';
 import { type CidConfig, CidGenerator } from '../quic/cid/index.js';
 import type { Endpoint } from '../quic/proxy-header.js';
@@ -66,12 +67,18 @@ function hide<T extends object>(holder: T, names: string[]): T {
   return holder;
 }
 
-/** With direct return, datagrams keep the service's address; the server's own is for reaching it directly. */
+/**
+ * With direct return, datagrams keep the service's address; the server's own is for reaching it directly. Under `join`,
+ * a client of the other family arrives at an address of the host that the configuration does not give.
+ */
 export function endpointsOf({ forward, listen }: Service, { address, port }: Server): Endpoint[] {
   const endpoints = listen.flatMap(eachPort);
   const own = [...new Set(endpoints.map((endpoint) => port ?? endpoint.port))].map((port) => ({
     address,
     port,
   }));
+  const wildcard = familyOf(address) === 4 ? '::' : '0.0.0.0';
+  if (forward === 'join' && listen.some((each) => familyOf(each.address) === familyOf(wildcard)))
+    return [...own, ...own.map(({ port }) => ({ address: wildcard, port }))];
   return isDirectReturn(forward) ? [...endpoints, ...own] : own;
 }

@@ -36,6 +36,8 @@ export type Refusal = 'wrong_key' | 'unknown_service';
 
 export interface Report {
   readonly isDrained: boolean;
+  /** Only with a list: what keeps the clients of the subject's listener from the program. */
+  readonly obstacle?: 'lacks_address' | 'udp_closed';
   readonly flows: readonly ListedFlow[];
   /** Where the list goes on. 0 at its end. */
   readonly next: number;
@@ -53,11 +55,12 @@ const layouts = lazy(() => {
     list,
     flow,
     kinds: btf.enum('join_kind'),
-    drained: btf.enum('join_flag').get('JOIN_DRAINED') ?? 0,
+    flags: btf.enum('join_flag'),
   };
 });
 
 const kindOf = (name: string): number | undefined => layouts().kinds.get(`JOIN_${name}`);
+const flagOf = (name: string): number => layouts().flags.get(`JOIN_${name}`) ?? 0;
 
 /** An IP packet with no checksums, of which a server reads only the addresses, the ports and the length. */
 export function udpPacket(from: Endpoint, to: Endpoint, payload: Buffer): Buffer {
@@ -92,7 +95,7 @@ export class Question {
   static heartbeat(subject: Subject, knowsOfDrain: boolean): Question {
     return new Question(
       subject,
-      { kind: kindOf('HEARTBEAT'), flags: knowsOfDrain ? layouts().drained : 0 },
+      { kind: kindOf('HEARTBEAT'), flags: knowsOfDrain ? flagOf('DRAINED') : 0 },
       Buffer.alloc(0),
     );
   }
@@ -100,6 +103,11 @@ export class Question {
   /** `from` is 0, or the `next` of the last report. */
   static list(subject: Subject, from: number): Question {
     return new Question(subject, { kind: kindOf('LIST') }, layouts().list.encode({ set: from }));
+  }
+
+  /** An empty list, for the report's other fields. Unlike a heartbeat, it changes nothing on the server. */
+  static check(subject: Subject): Question {
+    return Question.list(subject, 0xffffffff);
   }
 
   private constructor(
@@ -128,9 +136,11 @@ export class Question {
     const tag = datagram.subarray(header.offsetOf('tag'), header.offsetOf('tag') + TAG_LENGTH);
     if (!keys.some((key) => timingSafeEqual(tag, this.tagOf(datagram, key, server.address))))
       return 'wrong_key';
-    const isDrained = (datagram[header.offsetOf('flags')] & layouts().drained) !== 0;
+    const has = (flag: string): boolean => (datagram[header.offsetOf('flags')] & flagOf(flag)) !== 0;
+    const isDrained = has('DRAINED');
     if (this.payload.length === 0) return { isDrained, flows: [], next: 0 };
-    return { isDrained, ...readList(datagram.subarray(-list.size), list, layouts().flow) };
+    const obstacle = has('LACKS_ADDRESS') ? 'lacks_address' : has('UDP_CLOSED') ? 'udp_closed' : undefined;
+    return { isDrained, obstacle, ...readList(datagram.subarray(-list.size), list, layouts().flow) };
   }
 
   /** The message is that of join_tag() in bpf/lib/join.h. */

@@ -202,6 +202,8 @@ export interface JoinedOptions extends LabOptions {
   ngtcp2?: boolean;
   /** More fields of the service. */
   service?: object;
+  /** More fields beside `services`. */
+  top?: object;
 }
 
 /** One dual-stack service, behind a source check unless the options say otherwise. */
@@ -216,7 +218,7 @@ export class JoinedLab extends Lab {
     super({ forward: 'join', sourceCheck: true, ...settings });
   }
 
-  write(service: object = {}): void {
+  write(service: object = {}, top = this.settings.top): void {
     const { tunnelFamily = 4 } = this.settings;
     const servers = this.pool.map(({ name, address }) => ({
       name,
@@ -231,7 +233,11 @@ export class JoinedLab extends Lab {
       tunnel: { key: KEY },
       servers,
     };
-    this.configure({ table_size: 65536, services: [{ ...base, ...this.settings.service, ...service }] });
+    this.configure({
+      table_size: 65536,
+      ...top,
+      services: [{ ...base, ...this.settings.service, ...service }],
+    });
   }
 
   /** Starts the programs, joins the servers, and attaches the balancers with their agents. */

@@ -22,14 +22,14 @@ describe('the connections that a reload would end', () => {
       services: [{ name: 'web', listen: at(443), protocols: ['quic', 'tcp'], servers, ...settings }],
     });
 
-    function check(before: Record<string, unknown>, after: Record<string, unknown>, cause?: RegExp): void {
+    async function check(before: Record<string, unknown>, after: Record<string, unknown>, cause?: RegExp) {
       const lb = load(conf(before).services);
       if (before.nat_source) lb.reload(conf(before));
       const connections = times(24, () => new TcpConnection(lb, family).open());
       new TcpConnection(lb, family).open().send(RST);
       const seenAs = (each) => `${each.where} ${each.seen.destination}`;
       const seen = connections.map(seenAs);
-      const lines = endingConnections(lb.balancer, parseConfig(JSON.stringify(conf(after))).config);
+      const lines = await endingConnections(lb.balancer, parseConfig(JSON.stringify(conf(after))).config);
 
       lb.reload(conf(after));
       const ended = connections.filter(
@@ -45,18 +45,22 @@ describe('the connections that a reload would end', () => {
       else assert.equal(ended.length, 0, what);
     }
 
-    it(`are those whose server would see other addresses, over IPv${family}`, () => {
-      MODES.forEach((from, index) => {
+    it(`are those whose server would see other addresses, over IPv${family}`, async () => {
+      for (const [index, from] of MODES.entries()) {
         const to = MODES[(index + 1) % MODES.length];
         const ends = from.endsWith('nat') || to.endsWith('nat');
-        check({ forward: from }, { forward: to }, ends ? new RegExp(`from ${from} to ${to}$`) : undefined);
-      });
+        await check(
+          { forward: from },
+          { forward: to },
+          ends ? new RegExp(`from ${from} to ${to}$`) : undefined,
+        );
+      }
       const [source, other] =
         family === 4 ? ['192.0.2.64/28', '192.0.2.96/28'] : ['2001:db8:5::/124', '2001:db8:6::/124'];
-      check({ nat_source: source }, { nat_source: other }, family === 6 ? /nat_source/ : undefined);
+      await check({ nat_source: source }, { nat_source: other }, family === 6 ? /nat_source/ : undefined);
     });
 
-    it(`are those that lose their server, port, protocol or access, over IPv${family}`, () => {
+    it(`are those that lose their server, port, protocol or access, over IPv${family}`, async () => {
       const forward = family === 4 ? 'nat' : 'l2';
       for (const [after, cause] of [
         [{ servers: [servers[0]] }, /service web: server web-2 is removed/],
@@ -71,7 +75,7 @@ describe('the connections that a reload would end', () => {
           },
         ],
       ] as [object, RegExp?][])
-        check({ forward }, { forward, ...after }, cause);
+        await check({ forward }, { forward, ...after }, cause);
     });
   }
 });

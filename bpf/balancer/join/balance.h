@@ -51,12 +51,23 @@ INLINE int balance_joined(struct xdp_md *ctx, struct packet *p)
 	return action == CONTINUE ? forward(ctx) : action;
 }
 
+/* The agent reads its answers from a queue. Those to another port are for `doctor`, which watches what the host gets. */
+INLINE int take_joined_answer(struct xdp_md *ctx, struct packet *p)
+{
+	const struct runtime *live = lookup(&runtime, 0);
+
+	if (live && p->in.tuple.destination_port == live->probe_port)
+		return take_probe_answer(ctx);
+	p->service = find_service(p, &p->in.tuple.source, p->in.tuple.source_port);
+	return pass(p, AGENT_PROBE_ANSWER);
+}
+
 /* For a datagram to a tunnel's port, and then for what was inside. Returns CONTINUE for a client's packet. */
-INLINE int take_from_server(struct xdp_md *ctx, const struct packet *p)
+INLINE int take_from_server(struct xdp_md *ctx, struct packet *p)
 {
 	if (!came_from_server(p))
 		return unwrap_from_server(ctx);
 	if (p->returned.kind != JOIN_REPLY)
 		return CONTINUE;
-	return enabled(FEATURE_PROBES) && p->returned.echo == PROBE_ECHO ? take_probe_answer(ctx) : pass_reply(ctx);
+	return enabled(FEATURE_PROBES) && p->returned.echo == PROBE_ECHO ? take_joined_answer(ctx, p) : pass_reply(ctx);
 }

@@ -14,7 +14,7 @@ INLINE bool is_reachable(const struct packet *p, __u32 slot)
 	const struct server *server = configured(p, &servers, slot);
 	const struct server_state *state = lookup(&server_states, slot);
 
-	return slot && slot_in_service(p, server) && has_next_hop(server) && state && !state->is_silent;
+	return slot && slot_in_service(p, server) && has_next_hop(server) && state && !state->silence;
 }
 
 INLINE __u32 excepted_server(const struct packet *p, __u32 hash, __u32 cid_start)

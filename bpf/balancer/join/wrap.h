@@ -4,9 +4,6 @@
 #include "balancer/maglev.h"
 #include "balancer/icmp/write.h"
 
-/* In place of the way back to a client. No neighbour has this MAC. */
-#define PROBE_ECHO (1ULL << 48)
-
 INLINE __u64 echo_of(const struct packet *p)
 {
 	if (p->tunnel.kind == JOIN_FRAGMENT)

@@ -23,7 +23,7 @@ struct questions {
 struct server_state {
 	__u16 drained; /* by a command on this host */
 	__u8 drains_itself; /* by `join --drain` */
-	__u8 is_silent; /* it answers no heartbeats of `join` */
+	__u8 silence; /* why it answers no heartbeats of `join` (src/balancer/join/silence.ts); 0: it does */
 	__u16 cid_length; /* that most of its handshakes have shown; 0: none has */
 	__u16 cid_length_lead; /* how far that length is ahead of the others */
 	__u64 unroutable_cids; /* packets of its handshakes in which its CID did not name it */

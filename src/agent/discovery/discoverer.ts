@@ -79,8 +79,8 @@ export class Discoverer implements AgentPart {
     const checksIdle = now >= this.idleCheckAt;
     if (!balancer || (outcomes.size === 0 && !checksIdle) || !balancer.isCurrent()) return;
     if (checksIdle) this.idleCheckAt = now + IDLE_CHECK_MS;
-    const idle = new Set(checksIdle ? this.idleWatch.idleServers(balancer, now) : []);
-    if (outcomes.size === 0 && idle.size === 0) return;
+    const idle = new Set(checksIdle ? await this.idleWatch.idleServers(balancer, now) : []);
+    if (this.balancer !== balancer || (outcomes.size === 0 && idle.size === 0)) return;
 
     const { config: before, manifest } = balancer;
     const idleIn = new Map(

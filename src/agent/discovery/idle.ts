@@ -2,11 +2,15 @@
 //
 // QUIC goes by the server's counters. The flow table would not do: a live flow can lose its entry, and
 // go on by its CID. TCP may be silent for hours, but shows when it closes, so there the table decides.
+// A joined server knows its own connections, and is asked.
 
 import type { Balancer } from '../../balancer/balancer.js';
+import { joinedFlows, whyUnknown } from '../../balancer/join/flows.js';
+import { recordedSilence } from '../../balancer/join/silence.js';
 import { KeepAlives } from '../../balancer/keep-alives.js';
 import { serverCounts } from '../../balancer/observe/counters.js';
 import { liveFlows } from '../../balancer/observe/flows.js';
+import type { SlottedServer } from '../../compile/slots.js';
 import type { Server } from '../../config/model.js';
 
 export class IdleWatch {
@@ -16,14 +20,32 @@ export class IdleWatch {
   private keepAlives = new KeepAlives();
   private nextAsking = 0;
 
-  /** Call it regularly. */
-  idleServers(balancer: Balancer, now: number): Server[] {
+  /** Call it regularly. It is done with the balancer when it returns its promise. */
+  async idleServers(balancer: Balancer, now: number): Promise<Server[]> {
+    const quiet = this.quietServers(balancer, now);
+    // One that answers no heartbeat has no connections that work, and asking it would hold up the changes in DNS.
+    const asked = quiet.filter((each) => !recordedSilence(balancer, each));
+    const lists = await joinedFlows(balancer, new Set(asked.map(({ server }) => server)));
+    const busy = new Set(
+      lists.filter((list) => list.flows.length > 0 || whyUnknown(list)).map(({ server }) => server),
+    );
+    return quiet.flatMap(({ server, id }) => {
+      if (!busy.has(server)) return server;
+      // Its wait starts again, as a list takes many questions.
+      this.lastActive.delete(id);
+      return [];
+    });
+  }
+
+  /** Those that are idle by all that this balancer knows. */
+  private quietServers(balancer: Balancer, now: number): SlottedServer[] {
     const before = this.lastActive;
     this.lastActive = new Map();
     this.askSilentClients(balancer, now);
     let withTcp: ReadonlySet<number> | undefined;
     return balancer.services.flatMap(({ service, servers }) =>
-      servers.flatMap(({ server, slot, id }) => {
+      servers.flatMap((slotted) => {
+        const { server, slot, id } = slotted;
         if (!server.leaving) return [];
         const packets = service.protocols
           .map((protocol) => serverCounts(balancer, slot, protocol))
@@ -34,7 +56,7 @@ export class IdleWatch {
         if (now - at < service.idleTimeoutMs) return [];
         return service.protocols.includes('tcp') && (withTcp ??= serversWithTcp(balancer)).has(id)
           ? []
-          : server;
+          : slotted;
       }),
     );
   }

@@ -8,7 +8,7 @@ import type { Obstacle, Reason } from '../../balancer/probe/findings.js';
 import { ownAddresses, probeProxyHeader, Sources } from '../../balancer/probe/sources.js';
 import { hopOf, sourceAddressOf } from '../../balancer/server-record.js';
 import { isWildcard } from '../../config/values/address.js';
-import { translates } from '../../config/model.js';
+import { isDirectReturn, translates } from '../../config/model.js';
 import { close, hasCode } from '../../kernel/libc.js';
 import { holdPort } from '../../kernel/sockets/half-open.js';
 import { PolledSocket, type Refusal } from '../../kernel/sockets/udp.js';
@@ -145,7 +145,8 @@ export class Paths {
     const { linkSlot } = hopOf(record);
     if (!this.balancer.links.some((link) => link.slot === linkSlot)) return () => 'no_next_hop';
     if (!this.injector.serves(linkSlot)) return 'no_tap';
-    if (service.listen.every(({ address }) => isWildcard(address))) return 'wildcard_listen';
+    if (isDirectReturn(service.forward) && service.listen.every(({ address }) => isWildcard(address)))
+      return 'wildcard_listen';
     const ends = this.currentSources().choose(service, sourceAddressOf(record));
     if (!ends) return 'no_source';
 

@@ -3,8 +3,9 @@
 
 import type { Balancer } from '../../balancer/balancer.js';
 import { refreshPools } from '../../balancer/install/pools.js';
-import { addresseeOf, Questioner, type Silence } from '../../balancer/join/questioner.js';
-import { explainSilence } from '../../balancer/join/silence.js';
+import { forgetStaleHealth } from '../../balancer/install/stale-health.js';
+import { addresseeOf, Questioner } from '../../balancer/join/questioner.js';
+import { explainSilence, recordedSilence, recordSilence, type Silence } from '../../balancer/join/silence.js';
 import type { SlottedServer, SlottedService } from '../../compile/slots.js';
 import { Question, type Report } from '../../tunnel/messages.js';
 import { log } from '../log.js';
@@ -16,6 +17,8 @@ const INTERVAL_MS = 400;
 const TURN_MS = 20;
 /** Counted in heartbeats and not in time, so that an agent which is held up blames no server. */
 const MISSES_FOR_SILENCE = 3;
+/** A host sends only one ICMP error a second, so its last one explains the silence for this long. */
+const REFUSAL_LASTS_MS = 10_000;
 const MOST_IN_TURN = 512;
 const MOST_LINES_IN_TURN = 3;
 
@@ -25,7 +28,8 @@ interface Peer {
   dueAt: number;
   /** Those that have had no report, oldest first. */
   unanswered: (Question | undefined)[];
-  why: Silence;
+  /** The latest since its last report. */
+  refusal?: { why: Silence; at: number };
 }
 
 export class Heartbeats implements AgentPart {
@@ -48,13 +52,15 @@ export class Heartbeats implements AgentPart {
       .filter(({ service }) => service.forward === 'join')
       .flatMap((slotted) =>
         slotted.servers.map((server): Peer => {
-          const known = before.get(server.id) ?? { dueAt: 0, unanswered: [], why: 'no_answer' as const };
+          const known = before.get(server.id) ?? { dueAt: 0, unanswered: [] };
           before.delete(server.id);
           return Object.assign(known, { slotted, server });
         }),
       );
     for (const peer of peers.sort((a, b) => a.dueAt - b.dueAt)) this.peers.set(peer.server.id, peer);
     for (const peer of before.values()) this.forget(peer, 0);
+    // A report may have come after the reload had cleared the state of a server that no longer joins.
+    if (before.size > 0) forgetStaleHealth(balancer);
     if (peers.length === 0) return this.stop();
     this.questioner ??= new Questioner();
     this.task.start(TURN_MS);
@@ -95,9 +101,11 @@ export class Heartbeats implements AgentPart {
 
   private send(balancer: Balancer, questioner: Questioner, peer: Peer): void {
     const state = balancer.serverState(peer.server.slot);
-    if (peer.unanswered.length >= MISSES_FOR_SILENCE && !state.get('is_silent')) {
-      state.set('is_silent', true);
-      const { cause, remedy } = explainSilence(peer.why, peer.slotted.service);
+    const { refusal } = peer;
+    const why = refusal && performance.now() < refusal.at + REFUSAL_LASTS_MS ? refusal.why : 'no_answer';
+    if (peer.unanswered.length >= MISSES_FOR_SILENCE && recordedSilence(balancer, peer.server) !== why) {
+      recordSilence(balancer, peer.server, why);
+      const { cause, remedy } = explainSilence(why, peer.slotted.service);
       this.say(peer, 'warning', `${cause}. ${remedy}`);
     }
     this.forget(peer, MISSES_FOR_SILENCE - 1);
@@ -105,9 +113,10 @@ export class Heartbeats implements AgentPart {
     const addressee = addresseeOf(balancer, peer.slotted, peer.server);
     const question = addressee && Question.heartbeat(addressee, state.get('drains_itself') !== 0);
     peer.unanswered.push(question);
-    if (!addressee || !question) return void (peer.why = 'unreachable');
+    const refuse = (why: Silence): void => void (peer.refusal = { why, at: performance.now() });
+    if (!addressee || !question) return refuse('unreachable');
     questioner.send(addressee, question, (answer) => {
-      if (typeof answer === 'string') peer.why = answer;
+      if (typeof answer === 'string') refuse(answer);
       else this.hear(peer, answer);
     });
   }
@@ -116,9 +125,9 @@ export class Heartbeats implements AgentPart {
     const state = this.balancer?.serverState(peer.server.slot);
     // An older report that came later would undo this one.
     this.forget(peer, 0);
-    peer.why = 'no_answer';
-    if (state?.get('is_silent')) {
-      state.set('is_silent', false);
+    peer.refusal = undefined;
+    if (state?.get('silence')) {
+      state.set('silence', 0);
       this.say(peer, 'info', 'answers on the tunnel again');
     }
     if (!state || Boolean(state.get('drains_itself')) === isDrained) return;

@@ -67,12 +67,22 @@ function perLookup(read: (lookup: LookupStatus) => number | boolean): View<Balan
   );
 }
 
-function eachServer(read: (server: ServerStatus) => number | boolean): View<ServiceStatus> {
-  return ({ servers }) => servers.map((server) => [labelled({ server: server.name }), read(server)]);
+/** Null is for what is not known, which has no sample. */
+type ServerReader = (server: ServerStatus) => number | boolean | null;
+
+function eachServer(read: ServerReader): View<ServiceStatus> {
+  return ({ servers }) =>
+    servers
+      .map((server) => [labelled({ server: server.name }), read(server)] as const)
+      .filter((sample): sample is readonly [Labels, number | boolean] => sample[1] !== null);
 }
 
-function perServer(read: (server: ServerStatus) => number | boolean): View<BalancerStatus> {
+function perServer(read: ServerReader): View<BalancerStatus> {
   return perService(eachServer(read));
+}
+
+function perJoinedServer(read: ServerReader): View<BalancerStatus> {
+  return perService((service) => (service.forward === 'join' ? eachServer(read)(service) : []));
 }
 
 function perTcpService(view: View<ServiceStatus>): View<BalancerStatus> {
@@ -82,7 +92,7 @@ function perTcpService(view: View<ServiceStatus>): View<BalancerStatus> {
   });
 }
 
-function perTcpServer(read: (server: ServerStatus) => number): View<BalancerStatus> {
+function perTcpServer(read: ServerReader): View<BalancerStatus> {
   return perTcpService(eachServer(read));
 }
 
@@ -252,6 +262,16 @@ export const FAMILIES: readonly Family[] = [
     ),
   ),
   family(
+    'server_silent',
+    'Whether a joined server answers no heartbeat. Absent in the other modes.',
+    perJoinedServer((server) => server.silent),
+  ),
+  family(
+    'server_drained_itself',
+    'Whether a joined server has drained itself. Absent in the other modes.',
+    perJoinedServer((server) => server.drained_itself),
+  ),
+  family(
     'server_cid_mismatch',
     "Whether the CIDs of a server's latest handshakes fail to name it.",
     perServer((server) => server.cid_mismatch),
@@ -288,7 +308,7 @@ export const FAMILIES: readonly Family[] = [
   ),
   family(
     'server_flows',
-    'Flows to a server that are within their idle timeout.',
+    'Flows to a server that are within their idle timeout. Absent under join.',
     perServer((server) => server.flows),
   ),
   family(
@@ -341,7 +361,7 @@ export const FAMILIES: readonly Family[] = [
   ),
   family(
     'tcp_server_flows',
-    'TCP connections to a server that have not been seen to end.',
+    'TCP connections to a server that have not been seen to end. Absent under join.',
     perTcpServer((server) => server.flows),
   ),
   family(

@@ -126,7 +126,9 @@ function healthPage({ services, warnings }: BalancerStatus): Answer {
   const faults = services
     .filter(
       ({ servers }) =>
-        !servers.some((server) => !server.no_next_hop && Object.values(server.by_protocol).some(serves)),
+        !servers.some(
+          (server) => !server.no_next_hop && !server.silent && Object.values(server.by_protocol).some(serves),
+        ),
     )
     .map(({ name }) => `${printable(name)}: no healthy server takes new connections\n`);
   const notes = [

@@ -14,7 +14,7 @@ const sum = (counts: readonly number[]): number => counts.reduce((total, count) 
 
 /** The page adds TCP to QUIC. */
 export const inAll = (server: ServerStatus, field: keyof ServerTraffic): number =>
-  server[field] + (server.tcp?.[field] ?? 0);
+  (server[field] ?? 0) + (server.tcp?.[field] ?? 0);
 
 function trafficOf(server: ServerStatus): Record<'packets' | 'bits' | 'replyBits', number> {
   return {

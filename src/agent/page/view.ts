@@ -23,7 +23,7 @@ const SERVERS_A_PAGE = 50;
 const TONES = ['bad', 'paused', 'spare', 'good'] as const;
 
 function toneOf(server: ServerStatus): (typeof TONES)[number] {
-  if (server.state === 'unhealthy' || server.state === 'no_next_hop') return 'bad';
+  if (['unhealthy', 'silent', 'no_next_hop'].includes(server.state)) return 'bad';
   if (server.accepting) return 'good';
   return server.state === 'backup' ? 'spare' : 'paused';
 }
@@ -75,7 +75,7 @@ function serviceSection(service: ServiceStatus, servers: readonly ServerStatus[]
     ...serviceWarnings(service).map((text) => tag('p.warning', `Warning: ${text}`)),
     tag('div.tiles', [
       tile('Packets/s forwarded', 'forwarded'),
-      tile('New flows/s', 'flows'),
+      service.forward !== 'join' && tile('New flows/s', 'flows'),
       retry && tile('Retries/s', 'retries'),
       tile('Drops/s', 'dropped'),
     ]),
@@ -96,13 +96,15 @@ function census(servers: readonly ServerStatus[]): Tag {
   return tag('span.census', badges);
 }
 
-function reasonOf({ leaving, down, drained, no_next_hop, starting, backup, health }: ServerStatus): string {
+function reasonOf(server: ServerStatus): string {
+  const { leaving, down, drained, drained_itself, no_next_hop, silence, starting, backup, health } = server;
   const since = health ? `, since ${health.since.slice(0, 19).replace('T', ' ')} UTC` : '';
   const reasons = [
     leaving && 'it has left DNS, and is removed once idle',
     down && 'the configuration says so',
-    drained && 'by quiclb-xdp drain; it keeps its connections',
+    drained && `by quiclb-xdp ${drained_itself ? 'join --drain on it' : 'drain'}; it keeps its connections`,
     no_next_hop && 'it has no route, or does not answer ARP or NDP',
+    silence?.message,
     starting && 'it has yet to pass its checks, or to gain its full share',
     health && health.verdict !== 'healthy' && health.message + since,
   ].filter(Boolean);
@@ -115,7 +117,9 @@ function serverTable(service: ServiceStatus, servers: readonly ServerStatus[], {
   const bits = (server: ServerStatus, counter: string): string =>
     latest(rates(server, counter), (rate) => scaled(rate, 'bit/s'));
   const peak = servers.reduce((most, server) => Math.max(most, ...rates(server, 'packets')), 0);
-  const seesReplies = service.forward === 'nat' || service.forward === 'dnat';
+  const seesReplies =
+    ['nat', 'dnat'].includes(service.forward) ||
+    service.servers.some((server) => inAll(server, 'reply_packets') > 0);
   const details = ({ name, address, group, origin }: ServerStatus): string =>
     [name !== address && address, origin, group && `group ${group}`].filter(Boolean).join(' · ');
   const number = '.number.wide';
@@ -138,7 +142,11 @@ function serverTable(service: ServiceStatus, servers: readonly ServerStatus[], {
       },
       { title: 'To it', style: number, cell: (server) => bits(server, 'bits') },
       seesReplies && { title: 'From it', style: number, cell: (server) => bits(server, 'replyBits') },
-      { title: 'Flows', style: number, cell: (server) => grouped(inAll(server, 'flows')) },
+      service.forward !== 'join' && {
+        title: 'Flows',
+        style: number,
+        cell: (server) => grouped(inAll(server, 'flows')),
+      },
     ],
     servers,
   );

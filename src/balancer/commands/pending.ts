@@ -7,6 +7,7 @@ import type { Balancer } from '../balancer.js';
 import { carryOver } from '../discovery/discover.js';
 import { inspectHost } from '../host/inspect.js';
 import { modesOf } from '../install/modes.js';
+import { unreadyServers } from '../join/readiness.js';
 import { endingConnections } from '../observe/ending.js';
 import { readNext } from './reload.js';
 
@@ -54,7 +55,12 @@ export async function rehearseReload(
     previous,
   });
   if (problems.length > 0) throw problems[0];
+  const next = carryOver(config, previous.config);
   // Tables of an earlier version cannot be read in place.
-  const ending = previous.isUpgraded ? endingConnections(previous, carryOver(config, previous.config)) : [];
-  return { changes: describeChanges(previous.config, config), warnings: [...warnings, ...notes, ...ending] };
+  const ending = previous.isUpgraded ? await endingConnections(previous, next) : [];
+  const unready = await unreadyServers(previous.config, next);
+  return {
+    changes: describeChanges(previous.config, config),
+    warnings: [...warnings, ...notes, ...unready, ...ending],
+  };
 }

@@ -35,7 +35,7 @@ export class Entrance {
     return !this.tap || this.balancer.runtime.get(`taps[${this.link.slot}]`) === this.tap.index;
   }
 
-  /** A `stateless` packet is a health probe to the program. Only direct return can forward those. */
+  /** A `stateless` packet is a health probe to the program. `nat` and `dnat` cannot forward those. */
   send(target: Target, packet: Buffer, stateless = false): void {
     // Replies go to the sender's MAC. No neighbour takes a frame that is addressed to our own.
     const mac = this.device(this.link.ifindex)?.mac ?? Buffer.alloc(6);

@@ -210,7 +210,9 @@ function checkPools(balancer: Balancer, services: readonly SlottedService[]): Ou
         fail(
           'no_server',
           `every server of ${poolName(pool, slotted.service)} is drained or down`,
-          'Put one back: quiclb-xdp undrain SERVER',
+          slotted.service.forward === 'join'
+            ? 'Put one back: quiclb-xdp undrain SERVER, or on a server that has drained itself: quiclb-xdp join --undrain'
+            : 'Put one back: quiclb-xdp undrain SERVER',
         ),
       ),
   );

@@ -10,10 +10,11 @@ import { formatProxyHeader } from '../../quic/proxy-header.js';
 import { IP_HEADER, UDP_HEADER } from '../header-lengths.js';
 import { CRYPTO_ERROR, describeError } from '../probe/findings.js';
 import { fail, ok, skip, Untried, warn, type Outcome } from './checks.js';
+import { explainJoinedSilence, joinedRemedies, programPort } from './joined.js';
 import { sourceOf, type Conversation, type Prober } from './prober.js';
 import { judgeMss } from './segment-size.js';
 import { explainSilence } from './silence.js';
-import { isTranslated, servingEndpoint, type Target } from './target.js';
+import { isJoined, isTranslated, servingEndpoint, type Target } from './target.js';
 
 /** Many clients begin with datagrams of up to this size, and do not try smaller ones. */
 const OPENING_SIZE = 1350;
@@ -28,6 +29,7 @@ export async function judgeHandshake(prober: Prober, target: Target, heard: Conv
   const { answer, from } = heard;
   const expected = servingEndpoint(target);
   if (answer.kind === 'silent') {
+    if (isJoined(target)) return explainJoinedSilence(prober, target);
     if (!isTranslated(target) || heard.error || !(await prober.roundTrip(target).catch(asUnanswered)))
       return explainSilence(prober, target, heard);
     return warn(
@@ -199,7 +201,7 @@ function overheadOf(prober: Prober, target: Target): number {
 
 export async function checkTcp(prober: Prober, target: Target): Promise<Outcome> {
   const { reply, mss } = await prober.connectTcp(target);
-  const where = servingEndpoint(target);
+  const where = isJoined(target) ? `its ${programPort(target)}` : servingEndpoint(target);
   const misfit = mss && judgeMss(target, mss);
   if (misfit) return misfit;
   if (reply === 'answered') return ok(`it takes TCP connections through ${formatEndpoint(target.listen)}`);
@@ -209,15 +211,13 @@ export async function checkTcp(prober: Prober, target: Target): Promise<Outcome>
       `nothing listens on TCP at ${where}`,
       'Have the server listen there, or take "tcp" out of "protocols".',
     );
+  const silence = `TCP to ${where} meets silence`;
+  if (isJoined(target)) return fail('tcp_no_answer', silence, joinedRemedies(target, true));
   const { forward } = target.slotted.service;
   const route = forward === 'dnat' ? `, and route its TCP replies by way of ${sourceOf(target)} too` : '';
   const foreign =
     forward === 'dnat' ? "a client's address from this host" : `${target.listen.address} from the server`;
   const sourceCheck =
     forward === 'nat' ? '' : `\nA router's or a cloud's source check must let through ${foreign}.`;
-  return fail(
-    'tcp_no_answer',
-    `TCP to ${where} meets silence`,
-    `Let it through the server's firewall${route}.${sourceCheck}`,
-  );
+  return fail('tcp_no_answer', silence, `Let it through the server's firewall${route}.${sourceCheck}`);
 }

@@ -6,6 +6,8 @@
 //   connectTcp()    through the program, from this host    through the program, from a stranger's address
 //   rebind()        through the program, from this host    not used
 //   ping()          not used                               from a socket of this host
+//
+// `join` is as direct return, but from a stranger's address if the replies come back by the tunnel.
 
 import { randomBytes, randomInt } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
@@ -18,7 +20,10 @@ import { PolledSocket } from '../../kernel/sockets/udp.js';
 import { explainCid } from '../../library/explain.js';
 import { MIN_INITIAL_DATAGRAM, parseHeader } from '../../quic/header.js';
 import { KeyExchange } from '../../protection/key-exchange.js';
+import { Question, type Report } from '../../tunnel/messages.js';
 import type { Balancer } from '../balancer.js';
+import { Questioner } from '../join/questioner.js';
+import { recordedSilence, type Silence } from '../join/silence.js';
 import { Connection } from '../probe/connection.js';
 import { Handshake, type HandshakeAnswer, type HandshakeOptions } from '../probe/handshake.js';
 import { ownAddresses, probeProxyHeader, Sources } from '../probe/sources.js';
@@ -41,7 +46,14 @@ import {
 } from '../packets.js';
 import { usualMss } from './segment-size.js';
 import { strangerFor } from './stranger.js';
-import { isTranslated, ownEndpoint, servingEndpoint, type Target } from './target.js';
+import {
+  isJoined,
+  isTranslated,
+  ownEndpoint,
+  repliesByTunnel,
+  servingEndpoint,
+  type Target,
+} from './target.js';
 
 const POLL_MS = 5;
 /** Silence counts only once every try has met it. */
@@ -69,7 +81,7 @@ export interface ConverseOptions {
   readonly size?: number;
   /** From a socket to the server's own address, whatever the mode. */
   readonly bySocket?: boolean;
-  /** With `bySocket`: from this address, which the host need not have. */
+  /** From this address, which the host need not have. Only with `bySocket`, or under `join`. */
   readonly source?: string;
   /** By default, as the service has it. */
   readonly proxyHeader?: boolean;
@@ -90,6 +102,7 @@ export class Prober {
   private readonly sniffer = new Sniffer(this.cidMark);
   private readonly listeners = new Set<(arrival: Arrival) => void>();
   private readonly ports = new Map<string, ClientPorts>();
+  private readonly questioner = new Questioner();
   private readonly rules = new AccessRules();
   private readonly entrance: Entrance;
   private readonly flows: OwnFlows;
@@ -125,19 +138,39 @@ export class Prober {
     this.flows.close();
     this.entrance.close();
     this.sniffer.close();
+    this.questioner.close();
     this.socket.close();
     this.secondSocket.close();
   }
 
   /** The address that the server sees in the packets of `roundTrip` and `connectTcp`, unless `nat` hides it. */
   clientOf(target: Target): string {
-    if (isTranslated(target)) return this.strangers[familyOf(target.listen.address)];
-    const { slotted, listen } = target;
-    const ends = this.sources.choose(slotted.service, sourceOf(target), familyOf(listen.address));
-    if (ends) return ends.source;
+    const { listen } = target;
+    if (isTranslated(target) || repliesByTunnel(target)) return this.strangers[familyOf(listen.address)];
+    const own = this.ownClientOf(target);
+    if (own) return own;
     throw new Untried(
       `this host has no IPv${familyOf(listen.address)} address of its own that a server could answer`,
     );
+  }
+
+  /** An address of this host that can stand for a client of the target. */
+  ownClientOf(target: Target): string | undefined {
+    const family = familyOf(target.listen.address);
+    return this.sources.choose(target.slotted.service, sourceOf(target), family)?.source;
+  }
+
+  /** What a joined server says of itself. */
+  async question(target: Target): Promise<Report | Silence> {
+    const { keys = [], port: tunnelPort } = target.slotted.service.tunnel;
+    const { listen: listener, server, id } = target;
+    const addressee = { keys, listener, server, sender: sourceOf(target), tunnelPort };
+    const timer = setTimeout(() => this.quiet.add(id), QUIET_MS);
+    const answer = await this.questioner.ask(addressee, Question.check(addressee));
+    clearTimeout(timer);
+    // A host sends only one ICMP error a second, and the agent's heartbeats may have drawn them all.
+    const recorded = this.balancer.agentRuns ? recordedSilence(this.balancer, target) : undefined;
+    return answer === 'no_answer' ? (recorded ?? answer) : answer;
   }
 
   /** A handshake whose answer is read. */
@@ -147,7 +180,7 @@ export class Prober {
       const channel =
         options.bySocket || isTranslated(target)
           ? this.bySocket(target, options)
-          : await this.throughProgram(target);
+          : await this.throughProgram(target, this.socket, options.source);
       heard = await this.converseOnce(target, channel, options, patienceMs);
       if (heard.answer.kind !== 'silent' || heard.error) break;
     }
@@ -217,8 +250,11 @@ export class Prober {
   /** Sends a SYN, and resets the connection if it is answered. The server's MSS is seen only under direct return. */
   async connectTcp(target: Target): Promise<{ reply?: Reply; mss?: number }> {
     for (const patienceMs of PATIENCE_MS) {
-      await this.rules.admit(target.slotted.service, this.clientOf(target));
-      const ends = this.hashedEnds(target, 'tcp');
+      const stateless = isJoined(target);
+      if (!stateless) await this.rules.admit(target.slotted.service, this.clientOf(target));
+      const ends = stateless
+        ? { client: { address: this.clientOf(target), port: this.freshPort() }, service: target.listen }
+        : this.hashedEnds(target, 'tcp');
       const sequence = randomInt(2 ** 31);
       const noted = this.flows.add(ends.client, 'tcp', target.id);
       let seen: Reply | undefined, mss: number | undefined;
@@ -228,14 +264,14 @@ export class Prober {
           mss = arrival.mss;
         }
       };
-      this.entrance.send(target, tcpPacket(ends, SYN, sequence, 0, usualMss(target)));
+      this.entrance.send(target, tcpPacket(ends, SYN, sequence, 0, usualMss(target)), stateless);
       const reply = await this.waitFor(
         target,
         isTranslated(target) ? noted : () => seen,
         patienceMs,
         listener,
       );
-      this.entrance.send(target, tcpPacket(ends, RST, sequence + 1));
+      this.entrance.send(target, tcpPacket(ends, RST, sequence + 1), stateless);
       if (reply) return { reply, mss };
     }
     return {};
@@ -290,12 +326,16 @@ export class Prober {
     };
   }
 
-  private async throughProgram(target: Target, socket = this.socket): Promise<Channel> {
+  private async throughProgram(target: Target, socket = this.socket, source?: string): Promise<Channel> {
     const stateless = this.entrance.directs && !isTranslated(target);
     if (!stateless) await this.rules.admit(target.slotted.service, this.clientOf(target));
+    // One client port can reach a joined server through only one service address at a time.
     const ends = this.entrance.directs
       ? {
-          client: { address: this.clientOf(target), port: stateless ? socket.port : this.freshPort() },
+          client: {
+            address: source ?? this.clientOf(target),
+            port: stateless && !isJoined(target) ? socket.port : this.freshPort(),
+          },
           service: target.listen,
         }
       : this.hashedEnds(target, 'quic');

@@ -2,16 +2,17 @@
 
 import type { SlottedServer, SlottedService } from '../../compile/slots.js';
 import { familyOf, isLoopback, isWildcard } from '../../config/values/address.js';
-import type { Endpoint } from '../../config/model.js';
+import { isDirectReturn, type Endpoint } from '../../config/model.js';
 import type { Balancer } from '../balancer.js';
 import { isDrained } from '../probe/availability.js';
 import { hasNextHop } from '../server-record.js';
 import { fail, named, skip, Untried, warn, type Check, type Outcome } from './checks.js';
 import { checkCids } from './cids.js';
+import { checkTunnel, tunnelFailure } from './joined.js';
 import { checkRebinding, checkReplies, checkSize, checkTcp, judgeHandshake } from './path.js';
 import type { Prober } from './prober.js';
 import { checkRetry } from './retry.js';
-import { helloFor, isTranslated, type Hello, type Target } from './target.js';
+import { helloFor, isJoined, isTranslated, type Hello, type Target } from './target.js';
 
 /** Of a service's addresses, so many are tried with each server. */
 const MAX_LISTENERS = 8;
@@ -59,23 +60,31 @@ async function checkTargets(
       ),
     );
   }
+  // Asked about every address at once, a host that has not joined would refuse some and ignore the rest.
+  const answer = isJoined(targets[0]) && (await prober.question(targets[0]));
+  if (typeof answer === 'string') return named('tunnel', tunnelFailure(targets[0], answer));
   const checks = await Promise.all(
-    targets.map(async (target, index) => {
-      const { protocols } = target.slotted.service;
-      const quic = protocols.includes('quic')
-        ? await attempt('handshake', () => checkQuic(balancer, prober, target, index === 0))
-        : [];
-      // Where QUIC has failed for such a cause, TCP would most likely fail for the same.
-      if (!protocols.includes('tcp') || quic.some(({ cause }) => cause && SHARED_CAUSES.includes(cause)))
-        return quic;
-      return [
-        ...quic,
-        ...(await attempt('tcp', async () => named('tcp', await checkTcp(prober, target)), skip)),
-      ];
-    }),
+    targets.map((target, index) => checkTarget(balancer, prober, target, index === 0)),
   );
   // Behind `nat`, several addresses lead to one port of the server.
   return [...new Map(checks.flat().map((check) => [check.check + check.message, check])).values()];
+}
+
+async function checkTarget(
+  balancer: Balancer,
+  prober: Prober,
+  target: Target,
+  first: boolean,
+): Promise<Check[]> {
+  const { protocols } = target.slotted.service;
+  const checks = isJoined(target) ? named('tunnel', await checkTunnel(prober, target)) : [];
+  if (checks.some(({ result }) => result === 'fail')) return checks;
+  if (protocols.includes('quic'))
+    checks.push(...(await attempt('handshake', () => checkQuic(balancer, prober, target, first))));
+  // Where QUIC has failed for such a cause, TCP would most likely fail for the same.
+  if (protocols.includes('tcp') && !checks.some(({ cause }) => cause && SHARED_CAUSES.includes(cause)))
+    checks.push(...(await attempt('tcp', async () => named('tcp', await checkTcp(prober, target)), skip)));
+  return checks;
 }
 
 const SHARED_CAUSES = [
@@ -84,6 +93,8 @@ const SHARED_CAUSES = [
   'no_service_address',
   'no_tunnel',
   'no_route_back',
+  'no_default_route',
+  'replies_blocked',
   'source_check',
 ];
 
@@ -103,7 +114,7 @@ async function checkQuic(
       ...(await attempt('replies', async () => named('replies', await checkReplies(prober, target)), skip)),
     );
   if (passes()) checks.push(...named('size', await checkSize(prober, target)));
-  if (!isTranslated(target) && heard.answer.kind === 'accepted')
+  if (isDirectReturn(target.slotted.service.forward) && heard.answer.kind === 'accepted')
     checks.push(
       ...(await attempt(
         'rebinding',
@@ -138,7 +149,7 @@ function listenersFor(
   slotted: SlottedService,
   { server }: SlottedServer,
 ): Endpoint[] {
-  const local = isTranslated({ slotted })
+  const local = !isDirectReturn(slotted.service.forward)
     ? manifest.localAddresses.toSorted((a, b) => Number(isLoopback(a)) - Number(isLoopback(b)))
     : [];
   const isForeign = ({ address }: Endpoint): number => Number(familyOf(address) !== familyOf(server.address));

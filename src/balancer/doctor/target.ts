@@ -20,9 +20,18 @@ export interface Target extends SlottedServer {
   readonly hello: Hello;
 }
 
-/** Whether replies come back through the balancer. */
+/** Behind `nat` and `dnat`, where a socket of this host reaches the server as a client does. */
 export function isTranslated({ slotted: { service } }: Pick<Target, 'slotted'>): boolean {
   return translates(service.forward);
+}
+
+export function isJoined({ slotted: { service } }: Pick<Target, 'slotted'>): boolean {
+  return service.forward === 'join';
+}
+
+/** Whether the server's replies come back by the tunnel of `join`, whatever the client's address. */
+export function repliesByTunnel(target: Pick<Target, 'slotted'>): boolean {
+  return isJoined(target) && target.slotted.service.tunnel.return !== 'direct';
 }
 
 /** The server's own address, and the port that it serves on. */
@@ -30,7 +39,7 @@ export function ownEndpoint({ server, listen }: Target): Endpoint {
   return { address: server.address, port: server.port ?? listen.port };
 }
 
-/** Where the server's own socket gets a client's packets, as text. */
+/** Where the answers to `converse` should come from, as text. Except under `join`, the server's socket is there too. */
 export function servingEndpoint(target: Target): string {
   return formatEndpoint(isTranslated(target) ? ownEndpoint(target) : target.listen);
 }

@@ -9,7 +9,7 @@ import { isFailure, type Finding } from '../probe/findings.js';
 import { placeOf, PLACES, recordedFinding, recordFinding } from '../probe/verdicts.js';
 import { refreshPools } from './pools.js';
 
-/** Nothing would ever lift the verdict of a check that is no longer made. */
+/** Nothing would ever lift the verdict of a check that is no longer made, or what the last heartbeat of `join` found. */
 export function forgetStaleHealth(balancer: Balancer): void {
   const touched = new Set<SlottedService>();
   for (const slotted of balancer.services) {
@@ -19,6 +19,10 @@ export function forgetStaleHealth(balancer: Balancer): void {
         recordFinding(state, place, undefined);
         touched.add(slotted);
       }
+      if (slotted.service.forward === 'join') continue;
+      if (state.get('drains_itself')) touched.add(slotted);
+      state.set('drains_itself', false);
+      state.set('silence', 0);
     }
   }
   refreshPools(balancer, (slotted) => touched.has(slotted));

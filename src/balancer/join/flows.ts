@@ -1,12 +1,11 @@
 // The open connections of joined servers. The balancer keeps no record of them, so it asks each server.
 
-import type { SlottedServer, SlottedService } from '../../compile/slots.js';
 import type { Server, Service } from '../../config/model.js';
 import { OperatorError } from '../../errors.js';
 import { listFlows, type ListedFlow, type Question, type Report } from '../../tunnel/messages.js';
 import type { Balancer } from '../balancer.js';
-import { addresseeOf, Questioner, type Silence } from './questioner.js';
-import { explainSilence } from './silence.js';
+import { addresseeOf, askEach, type Addressee, type Questioner } from './questioner.js';
+import { explainSilence, type Silence } from './silence.js';
 
 export interface ServerFlows {
   readonly service: Service;
@@ -16,44 +15,33 @@ export interface ServerFlows {
   readonly silence?: Silence;
 }
 
-const SERVERS_AT_ONCE = 64;
-
 class Unanswered extends OperatorError {
   constructor(readonly silence: Silence) {
     super(silence);
   }
 }
 
-/** For those of `servers` that are in `join` services. */
-export async function joinedFlows(balancer: Balancer, servers: ReadonlySet<Server>): Promise<ServerFlows[]> {
+/** For those of `servers` that are in `join` services. The balancer may be closed while it waits. */
+export function joinedFlows(balancer: Balancer, servers: ReadonlySet<Server>): Promise<ServerFlows[]> {
   const asked = balancer.services
     .filter(({ service }) => service.forward === 'join')
     .flatMap((slotted) =>
-      slotted.servers.filter(({ server }) => servers.has(server)).map((each) => ({ slotted, each })),
+      slotted.servers
+        .filter(({ server }) => servers.has(server))
+        .map((each) => ({
+          service: slotted.service,
+          server: each.server,
+          addressee: addresseeOf(balancer, slotted, each),
+        })),
     );
-  if (asked.length === 0) return [];
-  const questioner = new Questioner();
-  const results: ServerFlows[] = [];
-  const work = async (): Promise<void> => {
-    for (let next; (next = asked.shift());)
-      results.push(await listOne(balancer, questioner, next.slotted, next.each));
-  };
-  try {
-    await Promise.all(Array.from({ length: SERVERS_AT_ONCE }, work));
-    return results;
-  } finally {
-    questioner.close();
-  }
+  return askEach(asked, listOne);
 }
 
 async function listOne(
-  balancer: Balancer,
+  { service, server, addressee }: { service: Service; server: Server; addressee?: Addressee },
   questioner: Questioner,
-  slotted: SlottedService,
-  each: SlottedServer,
 ): Promise<ServerFlows> {
-  const result = { service: slotted.service, server: each.server, flows: [] as ListedFlow[] };
-  const addressee = addresseeOf(balancer, slotted, each);
+  const result = { service, server, flows: [] as ListedFlow[] };
   if (!addressee) return { ...result, silence: 'unreachable' };
   const ask = async (question: Question): Promise<Report> => {
     const answer = await questioner.ask(addressee, question);

@@ -3,11 +3,10 @@
 import { setImmediate as nextTurn, setTimeout as sleep } from 'node:timers/promises';
 import type { SlottedServer, SlottedService } from '../../compile/slots.js';
 import { PolledSocket, type Refusal as IcmpRefusal } from '../../kernel/sockets/udp.js';
-import { nonceOf, type Question, type Refusal, type Report, type Subject } from '../../tunnel/messages.js';
+import { nonceOf, type Question, type Report, type Subject } from '../../tunnel/messages.js';
 import type { Balancer } from '../balancer.js';
 import { hasNextHop, sourceAddressOf } from '../server-record.js';
-
-export type Silence = Refusal | 'not_joined' | 'firewall' | 'unreachable' | 'no_answer';
+import type { Silence } from './silence.js';
 
 /** A report's question, and where it goes. */
 export interface Addressee extends Subject {
@@ -22,6 +21,7 @@ const SILENCES: Record<IcmpRefusal, Silence> = {
 
 // A question for a host that is off waits on its neighbour entry, charged to the socket.
 const SOCKET_BUFFER = 64 << 20;
+const SERVERS_AT_ONCE = 64;
 const TRIES = 4;
 const PATIENCE_MS = 400;
 /** Most answers come sooner than a timer can fire. */
@@ -37,6 +37,24 @@ export function addresseeOf(
   if (!hasNextHop(record)) return undefined;
   const { keys = [], port } = service.tunnel;
   return { keys, listener: service.listen[0], server, sender: sourceAddressOf(record), tunnelPort: port };
+}
+
+/** Gives the results in the order of `items`. */
+export async function askEach<T, R>(
+  items: readonly T[],
+  ask: (item: T, questioner: Questioner) => Promise<R>,
+): Promise<R[]> {
+  if (items.length === 0) return [];
+  const [questioner, results, queue] = [new Questioner(), [] as R[], items.entries()];
+  const work = async (): Promise<void> => {
+    for (const [index, item] of queue) results[index] = await ask(item, questioner);
+  };
+  try {
+    await Promise.all(Array.from({ length: SERVERS_AT_ONCE }, work));
+    return results;
+  } finally {
+    questioner.close();
+  }
 }
 
 export class Questioner {

@@ -1,7 +1,32 @@
 // Why a joined server does not answer, and what to do about it.
 
+import type { SlottedServer } from '../../compile/slots.js';
 import type { Service } from '../../config/model.js';
-import type { Silence } from './questioner.js';
+import type { Balancer } from '../balancer.js';
+
+/** The kernel's state holds a silence's place in this list, from 1, and `status --json` its name. Only append. */
+const SILENCES = [
+  'no_answer',
+  'not_joined',
+  'unknown_service',
+  'wrong_key',
+  'firewall',
+  'unreachable',
+] as const;
+export type Silence = (typeof SILENCES)[number];
+
+/** What the agent's heartbeats have found. Undefined for a server that answers them. */
+export function recordedSilence(balancer: Balancer, { slot }: SlottedServer): Silence | undefined {
+  return SILENCES[balancer.serverState(slot).get('silence') - 1];
+}
+
+export function recordSilence(
+  balancer: Balancer,
+  { slot }: SlottedServer,
+  silence: Silence | undefined,
+): void {
+  balancer.serverState(slot).set('silence', silence ? 1 + SILENCES.indexOf(silence) : 0);
+}
 
 /** `cause` completes "server NAME ...". */
 export function explainSilence(

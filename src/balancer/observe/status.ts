@@ -11,6 +11,7 @@ import { hasNextHop } from '../server-record.js';
 import { NO_SERVICE, reclaimCounts, serverCounts, serviceCounts, type Reclaimed } from './counters.js';
 import type { AttachMode } from '../manifest.js';
 import { unattachedAddresses } from '../host/service-checks.js';
+import { explainSilence, recordedSilence, type Silence } from '../join/silence.js';
 import { layouts } from '../layouts.js';
 import { isDrained } from '../probe/availability.js';
 import { healthReader, type ServerHealth } from './health.js';
@@ -80,6 +81,7 @@ export const SERVER_STATES = [
   'drained',
   'no_next_hop',
   'unhealthy',
+  'silent',
   'starting',
   'backup',
   'up',
@@ -92,8 +94,8 @@ export interface ServerTraffic {
   readonly bytes: number;
   readonly reply_packets: number;
   readonly reply_bytes: number;
-  /** Flows within their idle timeout, and the NAT ports that they hold. Estimates, in large tables. */
-  readonly flows: number;
+  /** Flows within their idle timeout, and the NAT ports that they hold. Estimates, in large tables. Under `join`, only the server knows its flows. */
+  readonly flows: number | null;
   readonly ports: number;
 }
 
@@ -110,7 +112,13 @@ export interface ServerStatus extends ServerTraffic, CidStatus, ServerHealth {
   readonly no_next_hop: boolean;
   readonly leaving: boolean;
   readonly down: boolean;
+  /** On this balancer, or by itself. */
   readonly drained: boolean;
+  /** By `join --drain`. */
+  readonly drained_itself: boolean;
+  /** A joined server that answers no heartbeat. */
+  readonly silent: boolean;
+  readonly silence: { readonly reason: Silence; readonly message: string } | null;
   readonly backup: boolean;
   /** Packets that searches have sent it. They are not among `packets`. */
   readonly offers: number;
@@ -223,11 +231,14 @@ function serverStatus(
 ): ServerStatus {
   const { service } = parent;
   const { server, slot } = slotted;
+  const silence = recordedSilence(balancer, slotted);
   const conditions = {
     no_next_hop: !hasNextHop(balancer.serverRecord(slot)),
     leaving: server.leaving ?? false,
     down: server.down && !server.leaving,
     drained: isDrained(balancer, slotted),
+    drained_itself: balancer.serverState(slot).get('drains_itself') !== 0,
+    silent: silence !== undefined,
     backup: server.backup || server.tier !== undefined,
     ...health,
   };
@@ -235,7 +246,14 @@ function serverStatus(
     const { packets, octets, replyPackets, replyOctets } = serverCounts(balancer, slot, protocol);
     const { flows = 0, ports = 0 } =
       (protocol === 'tcp' ? use.tcpServers : use.servers).get(slotted.id) ?? {};
-    return { packets, bytes: octets, reply_packets: replyPackets, reply_bytes: replyOctets, flows, ports };
+    return {
+      packets,
+      bytes: octets,
+      reply_packets: replyPackets,
+      reply_bytes: replyOctets,
+      flows: service.forward === 'join' ? null : flows,
+      ports,
+    };
   };
   return {
     name: server.name,
@@ -245,6 +263,7 @@ function serverStatus(
     weight: server.weight,
     state: SERVER_STATES.find((state) => state !== 'up' && conditions[state]) ?? 'up',
     ...conditions,
+    silence: silence ? { reason: silence, message: `it ${explainSilence(silence, service).cause}` } : null,
     ...cidStatus(balancer, parent, slotted),
     ...traffic('quic'),
     offers: searchedServer(balancer, slot).get('offers'),

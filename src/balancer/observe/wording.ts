@@ -25,9 +25,11 @@ export function scaled(value: number, unit: string): string {
 
 export function stateText(server: ServerStatus): string {
   const conditions = (
-    ['leaving', 'down', 'drained', 'no_next_hop', 'unhealthy', 'starting', 'backup'] as const
-  ).filter((name) => server[name]);
-  const inUse = server.accepting && (server.backup || server.unhealthy) ? ['in use'] : [];
+    ['leaving', 'down', 'drained', 'no_next_hop', 'unhealthy', 'silent', 'starting', 'backup'] as const
+  )
+    .filter((name) => server[name])
+    .map((name) => (name === 'drained' && server.drained_itself ? 'drained itself' : name));
+  const inUse = server.accepting && (server.backup || server.unhealthy || server.silent) ? ['in use'] : [];
   return [...conditions, ...inUse].join(', ').replaceAll('_', ' ') || 'up';
 }
 
@@ -69,6 +71,14 @@ export function serverWarnings(service: ServiceStatus): string[] {
       ({ cid_mismatch }) => cid_mismatch,
       (names) =>
         `the connection IDs of ${names} do not fit the configuration, so clients that migrate are lost`,
+    ),
+    // Servers are drained in order to be stopped.
+    ...[...new Set(service.servers.flatMap(({ silence }) => silence?.message ?? []))].flatMap((message) =>
+      about(
+        ({ silence, drained, down, leaving }) =>
+          silence?.message === message && !drained && !down && !leaving,
+        (names) => `no heartbeat is answered by ${names}: ${message}`,
+      ),
     ),
     ...about(isUnanswered, (names) => `no reply of ${names} has come back through this host`),
   ];

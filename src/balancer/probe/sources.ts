@@ -41,23 +41,25 @@ export class Sources {
   }
 
   /** `preferred` is the address from which this host reaches the server. */
-  choose({ name, listen }: Service, preferred: string, family?: 4 | 6): ProbeEnds | undefined {
+  choose({ name, listen, forward }: Service, preferred: string, family?: 4 | 6): ProbeEnds | undefined {
     const key = `${preferred} ${family} ${name}`;
     const wanted = listen.filter(({ address }) => familyOf(address) === (family ?? familyOf(address)));
-    if (!this.chosen.has(key)) this.chosen.set(key, this.search(wanted, preferred));
+    if (!this.chosen.has(key)) this.chosen.set(key, this.search(wanted, preferred, forward === 'join'));
     return this.chosen.get(key);
   }
 
-  private search(listen: readonly Endpoint[], preferred: string): ProbeEnds | undefined {
+  /** With `takesAny`, the server needs no service address, so ours can stand for a wildcard. */
+  private search(listen: readonly Endpoint[], preferred: string, takesAny: boolean): ProbeEnds | undefined {
     // A server keeps an answer to an address that it serves, and a fleet may get one to another service's.
     const candidates = this.local.filter((address) => !listen.some((each) => each.address === address));
     const rank = (address: string): number =>
       this.serviceAddresses.has(address) ? 2 : Number(address !== preferred);
     for (const source of candidates.sort((a, b) => rank(a) - rank(b))) {
       const service = listen.find(
-        ({ address }) => !isWildcard(address) && familyOf(address) === familyOf(source),
+        ({ address }) => (takesAny || !isWildcard(address)) && familyOf(address) === familyOf(source),
       );
-      if (service) return { source, service };
+      if (service)
+        return { source, service: isWildcard(service.address) ? { ...service, address: source } : service };
     }
     return undefined;
   }

@@ -5,7 +5,7 @@ import { counted, grouped, listed, printable, quote } from '../../config/values/
 import { OperatorError, UsageError } from '../../errors.js';
 import { serversCalled } from '../../library/select.js';
 import { join, leave } from '../../server/join/control.js';
-import { whileJoined, type Joined } from '../../server/join/joined.js';
+import { whileJoined, withJoined, type Joined } from '../../server/join/joined.js';
 import {
   balancersOf,
   connectionsOf,
@@ -35,14 +35,14 @@ export async function attach({ iface, config: path, server }: JoinChoice): Promi
   const { config } = await loadOnServer(path);
   const services = config.services.filter(({ forward }) => forward === 'join');
   if (services.length === 0)
-    throw new UsageError('no service forwards by join', 'Set "forward": "join" in the file.');
+    throw await nothingToJoin('no service forwards by join', 'Set "forward": "join" in the file.');
   const selected = services.flatMap((service) =>
     server === undefined || service.lookups || serversCalled(service, server).length > 0
       ? candidatesFor({ ...config, services: [service] }, { server })
       : [],
   );
   if (selected.length === 0) {
-    throw new UsageError(
+    throw await nothingToJoin(
       server === undefined
         ? 'no server of a join service has an address of this host'
         : `no join service has a server ${quote(server)}`,
@@ -54,6 +54,12 @@ export async function attach({ iface, config: path, server }: JoinChoice): Promi
   const names = plan.services.map(({ name }) => name);
   console.log(printable(`joined ${listed(names, 'and')} on ${link.name}`));
   if (await whileJoined(isDrained)) warn('this server is drained. End that with: quiclb-xdp join --undrain');
+}
+
+/** A wrong file must not take a server out, so it stays as it was. */
+async function nothingToJoin(cause: string, remedy: string): Promise<UsageError> {
+  const stays = ' This host stays joined as before. To leave, run: quiclb-xdp join --remove';
+  return new UsageError(cause, remedy + ((await withJoined(Boolean)) ? stays : ''));
 }
 
 export async function remove(): Promise<void> {

@@ -19,7 +19,7 @@ const action = (
   describe: string,
 ): { type: 'boolean'; conflicts: string[]; describe: string } => ({
   type: 'boolean',
-  conflicts: ['config', 'server', ...ACTIONS.filter((other) => other !== name)],
+  conflicts: ['iface', 'config', 'server', ...ACTIONS.filter((other) => other !== name)],
   describe,
 });
 

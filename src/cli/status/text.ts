@@ -208,7 +208,7 @@ function serverTable(
     ['TRAFFIC', (server) => volume(amount(server, 'bytes'))],
     [`REPLIES${per}`, (server) => rounded(amount(server, 'reply_packets')), hasReplies],
     ['TRAFFIC', (server) => volume(amount(server, 'reply_bytes')), hasReplies],
-    ['FLOWS', ({ flows }) => grouped(flows)],
+    ['FLOWS', ({ flows }) => grouped(flows ?? 0), servers.every(({ flows }) => flows !== null)],
     ['PORTS', ({ ports }) => grouped(ports), translates(forward)],
     [`RECLAIMED${per}`, (server) => rounded(reclaimed(server)[0]), hasReclaimed],
     ['IDLE', (server) => meanIdle(reclaimed(server)), hasReclaimed],

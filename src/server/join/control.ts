@@ -24,12 +24,18 @@ export interface JoinRequest {
 export async function join(request: JoinRequest): Promise<{ plan: Plan; link: Link; warnings: string[] }> {
   const links = listLinks();
   const host = { links, addresses: listAddresses(), defaultRoutes: listDefaultRoutes() };
-  const { plan, warnings } = planJoin(request.selected, request.tableSize, host, request.iface);
-  const [link, ...others] = plan.egresses.flatMap((index) => links.filter((each) => each.index === index));
+  const { plan: wanted, warnings } = planJoin(request.selected, request.tableSize, host, request.iface);
+  const [link, ...others] = wanted.egresses.flatMap((index) => links.filter((each) => each.index === index));
   const keys = new Map(request.selected.map(({ service }) => [service.name, service.tunnel.keys ?? []]));
   requireKernelBtf();
 
   return withJoined((previous) => {
+    // The tables pass to the new programs as they are.
+    const plan = { ...wanted, tableSize: previous?.plan.tableSize ?? wanted.tableSize };
+    if (plan.tableSize !== wanted.tableSize)
+      warnings.push(
+        `"table_size" stays at ${plan.tableSize} until: quiclb-xdp join --remove. Drain this server first`,
+      );
     const { ingress, egress } = loadJoin(plan, keys, link, previous?.maps);
     try {
       // Egress comes first, so that no reply leaves as the program sent it.
