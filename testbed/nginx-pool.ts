@@ -1,6 +1,6 @@
 // Stock nginx on a lab's two servers, and ngtcp2 clients that migrate.
 import { randomBytes } from 'node:crypto';
-import { SECOND_VIP, serverAddress } from './addresses.js';
+import { familyOf, SECOND_VIP, serverAddress } from './addresses.js';
 import { addTable } from './filters.js';
 import type { Lab, LabOptions } from './lab.js';
 import type { Outcome } from './netns.js';
@@ -78,12 +78,15 @@ export async function attachAll(lab: Lab): Promise<void> {
 }
 
 /** What the router's rules give mark 2 goes to the second balancer. */
-export function routeMarkToSecond({ router, balancers }: Lab): void {
-  router.ip(`route add ${SERVICE} via ${balancers[1].address[4]} table 2`, 'rule add fwmark 2 table 2');
+export function routeMarkToSecond({ router, balancers }: Lab, services = [SERVICE]): void {
+  for (const service of services) {
+    router.ip(`route add ${service} via ${balancers[1].address[familyOf(service)]} table 2`);
+    router.exec('ip', `-${familyOf(service)}`, 'rule', 'add', 'fwmark', '2', 'table', '2');
+  }
 }
 
 /** From now on, a client that migrates reaches the second balancer, which has seen nothing of its connection. */
-export function changeBalancerOnMigration(lab: Lab): void {
+export function changeBalancerOnMigration(lab: Lab, services = [SERVICE]): void {
   // A client's first port sends a long header. The port that it moves to never does.
   addTable(
     lab.router,
@@ -91,11 +94,11 @@ export function changeBalancerOnMigration(lab: Lab): void {
     `set first_ports { type inet_service; flags dynamic; }
     chain prerouting {
       type filter hook prerouting priority mangle;
-      ip daddr ${SERVICE} meta l4proto udp @th,64,1 1 add @first_ports { udp sport }
-      ip daddr ${SERVICE} udp sport != @first_ports meta mark set 2
+      udp dport 443 @th,64,1 1 add @first_ports { udp sport }
+      udp dport 443 udp sport != @first_ports meta mark set 2
     };`,
   );
-  routeMarkToSecond(lab);
+  routeMarkToSecond(lab, services);
 }
 
 /** Runs `count` downloads at once, and returns how many arrived intact. */

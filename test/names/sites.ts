@@ -21,7 +21,7 @@ export const DOMAINS = ['example.com', 'example.org'];
 const FILE_OCTETS = 32 * 1024;
 
 export interface Trial {
-  readonly forward: 'nat' | 'l2';
+  readonly forward: 'nat' | 'l2' | 'join';
   readonly retry: boolean;
   /** With `stamp`, and a move of every connection. */
   readonly migrates: boolean;
@@ -65,6 +65,7 @@ export async function startSites(lab: Lab, debian: Trixie, count: number, trial:
   const hostKeys = DOMAINS.map((name) => lab.net.secretFile(`${name}.host-key`, randomBytes(32)));
   configure(pool, {
     forward,
+    ...(forward === 'join' && { tunnel: { key: randomBytes(16).toString('hex') } }),
     ...(!migrates && { cid_configs: [] }),
     routes: DOMAINS.map((domain) => ({ server_name: `*.${domain}`, group: domain })),
     servers: SERVERS.map(({ address, sid }, n) => ({
@@ -76,9 +77,12 @@ export async function startSites(lab: Lab, debian: Trixie, count: number, trial:
     ...(retry && { retry: { mode: 'active', token_format: 'nginx' } }),
   });
 
+  if (forward === 'join') await lab.join();
+  // Joined servers need no stamp for a change of balancer.
+  const moves = migrates || forward === 'join';
   const generic = ['--mode', 'generic'];
   // The second has no agent, and sees no handshake.
-  const attached = Promise.all([lab.attach(generic), migrates && lab.attachOnce(generic, lab.balancers[1])]);
+  const attached = Promise.all([lab.attach(generic), moves && lab.attachOnce(generic, lab.balancers[1])]);
   pool.nginxes = await Promise.all(
     lab.servers.map((host, n) =>
       debian.startNginx(host, sites[n], {
@@ -91,10 +95,8 @@ export async function startSites(lab: Lab, debian: Trixie, count: number, trial:
     ),
   );
   await attached;
-  if (migrates) {
-    await stampAll(pool);
-    moveConnections(lab, forward);
-  }
+  if (migrates) await stampAll(pool);
+  if (moves) moveConnections(lab, forward);
   return { lab, debian, authority, sites, names };
 }
 

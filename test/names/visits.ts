@@ -10,19 +10,27 @@ import { sha256, TOOLS, VISITORS, type Client } from './visitors.js';
 
 export function describeVisits(count: number, clients: Client[], trial: Trial): void {
   const { forward, retry, migrates } = trial;
-  describe(`two sites over ${forward}, Retry ${retry ? 'on' : 'off'}, ${migrates ? 'migrating' : 'stock'}`, function () {
+  describe(`two sites over ${forward}, Retry ${retry ? 'on' : 'off'}, ${migrates ? 'migrating' : 'stock'}${forward === 'join' ? ' (long)' : ''}`, function () {
     this.timeout(220_000);
     let lab: Lab, served: Sites;
 
     const serviceOn = async (balancer: number) => (await lab.status(lab.balancers[balancer])).services[0];
     const counts = async () => {
-      const [{ routing, retry }, second] = await Promise.all([serviceOn(0), migrates && serviceOn(1)]);
+      const [{ routing, retry }, second] = await Promise.all([
+        serviceOn(0),
+        (migrates || forward === 'join') && serviceOn(1),
+      ]);
       return {
         first: routing.routes[0].connections,
         second: routing.routes[1].connections,
         unmatched: routing.unmatched,
         retries: retry?.outcomes.retry_sent ?? 0,
-        moves: second ? second.events.flows_created : 0,
+        // Under `join` a balancer has no flows, so its packets stand for them.
+        moves: !second
+          ? 0
+          : forward === 'join'
+            ? second.servers[0].packets + second.servers[1].packets
+            : second.events.flows_created,
       };
     };
     let latest = { first: 0, second: 0, unmatched: 0, retries: 0, moves: 0 };
@@ -30,7 +38,11 @@ export function describeVisits(count: number, clients: Client[], trial: Trial): 
     before(async function () {
       needs(this, ...PEER_TOOLS, 'nft');
       const debian = await trixie(this);
-      lab = new Lab({ ...FOR_NGINX, balancers: 2 });
+      lab = new Lab({
+        ...FOR_NGINX,
+        ...(forward === 'join' && { forward, sourceCheck: true }),
+        balancers: 2,
+      });
       served = await startSites(lab, debian, count, trial);
     });
     after(() => lab?.net.close());
@@ -50,7 +62,7 @@ export function describeVisits(count: number, clients: Client[], trial: Trial): 
         assert.ok(added.first >= count && added.second >= count && added.unmatched === 0);
         if (retry) assert.ok(added.retries >= 2 * count);
         // Moves are counted as flows, and now and then two connections draw the same port.
-        if (migrates) assert.ok(added.moves >= Math.floor(0.95 * 2 * count));
+        if (migrates || forward === 'join') assert.ok(added.moves >= Math.floor(0.95 * 2 * count));
       });
     }
   });

@@ -17,6 +17,8 @@ const CASES = [
   },
   { family: 6, token_format: 'no-shared-state', forward: 'nat' },
   { family: 4, token_format: 'shared-state', forward: 'l2' },
+  // The tunnel has the other family, so the library must listen on an address that the file does not give.
+  { family: 6, serverFamily: 4, token_format: 'shared-state', forward: 'join', tunnel: { key: KEY } },
 ];
 
 describe('the example servers behind the Retry service', () => {
@@ -26,7 +28,7 @@ describe('the example servers behind the Retry service', () => {
   });
   afterEach(() => lab?.net.close());
 
-  for (const { family, token_format, ...settings } of CASES) {
+  for (const { family, serverFamily = family, token_format, ...settings } of CASES) {
     const how = `${settings.forward}${settings.proxy_protocol ? ' with the PROXY header' : ''}`;
     it(`serve migrating clients: ${token_format}, ${how}, IPv${family}`, async () => {
       lab = new Lab({ forward: settings.forward, links: { client: { addresses: 2 } } });
@@ -34,7 +36,7 @@ describe('the example servers behind the Retry service', () => {
       const service = endpoint(VIP[family], 443);
       const servers = lab.servers.map(({ name, address }, n) => ({
         name,
-        address: address[family],
+        address: address[serverFamily],
         sid: `002${n + 1}`,
       }));
       const file = lab.configure({
@@ -52,6 +54,7 @@ describe('the example servers behind the Retry service', () => {
       const logs = await Promise.all(
         lab.servers.map((host) => startExampleServer(lab.net, host, file, host.name)),
       );
+      if (settings.forward === 'join') await lab.join();
       await lab.attach();
 
       const options = `--size 100000 --connections 8 --from ${from} --move migrate --move-to ${moveTo}`;

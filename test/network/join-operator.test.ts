@@ -1,5 +1,8 @@
 // What an operator is told of a `join` service, whose balancer has no flows to go by.
 import assert from 'node:assert/strict';
+import { toChildArray } from 'preact';
+import { History } from '../../src/agent/page/history.js';
+import { view } from '../../src/agent/page/view.js';
 import { endpoint, VIP } from '../../testbed/addresses.js';
 import { LAB_TOOLS } from '../../testbed/lab.js';
 import { until } from '../../testbed/netns.js';
@@ -7,6 +10,9 @@ import { addresses, NameServer, setResolvConf } from '../discovery/name-server.j
 import { needs } from '../support/needs.js';
 import { askAll, JoinedLab, KEY, QuicConnection, SERVER_PORT, serversOf, TcpConnection } from './joined.js';
 import { get, METRICS } from './status-peers.js';
+
+const textOf = (node): string =>
+  typeof node === 'string' ? node : toChildArray(node.props.children).map(textOf).join(' ');
 
 const OTHER_KEY = 'ff'.repeat(16);
 
@@ -46,6 +52,11 @@ describe('operating joined servers', function () {
     assert.match(stdout, /REPLIES.*\n.*web-1.* drained itself .*\n.*web-2.* silent, in use /);
     assert.match(stdout, /no heartbeat is answered by web-2: it has not joined/);
     assert.doesNotMatch(stdout, /FLOWS|PORTS/);
+    const page = view(await lab.status(), { history: new History(), filter: '', pages: new Map() })
+      .map(textOf)
+      .join(' ');
+    assert.match(page, /From it .*by quiclb-xdp join --drain on it.*it has not joined/);
+    assert.doesNotMatch(page, /Flows|New flows/);
     const { body } = await get(lab, '/metrics');
     assert.match(body, /^quiclb_server_drained_itself\{service="web",server="web-1"\} 1$/m);
     assert.match(body, /^quiclb_server_silent\{service="web",server="web-2"\} 1$/m);

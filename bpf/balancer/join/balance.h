@@ -6,6 +6,7 @@
 #include "balancer/join/chances.h"
 #include "balancer/join/unwrap.h"
 #include "balancer/probe.h"
+#include "balancer/retry/reserve.h"
 #include "balancer/tcp/reset.h"
 
 /* For a packet straight from its client. */
@@ -44,6 +45,8 @@ INLINE int balance_joined(struct xdp_md *ctx, struct packet *p)
 		choose_joined_server();
 		action = came_from_server(p) ? give_next_chance() : admit_joined(ctx);
 	}
+	if (enabled(FEATURE_RETRY) && unlikely(p->directive.flags & DIRECTIVE_RESERVE))
+		return report_reservation(action);
 	if (is_offer(p))
 		action = route_offer() == CONTINUE ? make_offer(p) : XDP_DROP;
 	else if (action == NEEDS_SEARCH)
