@@ -1,6 +1,7 @@
 // A bounded flood of forged short headers over IPv6, put straight onto a test link. Each has a new 4-tuple and CID.
 import { randomBytes, randomInt } from 'node:crypto';
 import { fileURLToPath } from 'node:url';
+import { hasCode } from '../../src/kernel/libc.js';
 import { pause } from '../../src/kernel/poll.js';
 import { VIP } from '../../testbed/addresses.js';
 import { BATCH, BatchSocket } from '../../testbed/batch-socket.js';
@@ -62,7 +63,12 @@ if (process.argv[1] === script) {
       setWord(data, PORT, randomInt(1024, 0x10000));
       if (isSpread) setWord(data, PREFIX, randomInt(0x8000, 0x10000));
     }
-    socket.send(BATCH);
-    sent += BATCH;
+    try {
+      socket.send(BATCH);
+      sent += BATCH;
+    } catch (error) {
+      // The link's queue is full.
+      if (!hasCode(error, 'ENOBUFS')) throw error;
+    }
   }
 }

@@ -99,7 +99,7 @@ for (const forward of ['nat', 'join'] as Mode[]) {
           const intact = await migrate(lab, 'idle', COUNT, ['--timeout=5s'], 25);
           const offers = Math.max(...offersIn(lab).map((count, n) => count - before[n]));
           const seconds = (performance.now() - began) / 1000;
-          assert.ok(flood.running, 'the flood ended before the migrations');
+          assert.ok(flood.running, `the flood ended before the migrations: ${flood.stderr}`);
           const [, sent, during] = /sent (\d+) in (\d+) s\n$/.exec((await flood.stop()).stdout).map(Number);
           say(`${intact} of ${COUNT} intact, under ${Math.round(sent / during)} packets a second`);
           say(
