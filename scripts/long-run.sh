@@ -63,6 +63,9 @@ define() {
   define 'paths' test \
     'TCP each way in every mode, with a narrow link at each place in turn, with and without ICMP, beside a control' \
     'mocha --exit test/paths/full.ts "$@"'
+  define 'dns' test \
+    'A million queries to dnsmasq, or QUICLB_TEST_QUERIES, through a drain' \
+    'QUICLB_TEST_QUERIES=${QUICLB_TEST_QUERIES:-1000000} mocha --exit test/network/dns.test.ts "$@"'
   define 'compat [OPTIONS]' compat \
     'Each client with each server. It rewrites the table of docs/compatibility.md' \
     'tsx test/compat/main.ts "$@"'

@@ -12,7 +12,7 @@ declare -A packages=(
     podman-compose catatonit'
   [fleet]='iproute2 ethtool openssl bird2'
   [test]='iproute2 ethtool openssl procps tcpdump nftables bpftool ngtcp2-client ngtcp2-server bird2 prometheus
-    systemd debootstrap debian-archive-keyring tshark git curl'
+    systemd debootstrap debian-archive-keyring tshark git curl dnsmasq-base'
   [vm]='qemu-system-x86 busybox-static cpio kmod xz-utils debian-archive-keyring iproute2 ethtool openssl
     nftables ngtcp2-client ngtcp2-server curl'
   [vm-arm64]='qemu-system-arm'

@@ -29,6 +29,7 @@
 #include "balancer/tcp/reset.h"
 #include "balancer/tcp/route.h"
 #include "balancer/trace.h"
+#include "balancer/udp/route.h"
 
 INLINE int balance_tcp(struct xdp_md *ctx, struct packet *p)
 {
@@ -49,6 +50,23 @@ INLINE int balance_tcp(struct xdp_md *ctx, struct packet *p)
 		action = refuse_unserved(ctx);
 	if (action == CONTINUE)
 		action = track_tcp(ctx);
+	return action == CONTINUE ? forward(ctx) : action;
+}
+
+INLINE int balance_udp(struct xdp_md *ctx, struct packet *p)
+{
+	p->long_header = p->shows_server_cid = false;
+	identify_flow(p);
+	if (is_probe(p)) {
+		route_probe(p);
+		return forward(ctx);
+	}
+	choose_udp_server();
+
+	int action = enabled(FEATURE_LIMIT) && limits_udp() ? refuse_over_limit(p) : hold_while_copying(ctx);
+
+	if (action == CONTINUE)
+		action = track_udp(ctx);
 	return action == CONTINUE ? forward(ctx) : action;
 }
 
@@ -120,7 +138,7 @@ INLINE int handle_datagram(struct xdp_md *ctx, struct packet *p, const struct ru
 			cancel_move(p);
 		if (settings.link.unfinished_checksums)
 			notice_unfinished_checksum(ctx);
-		return is_tcp(p) ? balance_tcp(ctx, p) : balance_quic(ctx, p);
+		return is_tcp(p) ? balance_tcp(ctx, p) : is_plain_udp(p) ? balance_udp(ctx, p) : balance_quic(ctx, p);
 	}
 
 	if (enabled(FEATURE_NAT | FEATURE_DNAT))

@@ -239,7 +239,15 @@ INLINE __u32 if_served(const struct packet *p, __u32 slot, bool tcp)
 
 	const struct service *service = configured(p, &services, slot);
 
-	return service && (tcp ? service->takes_tcp : service->takes_quic) ? slot : 0;
+	return service && (tcp ? service->takes_tcp : service->takes_quic || service->takes_udp) ? slot : 0;
+}
+
+/* Whether the packet is a datagram of a service that takes it for no QUIC. */
+INLINE bool is_plain_udp(const struct packet *p)
+{
+	const struct service *service = enabled(FEATURE_UDP) && !is_tcp(p) ? configured(p, &services, p->service) : NULL;
+
+	return service && service->takes_udp;
 }
 
 INLINE bool has_next_hop(const struct server *server)

@@ -43,7 +43,7 @@ INLINE bool is_served(struct endpoint *service, bool ipv6, __u8 protocol, __be16
 
 	if (!tunnel || tunnel->gue_port != gue_port)
 		return false;
-	return protocol == IPPROTO_TCP ? tunnel->takes_tcp : protocol == IPPROTO_UDP && tunnel->takes_quic;
+	return protocol == IPPROTO_TCP ? tunnel->takes_tcp : protocol == IPPROTO_UDP && tunnel->takes_udp;
 }
 
 /* An error is for a service if it quotes one of that service's replies. Returns the port, or 0. */

@@ -37,7 +37,7 @@ struct endpoint {
 
 struct tunnel {
 	__be16 gue_port; /* 0: ipip */
-	__u8 takes_quic;
+	__u8 takes_udp;
 	__u8 takes_tcp;
 };
 

@@ -32,7 +32,8 @@ export class FlowOwners {
   ) {
     const tcp = ticksOf(tcpIdleMs(balancer.services), hertz);
     for (const slotted of balancer.services) {
-      const idleTicks = { quic: ticksOf(slotted.service.idleTimeoutMs, hertz), tcp };
+      const quic = ticksOf(slotted.service.idleTimeoutMs, hertz);
+      const idleTicks = { quic, udp: quic, tcp };
       for (const server of slotted.servers) {
         for (const id of [server.id, ...server.formerIds])
           this.byId.set(id, [...(this.byId.get(id) ?? []), { ...server, slotted, idleTicks }]);

@@ -2,7 +2,7 @@
 
 import { familyOf, isLoopback } from '../config/values/address.js';
 import { serverFamilies } from '../config/service/lookups.js';
-import { translates, type Config, type PortRange, type Protocol } from '../config/model.js';
+import { datagramProtocol, translates, type Config, type PortRange, type Protocol } from '../config/model.js';
 import { counted, grouped } from '../config/values/text.js';
 import { OperatorError } from '../errors.js';
 import { natPortPool } from './nat-ports.js';
@@ -51,8 +51,8 @@ export function capacitiesOf(config: Config, ephemeral: PortRange): Capacity[] {
         !lookups && servers.every(({ address }) => familyOf(address) !== family || isLoopback(address)),
     );
     const addresses = 1 + (areLocal ? 0 : natSourceAddresses(natSources, family).length);
-    const hasQuic = reaching.some(({ protocols }) => protocols.includes('quic'));
-    const pool = poolOf(natPorts, ephemeral, hasQuic ? 'quic' : 'tcp');
+    const hasDatagrams = reaching.some(datagramProtocol);
+    const pool = poolOf(natPorts, ephemeral, hasDatagrams ? 'quic' : 'tcp');
     const [ports, flows] = [pool.blocks.flat().length, provenPorts(pool) * addresses];
     const bound = `${grouped(ports)} ports on ${counted(addresses, 'address', 'addresses')}`;
     const scope = `each IPv${family} server behind nat`;

@@ -147,6 +147,7 @@ function featuresOf(services: readonly SlottedService[], { links }: Topology): S
   for (const { service } of services) {
     features.add(service.forward);
     if (service.protocols.includes('tcp')) features.add('tcp');
+    if (service.protocols.includes('udp')) features.add('udp');
     if (service.proxyProtocol) features.add('proxy');
     if (service.learnCids && service.forward !== 'join') features.add('learn');
     if (searchBudget(service) > 0) features.add('search');

@@ -8,7 +8,7 @@ import { firstRanked, RENDEZVOUS_ROOM } from './rendezvous.js';
 import { serverIdentity, type SlottedServer, type SlottedService } from './slots.js';
 
 /** As in `enum transport`. A service has at most one protocol of each. */
-export const TRANSPORT_OF: Readonly<Record<Protocol, number>> = { quic: 0, tcp: 1 };
+export const TRANSPORT_OF: Readonly<Record<Protocol, number>> = { quic: 0, udp: 0, tcp: 1 };
 
 /** Of one server, for one protocol. */
 export interface Availability {

@@ -1,6 +1,7 @@
 // Each service's record.
 
 import { isDirectReturn, REPLY_TO, searchBudget, type Retry, type Service } from '../config/model.js';
+import { dnsProbeOf } from '../config/service/checks.js';
 import { MARK_OFFSETS } from '../quic/token/layout.js';
 import type { AccessTrees } from './access.js';
 import type { CidTables } from './cid/tables.js';
@@ -50,6 +51,8 @@ export function compileServices(
       search_budget: services[index].servers.length > 1 ? searchBudget(service) : 0,
       cid_salt: cidSalt,
       takes_quic: service.protocols.includes('quic'),
+      takes_udp: service.protocols.includes('udp'),
+      is_dns: dnsProbeOf(service) !== undefined,
       takes_tcp: service.protocols.includes('tcp'),
       proxy_protocol: service.proxyProtocol,
       learns_cids: service.learnCids !== undefined && service.forward !== 'join',

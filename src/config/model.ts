@@ -28,8 +28,13 @@ export type TunnelReturn = (typeof TUNNEL_RETURNS)[number];
 export const REPLY_TO = ['auto', 'sender', 'route'] as const;
 export type ReplyTo = (typeof REPLY_TO)[number];
 
-export const PROTOCOLS = ['quic', 'tcp'] as const;
+export const PROTOCOLS = ['quic', 'udp', 'tcp'] as const;
 export type Protocol = (typeof PROTOCOLS)[number];
+
+/** What a service takes its datagrams for, if it has any. `udp` is for those that are not QUIC, so it never has both. */
+export function datagramProtocol({ protocols }: Pick<Service, 'protocols'>): 'quic' | 'udp' | undefined {
+  return protocols.find((protocol) => protocol !== 'tcp');
+}
 
 export const RETRY_MODES = ['inactive', 'active', 'auto'] as const;
 export type RetryMode = (typeof RETRY_MODES)[number];
@@ -228,8 +233,8 @@ export interface PortRange {
   readonly last: number;
 }
 
-export const PROBE_TYPES = ['version-negotiation', 'handshake', 'tcp', 'http'] as const;
-export type Probe = NegotiationProbe | HandshakeProbe | TcpProbe | HttpProbe;
+export const PROBE_TYPES = ['version-negotiation', 'handshake', 'tcp', 'http', 'dns'] as const;
+export type Probe = NegotiationProbe | HandshakeProbe | TcpProbe | HttpProbe | DnsProbe;
 
 export interface NegotiationProbe {
   readonly type: 'version-negotiation';
@@ -256,6 +261,12 @@ export interface HttpProbe {
   readonly port?: number;
   readonly path: string;
   readonly tls: boolean;
+}
+
+export interface DnsProbe {
+  readonly type: 'dns';
+  /** A name that the server must resolve. Absent: any answer will do. */
+  readonly serverName?: string;
 }
 
 export interface Health {

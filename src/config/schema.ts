@@ -148,7 +148,9 @@ const service = object({
   ),
   protocols: oneOrMore(choice(PROTOCOLS), 1, PROTOCOLS.length)
     .optional()
-    .describe('What is balanced on these addresses and ports. Default: quic.'),
+    .describe(
+      'What is balanced on these addresses and ports. udp is for datagrams that are not QUIC. Default: quic.',
+    ),
   ...accessFields,
   forward: choice(FORWARD_MODES).optional().describe('How packets reach the servers. Default: nat.'),
   reply_to: choice(REPLY_TO)

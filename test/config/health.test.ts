@@ -57,6 +57,8 @@ describe('the checks of a server', () => {
     [['tcp'], { probe: 'version-negotiation' }, 'tcp by tcp'],
     [both, { probe: 'handshake' }, 'quic by handshake, tcp by tcp'],
     [both, { probe: 'tcp' }, 'quic by version-negotiation, tcp by tcp, all by tcp'],
+    [['udp'], { probe: 'dns' }, 'udp by dns'],
+    [['udp', 'tcp'], { probe: 'http' }, 'tcp by tcp, all by http'],
     [quic, { probe: 'http' }, 'quic by version-negotiation, all by http'],
   ]) {
     it(`are ${expected}, for ${protocols} with ${JSON.stringify(health)}`, () => {

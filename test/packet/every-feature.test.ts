@@ -37,21 +37,24 @@ describe('the program with every feature on', function () {
     const retry = { mode: 'active', token_format: 'no-shared-state' };
     const virtual = { unfinishedChecksums: true, vlans: [5] };
     const lb = load(
-      modes.map((forward, index) =>
-        service({
-          listen: [`${VIP[4]}:${index + 1}`, `${VIP[4]}:${index + 1}00-${index + 1}99`],
-          reply_to: 'route',
-          protocols: ['quic', 'tcp'],
-          forward,
-          cid_configs,
-          retry,
-          limit: { new_per_source: 100 },
-          deny: '192.0.2.3',
-          routes: [{ server_name: 'example.com' }],
-          ...(forward === 'join' && { tunnel: { key } }),
-          proxy_protocol: forward === 'nat',
-        }),
-      ),
+      [
+        ...modes.map((forward, index) =>
+          service({
+            listen: [`${VIP[4]}:${index + 1}`, `${VIP[4]}:${index + 1}00-${index + 1}99`],
+            reply_to: 'route',
+            protocols: ['quic', 'tcp'],
+            forward,
+            cid_configs,
+            retry,
+            limit: { new_per_source: 100 },
+            deny: '192.0.2.3',
+            routes: [{ server_name: 'example.com' }],
+            ...(forward === 'join' && { tunnel: { key } }),
+            proxy_protocol: forward === 'nat',
+          }),
+        ),
+        { listen: `${VIP[4]}:53`, protocols: ['udp'], forward: modes[0], servers: [serverAddress(4, 9)] },
+      ],
       {
         weaklyOrdered: true,
         links: [
@@ -75,6 +78,10 @@ describe('the program with every feature on', function () {
       2 ** layouts().enum('feature').size - 1 - featuresLeftOut,
     );
 
+    assert.equal(
+      lb.serverOf(lb.send(fromClient(Buffer.alloc(30), { destinationPort: 53 }))),
+      serverAddress(4, 9),
+    );
     lb.balancer.config.services.forEach(({ cidConfigs, servers }, index) => {
       for (const config of cidConfigs) {
         const cid = encodeCid(config, servers[2].sids[0].sid, Buffer.alloc(config.nonceLength, index));

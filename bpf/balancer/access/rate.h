@@ -109,6 +109,15 @@ GLOBAL int limits_tcp(void)
 	return needs_proof && flow && completes_handshake(p, flow) && is_over_limit(true);
 }
 
+/* After choose_udp_server(). A resolver that uses a port again makes no new flow, so each DNS query counts. */
+GLOBAL int limits_udp(void)
+{
+	const struct packet *p = current_packet();
+	const struct service *service = p ? configured(p, &services, p->service) : NULL;
+
+	return enabled(FEATURE_LIMIT) && service && service->connection_debt && (p->opens || service->is_dns) && is_over_limit(true);
+}
+
 INLINE int refuse_over_limit(struct packet *p)
 {
 	p->server = 0;

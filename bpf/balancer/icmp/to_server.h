@@ -11,6 +11,7 @@
 #include "balancer/parse/listener.h"
 #include "balancer/quic/route.h"
 #include "balancer/tcp/route.h"
+#include "balancer/udp/route.h"
 
 /* After RFC 7915, for the errors that a sender acts on. Returns 0 for one to ignore. */
 GLOBAL __u64 translate_error(__u64 word, int from_ipv6, int to_ipv6, int tcp)
@@ -61,7 +62,7 @@ GLOBAL int translate_icmp(struct xdp_md *ctx, __u64 error)
 	address_to_server(p, server, flow->nat_source, flow->nat_port);
 	if (!has_next_hop(server))
 		return drop(p, DROP_NO_NEXT_HOP);
-	if (hides_clients(server) && is_too_big((union icmp_error){ .word = error }.header, p->in.ipv6)) {
+	if (hides_clients(p, server) && is_too_big((union icmp_error){ .word = error }.header, p->in.ipv6)) {
 		/* TCP does not probe. Its segments fit 1,280 octets, and on a narrower path routers may cut them. */
 		if (is_tcp(p))
 			flow->tcp.is_path_narrow = true;
@@ -130,6 +131,10 @@ GLOBAL int relay_to_server(struct xdp_md *ctx)
 		p->in.tcp_flags = 0;
 		p->segment = (struct segment){};
 		choose_tcp_server();
+	} else if (is_plain_udp(p)) {
+		choose_udp_server();
+		if (p->opens)
+			p->flow = NO_ENTRY;
 	} else {
 		choose_server(p);
 

@@ -66,10 +66,11 @@ INLINE bool icmp_allowed(struct packet *p)
 /*
  * Behind `nat` a server must hear of no narrow path: its kernel would apply that MTU to our address,
  * and so to every client. QUIC finds each path's size by probing (RFC 9000, section 14.3).
+ * Plain UDP has no other way to learn it, and loses nothing by a smaller MTU but a few more fragments.
  */
-INLINE bool hides_clients(const struct server *server)
+INLINE bool hides_clients(const struct packet *p, const struct server *server)
 {
-	return server && forwards_by(server, FEATURE_NAT);
+	return server && forwards_by(server, FEATURE_NAT) && !is_plain_udp(p);
 }
 
 /* Drops a packet that does not fit, and tells its sender the size that would. */
@@ -81,7 +82,7 @@ GLOBAL int refuse_too_big(struct xdp_md *ctx, __u32 mtu)
 		return XDP_DROP;
 
 	/* Whoever sends fragments does not probe, and it is our own link that they do not fit. */
-	if (p->is_reply && !p->is_fragment && hides_clients(configured(p, &servers, p->server)))
+	if (p->is_reply && !p->is_fragment && hides_clients(p, configured(p, &servers, p->server)))
 		return drop(p, DROP_TOO_BIG);
 
 	/* No error about an error; and no answer larger than what drew it. */

@@ -25,6 +25,7 @@ enum feature {
 	FEATURE_REPLY_ROUTES = 1 << 17,
 	FEATURE_SEARCH = 1 << 18,
 	FEATURE_PROXY = 1 << 19,
+	FEATURE_UDP = 1 << 20,
 };
 
 /* An attached interface. */
@@ -193,7 +194,9 @@ struct service {
 	__u32 search_budget; /* offers a second to each server; 0: it is not searched */
 	__u16 cid_salt; /* of the keys of its learned CIDs */
 	__u8 takes_quic;
+	__u8 takes_udp; /* datagrams that are not QUIC; never with takes_quic */
 	__u8 takes_tcp;
+	__u8 is_dns; /* no query depends on the one before, so a flow may change its server between two */
 	__u8 proxy_protocol;
 	__u8 learns_cids;
 	__u8 stated_cid_length; /* by the operator, for as long as no handshake has shown it; else 0 */

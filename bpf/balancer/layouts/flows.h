@@ -47,6 +47,12 @@ struct offer {
 	__u16 first_ending; /* see lib/owner.h */
 } __attribute__((aligned(4)));
 
+/* The datagrams of each end, since the flow got its server and its port. See udp/lifecycle.h. */
+struct exchange {
+	__u16 asked;
+	__u16 answered;
+} __attribute__((aligned(4)));
+
 struct quic_flow {
 	/* The flow's state says which of these it has. */
 	union {
@@ -55,6 +61,7 @@ struct quic_flow {
 		__u32 challenge; /* ANSWERED: a digest of the CID that the server chose */
 		__u32 decision; /* ESTABLISHED: see flow/cache.h */
 		struct offer offer; /* OFFERED */
+		struct exchange exchange; /* NEW, in a service of plain UDP */
 	};
 	__u32 default_server; /* of a socket that talks to several servers, in its first flow; else 0 */
 	__u16 last_cid; /* a digest of the DCID that the client used last */

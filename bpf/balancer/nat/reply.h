@@ -10,6 +10,7 @@
 #include "balancer/nat/rewrite.h"
 #include "balancer/search/answers.h"
 #include "balancer/tcp/lifecycle.h"
+#include "balancer/udp/lifecycle.h"
 
 /* Whether this link and VLAN lead to the server. Anyone on another could send with the server's address. */
 INLINE bool may_come_from(const struct server *server, __u32 vlan)
@@ -133,6 +134,8 @@ GLOBAL int is_for_another_socket(struct xdp_md *ctx)
 		return false;
 	if (is_tcp(p))
 		return forwards_by(server, FEATURE_DNAT) && p->segment.flags & TCP_SYN && !answers_our_syn(p, flow);
+	if (is_plain_udp(p))
+		return forwards_by(server, FEATURE_NAT) && flow->lease.state != QUIC_ESTABLISHED && is_port_of_host(ctx);
 
 	__u64 start = read_payload(ctx, p, p->payload_offset);
 	bool is_established = flow->lease.state == QUIC_ESTABLISHED;
@@ -212,6 +215,8 @@ GLOBAL int return_to_client(struct xdp_md *ctx)
 			clamp_segment(ctx, mss_through(server, link_of(hop_word(&flow->last_hop))->mtu, !is_ipv4(&flow->client)));
 		p->may_fragment = flow->tcp.is_path_narrow;
 		follow_server_segment();
+	} else if (is_plain_udp(p)) {
+		follow_udp_datagram(true, true);
 	} else {
 		int action = screen_server_datagram(ctx, flow);
 

@@ -1,6 +1,6 @@
 // One probe of one check, and what each kind of probe has to offer.
 
-import type { Finding, Obstacle } from '../../balancer/probe/findings.js';
+import type { Finding, Obstacle, Reason } from '../../balancer/probe/findings.js';
 import type { Sent } from './paths.js';
 import type { Target } from './target.js';
 
@@ -18,6 +18,30 @@ export interface Attempt {
 export interface ProbeKind<A extends Attempt = Attempt> {
   /** `previous` is the check's last attempt, if that was of this kind. It has ended. */
   start(target: Target, previous: A | undefined): A | Obstacle;
+}
+
+/** A probe that an ICMP error can explain. */
+export interface DatagramAttempt extends Attempt {
+  rejection?: { readonly reason: Reason; readonly until: number };
+}
+
+/** Hosts limit how many ICMP errors they send, so one goes on explaining silence for this long. */
+const REJECTION_MEMORY_MS = 10_000;
+
+/** What a probe has found when it is sent. */
+export function unanswered(
+  previous: DatagramAttempt | undefined,
+): Pick<DatagramAttempt, 'finding' | 'rejection'> {
+  const rejection = previous?.rejection;
+  return rejection && rejection.until > performance.now()
+    ? { rejection, finding: { reason: rejection.reason } }
+    : { finding: SILENCE };
+}
+
+export function reject(attempt: DatagramAttempt, reason: Reason): void {
+  if (attempt.finding?.reason === 'answered') return;
+  attempt.finding = { reason };
+  attempt.rejection = { reason, until: performance.now() + REJECTION_MEMORY_MS };
 }
 
 export const SILENCE: Finding = { reason: 'no_answer' };

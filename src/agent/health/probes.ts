@@ -4,6 +4,7 @@ import type { Finding, Obstacle } from '../../balancer/probe/findings.js';
 import { hasNextHop } from '../../balancer/server-record.js';
 import { parseProxyHeader } from '../../quic/proxy-header.js';
 import type { Attempt, ProbeKind } from './attempt.js';
+import { DnsProbes } from './dns.js';
 import { goesBySocket, type Paths } from './paths.js';
 import { QuicProbes } from './quic.js';
 import type { Prober } from './schedule.js';
@@ -14,6 +15,7 @@ import type { Target } from './target.js';
 export class Probes implements Prober<Target> {
   private readonly latest = new Map<number, { kind?: ProbeKind; attempt: Attempt }>();
   private readonly quic: QuicProbes;
+  private readonly dns: DnsProbes;
   private readonly syns: SynProbes;
   private readonly streams = new StreamProbes();
 
@@ -22,6 +24,7 @@ export class Probes implements Prober<Target> {
     private readonly onObstacle: (target: Target, obstacle: Obstacle) => void,
   ) {
     this.quic = new QuicProbes(paths);
+    this.dns = new DnsProbes(paths);
     this.syns = new SynProbes(paths);
   }
 
@@ -37,9 +40,13 @@ export class Probes implements Prober<Target> {
 
   /** Takes in the answers and the ICMP errors that have come. */
   collect(): void {
-    for (const { quoted, reason } of this.paths.rejections())
-      this.quic.reject(parseProxyHeader(quoted)?.payload ?? quoted, reason);
-    for (const { isTcp, payload } of this.paths.answers()) (isTcp ? this.syns : this.quic).receive(payload);
+    for (const { quoted, reason } of this.paths.rejections()) {
+      for (const kind of [this.quic, this.dns])
+        kind.reject(parseProxyHeader(quoted)?.payload ?? quoted, reason);
+    }
+    for (const { isTcp, payload } of this.paths.answers()) {
+      for (const kind of isTcp ? [this.syns] : [this.quic, this.dns]) kind.receive(payload);
+    }
     this.quic.tryFallbacks();
     this.streams.collect();
   }
@@ -77,6 +84,8 @@ export class Probes implements Prober<Target> {
       case 'version-negotiation':
       case 'handshake':
         return this.quic;
+      case 'dns':
+        return this.dns;
       case 'tcp':
       case 'http':
         return goesBySocket(target) ? this.streams : this.syns;

@@ -6,20 +6,25 @@ import { Handshake, type HandshakeAnswer } from '../../balancer/probe/handshake.
 import { negotiationProbe, offeredVersions } from '../../balancer/probe/negotiation.js';
 import type { HandshakeProbe, NegotiationProbe } from '../../config/model.js';
 import { parseHeader } from '../../quic/header.js';
-import { findingOfFailure, SILENCE, type Attempt, type ProbeKind } from './attempt.js';
+import {
+  findingOfFailure,
+  reject,
+  SILENCE,
+  unanswered,
+  type DatagramAttempt,
+  type ProbeKind,
+} from './attempt.js';
 import type { Paths } from './paths.js';
 import { workOf } from './schedule.js';
 import type { Target } from './target.js';
 
 const CID_LENGTH = 8;
-/** Hosts limit how many ICMP errors they send, so one goes on explaining silence for this long. */
-const REJECTION_MEMORY_MS = 10_000;
 /** A server that is silent for this long, or for half an interval, may be one that sends no Version Negotiation. */
 const FALLBACK_AFTER_MS = 250;
 /** It is far more likely to be dead, and thousands may be, so those servers take turns. */
 const FALLBACKS_PER_TURN = 4;
 
-interface QuicAttempt extends Attempt {
+interface QuicAttempt extends DatagramAttempt {
   readonly probe: NegotiationProbe | HandshakeProbe;
   /** Every answer has it as its DCID. */
   readonly scid: Buffer;
@@ -29,7 +34,6 @@ interface QuicAttempt extends Attempt {
   /** The kind of probe that the server has answered last, in this attempt or an earlier one. */
   answers?: QuicAttempt['probe']['type'];
   hasNegotiated?: boolean;
-  rejection?: { readonly reason: Reason; readonly until: number };
 }
 
 export class QuicProbes implements ProbeKind<QuicAttempt> {
@@ -43,13 +47,11 @@ export class QuicProbes implements ProbeKind<QuicAttempt> {
     const sender = this.paths.datagramsTo(target);
     if (typeof sender === 'string') return sender;
     const [probe, scid, now] = [target.probe as QuicAttempt['probe'], randomCid(), performance.now()];
-    const rejection = previous?.rejection && previous.rejection.until > now ? previous.rejection : undefined;
     const attempt: QuicAttempt = {
       probe,
       scid,
-      rejection,
+      ...unanswered(previous),
       answers: previous?.answers,
-      finding: rejection ? { reason: rejection.reason } : SILENCE,
       fallbackAt: now + Math.min(FALLBACK_AFTER_MS, target.health.intervalMs / 2),
       end: () => void this.byCid.delete(scid.readBigUInt64LE()),
       send(datagram) {
@@ -87,9 +89,7 @@ export class QuicProbes implements ProbeKind<QuicAttempt> {
   reject(quoted: Buffer, reason: Reason): void {
     const header = parseHeader(quoted);
     const attempt = header?.form === 'long' && this.attemptWith(header.scid);
-    if (!attempt || attempt.finding?.reason === 'answered') return;
-    attempt.finding = { reason };
-    attempt.rejection = { reason, until: performance.now() + REJECTION_MEMORY_MS };
+    if (attempt) reject(attempt, reason);
   }
 
   receive(datagram: Buffer): void {

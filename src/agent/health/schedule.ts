@@ -8,7 +8,7 @@ const WORK_PER_TURN = 512;
 
 /** Roughly how many Version Negotiation probes take the agent as long as one of these. */
 export function workOf(probe: Probe): number {
-  if (probe.type === 'version-negotiation') return 1;
+  if (probe.type === 'version-negotiation' || probe.type === 'dns') return 1;
   if (probe.type === 'tcp') return 8;
   return probe.type === 'http' && probe.tls ? 128 : 32;
 }

@@ -16,7 +16,7 @@ const MAX_DUTY = 0.25;
 export class OwnFlows {
   private readonly layout = layouts().struct('flow');
   private readonly at = Object.fromEntries(
-    ['client', 'client_port', 'quic.flags', 'lease.state'].map((field) => [
+    ['client', 'client_port', 'quic.flags', 'quic.exchange.answered', 'lease.state'].map((field) => [
       field,
       this.layout.offsetOf(field),
     ]),
@@ -55,6 +55,8 @@ export class OwnFlows {
   }
 
   private replyTo({ protocol, stage, flow }: LiveFlow): Reply | undefined {
+    if (protocol === 'udp')
+      return flow.readUInt16LE(this.at['quic.exchange.answered']) > 0 ? 'answered' : undefined;
     if (protocol === 'quic')
       return flow[this.at['quic.flags']] & enumerator('quic_flag', 'QUIC_SAW_HANDSHAKE')
         ? 'answered'

@@ -1,7 +1,7 @@
 // Whether a server answers, whether its replies come back by the right way, and up to what size.
 
 import { tunnelOverhead } from '../../compile/servers.js';
-import { translates } from '../../config/model.js';
+import { translates, type Endpoint } from '../../config/model.js';
 import { familyOf, formatEndpoint } from '../../config/values/address.js';
 import { grouped, listed } from '../../config/values/text.js';
 import { routeTo } from '../../kernel/netlink/routes.js';
@@ -38,13 +38,7 @@ export async function judgeHandshake(prober: Prober, target: Target, heard: Conv
       `Let UDP pass between ${sourceOf(target)} and ${expected}, in this host's firewall too.`,
     );
   }
-  if (from && formatEndpoint(from) !== expected) {
-    return fail(
-      'wrong_source',
-      `it answers from ${formatEndpoint(from)}, not from ${expected}, and clients ignore that`,
-      bindingRemedy(target),
-    );
-  }
+  if (from && formatEndpoint(from) !== expected) return wrongSource(target, from);
   if (answer.kind === 'accepted') return ok(`it accepts a handshake at ${expected}`);
   if (answer.kind === 'other versions') {
     return answer.versions.length === 0
@@ -88,6 +82,14 @@ export async function checkRebinding(prober: Prober, target: Target): Promise<Ou
   );
 }
 
+export function wrongSource(target: Target, from: Endpoint): Outcome {
+  return fail(
+    'wrong_source',
+    `it answers from ${formatEndpoint(from)}, not from ${servingEndpoint(target)}, and clients ignore that`,
+    bindingRemedy(target),
+  );
+}
+
 function bindingRemedy(target: Target): string {
   const bind = `Have the server bind ${servingEndpoint(target)} rather than every address`;
   return isTranslated(target) ? `${bind}.` : `${bind}, or use "forward": "join".`;
@@ -99,9 +101,13 @@ function asUnanswered(error: unknown): false {
 }
 
 /** For `nat` and `dnat`, and a server that is known to answer this host's own socket. */
-export async function checkReplies(prober: Prober, target: Target): Promise<Outcome> {
+export async function checkReplies(
+  prober: Prober,
+  target: Target,
+  roundTrip = (): Promise<boolean> => prober.roundTrip(target),
+): Promise<Outcome> {
   const through = `through ${formatEndpoint(target.listen)}`;
-  if (await prober.roundTrip(target)) return ok(`its replies come back ${through}`);
+  if (await roundTrip()) return ok(`its replies come back ${through}`);
   const ours = sourceOf(target);
   if (target.slotted.service.forward === 'dnat') return explainNoRouteBack(target, prober.clientOf(target));
   return fail(

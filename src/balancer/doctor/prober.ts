@@ -12,7 +12,7 @@
 import { randomBytes, randomInt } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { familyOf, formatEndpoint } from '../../config/values/address.js';
-import type { Endpoint, Protocol } from '../../config/model.js';
+import { datagramProtocol, type DnsProbe, type Endpoint, type Protocol } from '../../config/model.js';
 import { sendFrom } from '../../kernel/sockets/borrowed-address.js';
 import { sendIcmp } from '../../kernel/sockets/icmp.js';
 import { Sniffer } from '../../kernel/sockets/sniffer.js';
@@ -27,6 +27,7 @@ import { recordedSilence, type Silence } from '../join/silence.js';
 import { Connection } from '../probe/connection.js';
 import { Handshake, type HandshakeAnswer, type HandshakeOptions } from '../probe/handshake.js';
 import { ownAddresses, probeProxyHeader, Sources } from '../probe/sources.js';
+import { answeredId, dnsQuery } from '../probe/dns.js';
 import { sourceAddressOf } from '../server-record.js';
 import { AccessRules } from './access-rules.js';
 import { Untried } from './checks.js';
@@ -247,6 +248,40 @@ export class Prober {
     return false;
   }
 
+  /** A query whose answer is read. Undefined if nothing comes back. */
+  async askDns(target: Target, probe: DnsProbe): Promise<Arrival | undefined> {
+    for (const patienceMs of PATIENCE_MS) {
+      const channel = isTranslated(target) ? this.bySocket(target, {}) : await this.throughProgram(target);
+      // The sniffer sees a datagram whose first bit is set.
+      const id = 0x8000 | randomInt(0x8000);
+      const query = dnsQuery(id, probe);
+      let heard: Arrival | undefined;
+      const listener = (arrival: Arrival): void => {
+        if (arrival.kind === 'error' && arrival.quoted.includes(query)) heard = arrival;
+        if (
+          arrival.kind === 'datagram' &&
+          arrival.toPort === channel.client.port &&
+          answeredId(arrival.payload) === id
+        )
+          heard = arrival;
+      };
+      channel.send(query);
+      if (await this.waitFor(target, () => heard, patienceMs, listener)) return heard;
+    }
+    return undefined;
+  }
+
+  /** For `nat` and `dnat`: whether the answer to a client's query comes back through the program. */
+  async roundTripDns(target: Target, probe: DnsProbe): Promise<boolean> {
+    for (const patienceMs of PATIENCE_MS) {
+      const channel = await this.throughProgram(target);
+      const reply = this.flows.add(channel.client, 'udp', target.id);
+      channel.send(dnsQuery(randomInt(0x10000), probe));
+      if (await this.waitFor(target, reply, patienceMs)) return true;
+    }
+    return false;
+  }
+
   /** Sends a SYN, and resets the connection if it is answered. The server's MSS is seen only under direct return. */
   async connectTcp(target: Target): Promise<{ reply?: Reply; mss?: number }> {
     for (const patienceMs of PATIENCE_MS) {
@@ -327,6 +362,7 @@ export class Prober {
   }
 
   private async throughProgram(target: Target, socket = this.socket, source?: string): Promise<Channel> {
+    const protocol = datagramProtocol(target.slotted.service) ?? 'quic';
     const stateless = this.entrance.directs && !isTranslated(target);
     if (!stateless) await this.rules.admit(target.slotted.service, this.clientOf(target));
     // One client port can reach a joined server through only one service address at a time.
@@ -338,8 +374,8 @@ export class Prober {
           },
           service: target.listen,
         }
-      : this.hashedEnds(target, 'quic');
-    if (!stateless) this.flows.add(ends.client, 'quic', target.id);
+      : this.hashedEnds(target, protocol);
+    if (!stateless) this.flows.add(ends.client, protocol, target.id);
     return {
       client: ends.client,
       send: (datagram) => this.entrance.send(target, udpPacket(ends, datagram), stateless),

@@ -13,6 +13,7 @@ import { checkRebinding, checkReplies, checkSize, checkTcp, judgeHandshake } fro
 import type { Prober } from './prober.js';
 import { checkRetry } from './retry.js';
 import { helloFor, isJoined, isTranslated, type Hello, type Target } from './target.js';
+import { checkUdp } from './udp.js';
 
 /** Of a service's addresses, so many are tried with each server. */
 const MAX_LISTENERS = 8;
@@ -81,7 +82,8 @@ async function checkTarget(
   if (checks.some(({ result }) => result === 'fail')) return checks;
   if (protocols.includes('quic'))
     checks.push(...(await attempt('handshake', () => checkQuic(balancer, prober, target, first))));
-  // Where QUIC has failed for such a cause, TCP would most likely fail for the same.
+  if (protocols.includes('udp')) checks.push(...(await attempt('dns', () => checkUdp(prober, target))));
+  // Where datagrams have failed for such a cause, TCP would most likely fail for the same.
   if (protocols.includes('tcp') && !checks.some(({ cause }) => cause && SHARED_CAUSES.includes(cause)))
     checks.push(...(await attempt('tcp', async () => named('tcp', await checkTcp(prober, target)), skip)));
   return checks;

@@ -51,7 +51,7 @@ export async function explainSilence(
   );
 }
 
-function explainError(
+export function explainError(
   target: Target,
   { rejection, destination }: NonNullable<Conversation['error']>,
 ): Outcome {

@@ -2,7 +2,7 @@
 
 import { tunnelOverhead } from '../../compile/servers.js';
 import { familyOf } from '../../config/values/address.js';
-import type { Service } from '../../config/model.js';
+import { datagramProtocol, type Service } from '../../config/model.js';
 import { printable } from '../../config/values/text.js';
 import { pageSize } from '../../kernel/libc.js';
 import { IP_HEADER } from '../header-lengths.js';
@@ -35,7 +35,7 @@ export function checkUdpHash(
   services: readonly Service[],
 ): Finding | undefined {
   const servers = services.flatMap(({ forward, protocols, servers }) =>
-    forward === 'nat' && protocols.includes('quic') ? servers : [],
+    forward === 'nat' && datagramProtocol({ protocols }) ? servers : [],
   );
   const blind = portBlindHashes.filter((type) =>
     servers.some(({ address }) => type === `udp${familyOf(address)}`),

@@ -1,7 +1,7 @@
 // Generic XDP sees a batch of packets as one, which the kernel cuts up afterwards by its old headers' rules.
 
 import { familyOf } from '../../config/values/address.js';
-import { tunnels, type Service } from '../../config/model.js';
+import { datagramProtocol, tunnels, type Service } from '../../config/model.js';
 import type { Link } from '../../kernel/netlink/links.js';
 import { Finding, type Attached, type HostView } from './findings.js';
 import { devicesBeneath } from './stacked-devices.js';
@@ -51,7 +51,7 @@ function missingHeader({ forward, servers }: Service): string | undefined {
 
 /** A prefix would land on the first datagram alone. */
 export function checkUdpSegmentation(link: Attached, host: HostView): Finding | undefined {
-  for (const service of host.config.services.filter(({ protocols }) => protocols.includes('quic'))) {
+  for (const service of host.config.services.filter(datagramProtocol)) {
     const change = service.proxyProtocol ? 'its PROXY header' : missingHeader(service);
     if (change) return checkBatches(link, host, UDP, service, change);
   }

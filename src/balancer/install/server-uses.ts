@@ -4,7 +4,6 @@
 import { FULL_SHARE } from '../../compile/maglev.js';
 import { acceptingIn, poolsOf, TRANSPORT_OF, type Pool, type ShareOf } from '../../compile/pools.js';
 import type { SlottedServer, SlottedService } from '../../compile/slots.js';
-import { PROTOCOLS } from '../../config/model.js';
 import type { Balancer } from '../balancer.js';
 import { enumerator, layouts } from '../layouts.js';
 import { availabilityIn, isDead } from '../probe/availability.js';
@@ -69,7 +68,8 @@ export class ServerUses {
     this.eachOctet(balancer, (map, there, here) => (map[there] = this.octets[here]));
     for (const server of this.slotted.servers) {
       const state = balancer.serverState(server.slot);
-      for (const protocol of PROTOCOLS) {
+      // One protocol of each transport.
+      for (const protocol of ['udp', 'tcp'] as const) {
         const field = sinceField(protocol);
         state.set(field, this.shareOf(server, protocol) ? state.get(field) || now : 0);
       }

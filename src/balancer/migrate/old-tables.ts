@@ -1,6 +1,5 @@
 // What a migration needs of the tables that it copies, whichever state version they have.
 
-import type { Protocol } from '../../config/model.js';
 import type { Balancer } from '../balancer.js';
 import type { FlowOwners } from '../flow-owners.js';
 import type { ImportKind } from './importer.js';
@@ -12,7 +11,7 @@ export interface OldTable {
   /** The entry in today's layout, valid until the next call. Undefined if it is of no more use. */
   convert(id: number): readonly [kind: ImportKind, entry: Buffer] | undefined;
   /** The protocol of a proven flow that may well be a live connection. */
-  inUseBy?(id: number): Protocol | undefined;
+  inUseBy?(id: number): 'quic' | 'tcp' | undefined;
 }
 
 export interface MigrationContext {

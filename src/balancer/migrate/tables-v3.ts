@@ -1,6 +1,5 @@
 // Tables of today's layout, for a reload that changes their size.
 
-import type { Protocol } from '../../config/model.js';
 import { enumerator, layouts } from '../layouts.js';
 import { withMemory, type Leases } from '../leases.js';
 import { firstTcpFlow, Flows, Records } from '../state-tables.js';
@@ -9,7 +8,7 @@ import { fold, type OldTables } from './old-tables.js';
 export const tablesV3: OldTables = ({ previous, owners, recentTicks, staleBefore }, visit) => {
   const proven = enumerator('grade', 'GRADE_PROVEN');
   const firstTcp = firstTcpFlow(previous.manifest.tableSize);
-  const protocolOf = (id: number): Protocol => (id < firstTcp ? 'quic' : 'tcp');
+  const protocolOf = (id: number): 'quic' | 'tcp' => (id < firstTcp ? 'quic' : 'tcp');
   const [clientAt, portsAt, recordAt, defaultAt] = [
     'client',
     'client_port',

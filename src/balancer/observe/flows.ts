@@ -1,6 +1,6 @@
 // The flows of a running balancer, one by one, read in place and without a lock.
 
-import type { Protocol } from '../../config/model.js';
+import { datagramProtocol, type Protocol } from '../../config/model.js';
 import { ticksPerSecond } from '../../kernel/clock.js';
 import { mmap } from '../../kernel/libc.js';
 import type { Balancer } from '../balancer.js';
@@ -29,7 +29,7 @@ const TCP_STAGES: Readonly<Record<string, Stage>> = {
 };
 
 /** For each value of `enum quic_state` or `enum tcp_state`. */
-export function stagesOf(protocol: Protocol): Stage[] {
+export function stagesOf(protocol: 'quic' | 'tcp'): Stage[] {
   const names = [...layouts().enum(`${protocol}_state`).keys()];
   if (protocol === 'tcp') return names.map((name) => TCP_STAGES[name] ?? 'established');
   return names.map((_, state) =>
@@ -71,7 +71,7 @@ export function* liveFlows(
         if (!wanted(owner, idleMs)) continue;
         yield {
           owner,
-          protocol,
+          protocol: protocol === 'tcp' ? protocol : (datagramProtocol(owner.slotted.service) ?? protocol),
           idleMs,
           stage: stages[protocol][flows.state(id)],
           flow: flows.entry(id),

@@ -1,7 +1,6 @@
 // How full the state tables are, and with whose flows.
 
 import { HANDSHAKE_SECONDS } from '../../compile/tables.js';
-import type { Protocol } from '../../config/model.js';
 import { ticksPerSecond } from '../../kernel/clock.js';
 import type { Balancer } from '../balancer.js';
 import { FlowOwners } from '../flow-owners.js';
@@ -71,7 +70,7 @@ export function tableUse(balancer: Balancer): TableUse {
 function countFlows(
   balancer: Balancer,
   owners: FlowOwners,
-  protocol: Protocol,
+  protocol: 'quic' | 'tcp',
 ): { flows: Tally; translations: Tally; servers: ReadonlyMap<number, ServerFlows> } {
   const { tableSize } = balancer.manifest;
   const tallies = {

@@ -1,7 +1,7 @@
 // Turns the kernel's trace records into the lines of `trace --json`, which are a public contract.
 
 import { addressText, formatEndpoint } from '../../config/values/address.js';
-import type { Protocol, Server, Service } from '../../config/model.js';
+import { datagramProtocol, type Protocol, type Server, type Service } from '../../config/model.js';
 import { routeName } from '../../config/service/routes.js';
 import { explainCid } from '../../library/explain.js';
 import type { Balancer } from '../balancer.js';
@@ -83,7 +83,7 @@ export class TraceDecoder {
       destination: endpoint('destination'),
       reply: record.is_reply !== 0,
       service: service?.name ?? null,
-      protocol: isTcp ? 'tcp' : 'quic',
+      protocol: isTcp ? 'tcp' : ((service && datagramProtocol(service)) ?? 'quic'),
       header,
       cid: header && cid.toString('hex', 0, cid.length - beyond),
       cid_exact: header !== 'short' || routable !== undefined,

@@ -23,12 +23,13 @@ export const REASONS = [
   'wildcard_listen',
   'no_source',
   'no_agent',
+  'dns_error',
 ] as const;
 export type Reason = (typeof REASONS)[number];
 
 export interface Finding {
   readonly reason: Reason;
-  /** The QUIC error code or the HTTP status. */
+  /** The QUIC error code, the HTTP status or DNS's RCODE. */
   readonly code?: number;
 }
 
@@ -106,6 +107,8 @@ function explain({ reason, code = 0 }: Finding, service: Service, check: Check):
       return 'its answer is not HTTP/1 (is "port" or "tls" wrong?)';
     case 'http_status':
       return `it answers with HTTP status ${code}`;
+    case 'dns_error':
+      return `it answers the query for "server_name" with ${DNS_ERRORS[code] ?? `RCODE ${code}`}`;
     default:
       return OBSTACLES[reason];
   }
@@ -123,6 +126,8 @@ function likelyCauses({ forward, proxyProtocol, tunnel }: Service, { protocol, p
   if (probe.type === 'version-negotiation' && !probe.fallback) causes.push('needs "probe": "handshake"');
   return causes;
 }
+
+const DNS_ERRORS = [undefined, 'FORMERR', 'SERVFAIL', 'NXDOMAIN', 'NOTIMP', 'REFUSED'];
 
 /** A TLS alert travels as this plus its number (RFC 9001, section 4.8). */
 export const CRYPTO_ERROR = 0x100;

@@ -65,7 +65,7 @@ function remaining(
       countConnections(balancer, {
         servers,
         hasEnded(flow) {
-          if (flow.protocol === 'quic') return flow.idleMs >= idleMs;
+          if (flow.protocol !== 'tcp') return flow.idleMs >= idleMs;
           // A TCP client's silence counts only from when it was asked.
           return (
             Math.min(waitedMs, flow.idleMs - (flow.stage === 'half-closed' ? TIME_WAIT_MS : 0)) >= idleMs

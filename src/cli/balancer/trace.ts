@@ -70,7 +70,7 @@ function describe(decision: Decision): string {
   return [
     time.slice(11),
     `${client} ${decision.reply ? '<' : '>'} ${service ?? decision.destination}`,
-    decision.protocol === 'tcp' && 'tcp',
+    decision.protocol !== 'quic' && decision.protocol,
     cid && `${header} cid ${decision.cid_exact ? cid : `${cid}...`}`,
     sid && `sid ${sid}`,
     decision.server_name && `name ${decision.server_name}`,

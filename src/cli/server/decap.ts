@@ -74,7 +74,7 @@ function decapText({ interface: name, mode, from, to, services, frames }: DecapS
     ...services.map(({ name, listen, protocols, forward, gue_port }) =>
       line(
         'service',
-        `${name}: ${listen}${protocols.includes('tcp') ? ` (${protocols.join(', ')})` : ''} by ${forward}${gue_port ? ` on port ${gue_port}` : ''}`,
+        `${name}: ${listen}${protocols.some((each) => each !== 'quic') ? ` (${protocols.join(', ')})` : ''} by ${forward}${gue_port ? ` on port ${gue_port}` : ''}`,
       ),
     ),
     ...['unwrapped', 'passed', 'dropped'].map(counts),

@@ -86,10 +86,10 @@ function serviceBlocks(
   const title = `service ${service.name}${listen === service.name ? '' : ` on ${listen}`}, ${service.forward}`;
   const [tcp, tcpBefore] = [tcpSideOf(service), before && tcpSideOf(before)];
   if (!tcp) return [[title, ...serviceLines(service, status, seconds, before)]];
-  if (!service.protocols.includes('quic'))
+  if (service.protocols.length === 1)
     return [[`${title}: TCP`, ...serviceLines(tcp, status, seconds, tcpBefore)]];
   return [
-    [`${title}: QUIC`, ...serviceLines(service, status, seconds, before)],
+    [`${title}: ${service.protocols[0].toUpperCase()}`, ...serviceLines(service, status, seconds, before)],
     [
       `service ${service.name}: TCP`,
       ...serverTable(tcp, seconds, tcpBefore, false),

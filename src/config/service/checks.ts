@@ -1,6 +1,6 @@
 // The health checks that a server gets: one for each protocol that it serves, and any that "health" adds.
 
-import type { Probe, Protocol, Server, Service } from '../model.js';
+import type { DnsProbe, Probe, Protocol, Server, Service } from '../model.js';
 import { probeOfGroup } from './routes.js';
 
 export interface Check {
@@ -9,13 +9,27 @@ export interface Check {
   readonly probe: Probe;
 }
 
-/** Each protocol's default probe, and the types that take its place when the file names them. */
-const OWN_PROBES: Readonly<Record<Protocol, { usual: Probe; others: readonly Probe['type'][] }>> = {
+const DNS_PORT = 53;
+
+interface OwnProbes {
+  /** The default. */
+  usual(service: Service): Probe | undefined;
+  /** The types that take its place when the file names them. */
+  readonly others: readonly Probe['type'][];
+}
+
+const OWN_PROBES: Readonly<Record<Protocol, OwnProbes>> = {
   quic: {
-    usual: { type: 'version-negotiation', fallback: { type: 'handshake', alpn: ['h3', 'doq'] } },
+    usual: () => ({ type: 'version-negotiation', fallback: { type: 'handshake', alpn: ['h3', 'doq'] } }),
     others: ['version-negotiation', 'handshake'],
   },
-  tcp: { usual: { type: 'tcp' }, others: [] },
+  // No datagram draws an answer from every server, or is harmless to every one.
+  udp: {
+    usual: ({ listen }) =>
+      listen.every(({ port, lastPort }) => port === DNS_PORT && !lastPort) ? { type: 'dns' } : undefined,
+    others: ['dns'],
+  },
+  tcp: { usual: () => ({ type: 'tcp' }), others: [] },
 };
 
 /** Routes choose only among QUIC's servers, so a server in a group serves nothing else. */
@@ -27,11 +41,23 @@ export function checksOf(service: Service, { group }: Pick<Server, 'group'>): Ch
   if (!service.health) return [];
   const named = service.health.probe && probeOfGroup(service.health.probe, service, group);
   const protocols = protocolsOf(service, group);
-  const own = protocols.map((protocol) => {
-    const { usual, others } = OWN_PROBES[protocol];
-    return { protocol, probe: named && others.includes(named.type) ? named : usual };
+  const own = protocols.flatMap((protocol) => {
+    const probe = ownProbe(service, protocol, named);
+    return probe ? { protocol, probe } : [];
   });
   return named && isAdded(named, protocols) ? [...own, { probe: named }] : own;
+}
+
+function ownProbe(service: Service, protocol: Protocol, named: Probe | undefined): Probe | undefined {
+  const own = OWN_PROBES[protocol];
+  return named && own.others.includes(named.type) ? named : own.usual(service);
+}
+
+/** Defined for a service that carries DNS, by its port or its probe, even if "health" is off. */
+export function dnsProbeOf(service: Service): DnsProbe | undefined {
+  return service.protocols.includes('udp')
+    ? (ownProbe(service, 'udp', service.health?.probe) as DnsProbe | undefined)
+    : undefined;
 }
 
 /** Whether a probe that the file names is of a protocol which the service lacks. */

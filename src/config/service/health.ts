@@ -29,13 +29,15 @@ function readPath(value: unknown): string {
 export const healthSettings = object({
   probe: choice(PROBE_TYPES)
     .optional()
-    .describe("Replaces the default probe of QUIC, or adds to each protocol's own."),
+    .describe("Replaces the default probe of QUIC or UDP, or adds to each protocol's own."),
   interval: duration(10, 3_600_000).optional().describe('Time between probes. Default: 1s.'),
   rise: integer(1, 100).optional().describe('Answers in a row that bring a server back. Default: 2.'),
   fall: integer(1, 100).optional().describe('Misses in a row that take a server out. Default: 3.'),
   server_name: field({ type: 'string' }, readServerName)
     .optional()
-    .describe("For handshake and http: the TLS server name, and HTTP's Host. Default: none."),
+    .describe(
+      "For handshake and http: the TLS server name, and HTTP's Host. For dns: a name to ask for. Default: none.",
+    ),
   alpn: oneOrMore(field({ type: 'string' }, readProtocol), 1, MAX_PROTOCOLS)
     .optional()
     .describe('For handshake: the protocols to offer. Default: h3.'),
@@ -47,7 +49,7 @@ export const healthSettings = object({
 type HealthInput = z.output<typeof healthSettings>;
 
 const PROBES_BY_FIELD = {
-  server_name: ['handshake', 'http'],
+  server_name: ['handshake', 'http', 'dns'],
   alpn: ['handshake'],
   port: ['tcp', 'http'],
   path: ['http'],
@@ -89,6 +91,8 @@ function buildProbe({ probe: type, server_name, alpn, port, path, tls }: HealthI
       return { type };
     case 'handshake':
       return { type, ...named, alpn: alpn ?? ['h3'] };
+    case 'dns':
+      return { type, ...named };
     case 'tcp':
       return { type, ...ported };
     case 'http':

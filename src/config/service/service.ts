@@ -10,6 +10,7 @@ import { buildRouting } from './routes.js';
 import type { ServiceInput } from '../schema.js';
 import { buildServers, type ServerContext } from './servers.js';
 import { buildTunnel } from './tunnel.js';
+import { checkPlainUdp } from './udp.js';
 
 /** The result has meaning only if nothing was reported. */
 export function buildService(
@@ -64,13 +65,13 @@ export function buildService(
   if (retry && forward === 'nat') checkRetryBehindNat(retry, proxyProtocol, cursor.at('retry'));
 
   const routing = buildRouting(input, cursor);
-  const learnCids = buildLearnCids(sound('learn_cids'));
+  const learnCids = protocols.includes('udp') ? undefined : buildLearnCids(sound('learn_cids'));
   const health = buildHealth(sound('health'), protocols, cursor.at('health'));
   const slowStartMs = sound('slow_start');
   const newPerSource = sound('limit')?.new_per_source;
   const swapsTokens =
     tokenFormat === 'nginx' && (forward === 'nat' || [...servers, ...lookups].some(({ hostKey }) => hostKey));
-  return {
+  const service: Service = {
     name: sound('name') ?? sound('listen')?.[0].text ?? '',
     listen,
     protocols,
@@ -90,6 +91,8 @@ export function buildService(
     ...(slowStartMs && { slowStartMs }),
     ...(retry && { retry: { ...retry, ...(swapsTokens && { swapsTokens }) } }),
   };
+  if (protocols.includes('udp')) checkPlainUdp(input, service, cursor);
+  return service;
 }
 
 function buildLearnCids(input: ServiceInput['learn_cids'] = true): LearnCids | undefined {

@@ -4,9 +4,11 @@ import type { CidConfig } from '../../quic/cid/config.js';
 import { describeAccess } from '../service/access.js';
 import { formatEndpoint, formatPrefix } from '../values/address.js';
 import { DEFAULTS } from '../defaults.js';
+import { dnsProbeOf } from '../service/checks.js';
 import { describeHealth } from '../service/health.js';
 import { familiesOf, recordsName } from '../service/lookups.js';
 import {
+  datagramProtocol,
   searchBudget,
   tunnels,
   type Config,
@@ -56,7 +58,9 @@ function describeService(service: Service): string {
     ['forward', describeForward(service)],
     ...(service.proxyProtocol ? PROXY_NOTE.map((text): Row => ['', text]) : []),
     ...cidConfigs.map((config): Row => [`config ${config.id}`, describeCidConfig(config)]),
-    [cidConfigs.length > 0 ? 'other CIDs' : 'all CIDs', describeUnroutable(service)],
+    ...(service.protocols.includes('udp')
+      ? []
+      : [[cidConfigs.length > 0 ? 'other CIDs' : 'all CIDs', describeUnroutable(service)] as Row]),
     ...(searchBudget(service) > 0
       ? [['search', `up to ${grouped(searchBudget(service))} offers a second to each server`] as Row]
       : []),
@@ -77,10 +81,12 @@ function describeUnroutable({ forward, learnCids }: Service): string {
   return learnCids ? 'by flow, and learned' : 'by flow';
 }
 
-function describeProtocols({ protocols, forward }: Service): string {
-  if (!protocols.includes('tcp')) return 'QUIC; TCP goes to this host';
-  if (!protocols.includes('quic')) return 'TCP; UDP goes to this host';
-  return forward === 'join' ? 'QUIC and TCP' : 'QUIC and TCP, each with its own flows and ports';
+function describeProtocols(service: Service): string {
+  const datagrams = datagramProtocol(service);
+  if (!datagrams) return 'TCP; UDP goes to this host';
+  const name = datagrams === 'quic' ? 'QUIC' : dnsProbeOf(service) ? 'DNS over UDP' : 'plain UDP';
+  if (!service.protocols.includes('tcp')) return `${name}; TCP goes to this host`;
+  return `${name} and TCP${service.forward === 'join' ? '' : ', each with its own flows and ports'}`;
 }
 
 function describeForward({ forward, replyTo, proxyProtocol, tunnel, idleTimeoutMs }: Service): string {

@@ -98,7 +98,7 @@ function serviceJson(service: Service, unless: Unless): Json {
     routes: service.routing?.routes.map(routeJson),
     without_agent: unless(service.routing?.withoutAgent, DEFAULTS.routesWithoutAgent),
     idle_timeout: time(service.idleTimeoutMs, DEFAULTS.idleTimeoutMs, unless),
-    learn_cids: unless(learnJson ?? false, {}),
+    learn_cids: service.protocols.includes('udp') ? undefined : unless(learnJson ?? false, {}),
     tunnel: unless(tunnelJson, {}),
     health: unless(healthJson ?? false, {}),
     slow_start: time(service.slowStartMs ?? 0, 0, unless),

@@ -59,7 +59,7 @@ export function loadDecap(
         endpoint.encode({ address: addressBytes(address), port }),
         tunnel.encode({
           gue_port: guePort,
-          takes_quic: protocols.includes('quic'),
+          takes_udp: protocols.some((protocol) => protocol !== 'tcp'),
           takes_tcp: protocols.includes('tcp'),
         }),
       ]),
