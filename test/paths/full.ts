@@ -15,7 +15,7 @@ function mayFail(
   { path, direction, client }: Transfer,
 ): boolean {
   if (place !== 'a hop before the server' || isOnRoute) return false;
-  const isTunnel = path.forward === 'ipip' || path.forward === 'gue';
+  const isTunnel = ['ipip', 'gue', 'join'].includes(path.forward);
   // An IPv6 host sends packets of 1,280 whatever it is told, and errors of that size too.
   if (isTunnel && path.family === 6) return mtu === 1280;
   // Routers would have cut the client's own packets, but cut neither a tunnel's nor IPv6.
@@ -31,7 +31,7 @@ describe('a TCP transfer that works without the balancer works through it', func
   this.timeout(120_000);
   for (const conditions of ALL) {
     it(titleOf(conditions), async function () {
-      const { tried, inControl, lost } = await tryTransfers(this, conditions, 5);
+      const { tried, inControl, lost } = await tryTransfers(this, { ...conditions, withJoin: true }, 5);
       console.log(
         `      of ${tried}, ${inControl} complete in the control, and ${inControl - lost.length} of those here`,
       );

@@ -13,6 +13,7 @@ import { Lab, type Member } from '../../testbed/lab.js';
 import { cli } from '../../testbed/netns.js';
 import { createSite } from '../../testbed/peers.js';
 import { SLOWNESS } from '../../testbed/process.js';
+import { KEY } from '../network/joined.js';
 import { needs } from '../support/needs.js';
 import { trixie } from '../support/trixie.js';
 import { PATHS, startNginx, type Path, type Setup } from '../tcp/services.js';
@@ -34,6 +35,7 @@ export interface Conditions {
   readonly icmp: (typeof ICMP)[number];
   /** The balancer's route to web-1 has the narrow link's MTU. */
   readonly isOnRoute?: boolean;
+  readonly withJoin?: boolean;
 }
 
 export interface Transfer {
@@ -41,6 +43,16 @@ export interface Transfer {
   readonly direction: 'upload' | 'download';
   readonly client: 'DF' | 'no DF';
 }
+
+const JOIN_PATHS: readonly Path[] = FAMILIES.flatMap((family) =>
+  FAMILIES.map((serverFamily) => ({
+    name: `join-${family}-${serverFamily}`,
+    forward: 'join',
+    family,
+    serverFamily,
+    address: family === 4 ? `203.0.113.10${serverFamily}` : `2001:db8:f::10${serverFamily}`,
+  })),
+);
 
 const OCTETS = 200_000;
 
@@ -54,11 +66,14 @@ interface Site extends Setup {
   readonly routers: readonly Member[];
 }
 
-async function build(context: Mocha.Context, { place, mtu, icmp, isOnRoute }: Conditions): Promise<Site> {
+async function build(
+  context: Mocha.Context,
+  { place, mtu, icmp, isOnRoute, withJoin }: Conditions,
+): Promise<Site> {
   needs(context, 'curl', 'nft');
   const debian = await trixie(context);
   const families: readonly Family[] = mtu < 1280 ? [4] : FAMILIES;
-  const paths = PATHS.filter(
+  const paths = [...PATHS, ...(withJoin ? JOIN_PATHS : [])].filter(
     ({ family, serverFamily }) => families.includes(family) && families.includes(serverFamily),
   );
   const at = (...places: Conditions['place'][]) => ({ mtu: places.includes(place) ? mtu : 1500 });
@@ -107,6 +122,7 @@ async function build(context: Mocha.Context, { place, mtu, icmp, isOnRoute }: Co
       listen: endpoint(address, 80),
       protocols: ['tcp'],
       forward,
+      ...(forward === 'join' && { tunnel: { key: KEY } }),
       servers: [{ address: (forward === 'l2' ? near : far).address[serverFamily] }],
     })),
   });
@@ -190,6 +206,7 @@ export async function tryTransfers(
     const sources = far.families.map((family) => site.routers[3].upstream!.address[family]);
     await Promise.all([
       cli(far, 'decap', 'eth0', '-c', lab.configFile, '--from', ...sources).succeeded(),
+      conditions.withJoin && lab.join([far]),
       lab.run('attach', 'eth0', 'eth1', 'eth2', '--oneshot', '-c', lab.configFile),
     ]);
     const balanced = await completed(site, inControl, ({ address }) => address, seconds * SLOWNESS);
