@@ -227,6 +227,27 @@ describe('join', function () {
     });
   }
 
+  it("clamps a server's SYN-ACK to the balancer's own way to it", () => {
+    const lb = load(joinService(4, 1), { path: () => ({ mtu: 1280 }) });
+    const ends = { source: CLIENT[6], destination: VIP[6], sourcePort: 4000, destinationPort: 443 };
+    const { source, destination, header } = unwrap(
+      lb.run(frame(tcpPacket({ ...ends, flags: SYN, sequence: 1 }))).frame,
+    );
+    const inner = tcpPacket({
+      ...answer(ends, undefined),
+      flags: SYN | ACK,
+      sequence: 7,
+      options: mssOption(1388),
+    });
+    const reply = wrap({
+      source: destination,
+      destination: source,
+      header: Buffer.from(header).fill(KIND.reply, 0, 1),
+      inner,
+    });
+    assert.deepEqual(parseTcp(lb.run(reply).frame.subarray(14)).options, mssOption(1280 - 52 - 60));
+  });
+
   it("keeps a stranger's packet from the stack, and lets the key reach no other port", () => {
     const { server } = pair();
     const stray = fromClient(shortHeader(unroutableCid(9)));

@@ -145,6 +145,14 @@ INLINE int fast_join_initial(struct xdp_md *ctx, const bool ipv6)
 	return fast_wrap(ctx, &p, service, ip, hash, ipv6, false);
 }
 
+/* `rest` is what follows the first eight octets of the transport header. */
+INLINE bool may_need_clamping(const struct tunnelled_flow *flow, const __u8 *rest, const void *end)
+{
+	const __u8 *flags = rest + TCP_FLAGS_OFFSET - sizeof(struct udphdr);
+
+	return flow->protocol == IPPROTO_TCP && ((void *)(flags + 1) > end || *flags & TCP_SYN);
+}
+
 /* A reply by the balancer that brought its flow, and signed with our first key. */
 INLINE int fast_joined_reply(struct xdp_md *ctx, const bool ipv6)
 {
@@ -152,10 +160,11 @@ INLINE int fast_joined_reply(struct xdp_md *ctx, const bool ipv6)
 	const void *eth = frame_start(ctx), *ip = eth + ETH_HLEN, *end = frame_end(ctx);
 	const struct join_header *header = ip + join_overhead(ipv6) - sizeof(*header);
 	struct tunnelled_flow flow;
+	const __u8 *rest = read_flow(&flow, header + 1, end);
 	struct packet p;
 
 	if (!enabled(FEATURE_JOIN) || !live || live->trace_budget > 0 || live->hops_moved || settings.link.unfinished_checksums ||
-	    !read_flow(&flow, header + 1, end) || header->kind != JOIN_REPLY || destination_mac(eth) != settings.macs[0])
+	    !rest || header->kind != JOIN_REPLY || may_need_clamping(&flow, rest, end) || destination_mac(eth) != settings.macs[0])
 		return CONTINUE;
 	reverse(&flow.tuple);
 	p.generation = live_generation();

@@ -165,6 +165,12 @@ GLOBAL int pass_reply(struct xdp_md *ctx)
 		return drop(p, DROP_TOO_BIG);
 	if (settings.link.unfinished_checksums)
 		notice_unfinished_checksum(ctx);
+
+	/* The server knows only its own link. */
+	const struct server *server = configured(p, &servers, p->server);
+
+	if (is_tcp(p) && p->in.tcp_flags & TCP_SYN && server && has_next_hop(server))
+		clamp_segment(ctx, mss_through(server, link_of(hop)->mtu, p->in.ipv6));
 	p->outcome = FORWARD_REPLY;
 	if (p->server)
 		count_reply(p);
