@@ -19,12 +19,14 @@ export const SERVER_PORT = 8443;
 const CID_LENGTH = 8;
 const RESET_LENGTH = 37;
 const RESEND_MS = 300;
+const LAN = /^(192\.0\.2\.|2001:db8::)/;
 
 /** No token, and the length of what follows. */
-const initialBody = (payload: Buffer) => Buffer.concat([Buffer.of(0), u16(0x4000 | payload.length), payload]);
+export const initialBody = (payload: Buffer) =>
+  Buffer.concat([Buffer.of(0), u16(0x4000 | payload.length), payload]);
 
 export class JoinedServer {
-  /** QUIC packets of connections that are not its own. */
+  /** Clients' QUIC packets of connections that are not its own. */
   strays = 0;
   readonly sockets: Socket[] = [];
   readonly cids = new Set<string>();
@@ -32,13 +34,15 @@ export class JoinedServer {
   readonly pushers = new Map<string, (text: string) => void>();
   ignoresProbes = false;
 
-  /** Without `speaksQuic` it leaves the UDP port to a real server. */
+  /** Without `speaksQuic` it leaves the UDP port to a real server, and without `speaksTcp` the TCP port. */
   constructor(
     readonly host: Member,
     speaksQuic = true,
+    speaksTcp = true,
   ) {
     for (const family of speaksQuic ? host.families : [])
       listen(host, host.address[family], SERVER_PORT, (...args) => this.takeDatagram(...args));
+    if (!speaksTcp) return;
     listenTcp(host, SERVER_PORT, (socket) => {
       this.sockets.push(socket);
       socket.write(this.greeting(socket.remoteAddress));
@@ -79,7 +83,8 @@ export class JoinedServer {
         this.pushers.set(cid.toString('hex'), say);
         return say(this.greeting(peer.address));
       }
-      this.strays++;
+      // An agent sends some from the LAN, to learn whether the server resets.
+      if (!LAN.test(peer.address)) this.strays++;
       reply(shortHeader(randomBytes(RESET_LENGTH - 17), createHash('md5').update(cid).digest()));
     }
   }
@@ -235,6 +240,7 @@ export class JoinedLab extends Lab {
     };
     this.configure({
       table_size: 65536,
+      ...this.settings.top,
       ...top,
       services: [{ ...base, ...this.settings.service, ...service }],
     });
