@@ -17,7 +17,7 @@ define() {
 
 # shellcheck disable=SC2016 # the commands are expanded when they run
 {
-  define 'site [MINUTES] [SEED] [nat|l2]' test \
+  define 'site [MINUTES] [SEED] [nat|l2|join]' test \
     "A busy site's clients, while servers die, the file is reloaded and another balancer takes over" \
     'tsx test/site/main.ts "$@"'
   define 'sabotage [SEED] [nat|l2]' test \
@@ -29,6 +29,9 @@ define() {
   define 'capacity [churn|concurrent] [CONNECTIONS] [RATE]' test \
     'Two million short connections, and a million open ones, through one server' \
     'tsx test/capacity/main.ts "$@"'
+  define 'cold-move [FLOWS] [RATE]' test \
+    'Under join, 100,000 idle connections move to a cold balancer after the pool has doubled' \
+    'tsx test/capacity/cold-move.ts "$@"'
   define 'discovery [nat|l2]' 'test discovery' \
     'The busy site, while DNS takes it from 2 servers to 20, dies for a minute, and then names 3' \
     'mocha --exit test/discovery/stamp.ts && tsx test/discovery/site.ts "$@"'
@@ -94,6 +97,9 @@ define() {
   define 'vm-tcp' vm \
     'The TCP transfers under Linux 5.10' \
     'QUICLB_TEST_MEGABYTES=${QUICLB_TEST_MEGABYTES:-100} tsx scripts/vm/main.ts --kernel 5.10 test/tcp/vm.ts "$@"'
+  define 'vm-join' vm \
+    'Stock nginx, Caddy and Traefik see their clients under join and Linux 5.10' \
+    'tsx scripts/vm/main.ts --kernel 5.10 --grep stock test/network/join-stock.test.ts "$@"'
   define 'vm-upgrade' 'vm guide' \
     'Under systemd and Linux 6.1, the .deb is upgraded during a download' \
     'bash scripts/test-upgrade-in-vm.sh'
