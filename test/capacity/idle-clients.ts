@@ -148,7 +148,7 @@ const clients = Array.from({ length: flows }, (_, n) => {
   return new (n & 1 ? TcpClient : QuicClient)(family, addresses[(n >> 2) % addresses.length][family]);
 });
 let share = OPENING_SHARE;
-for await (const _ of createInterface(process.stdin)) {
+createInterface(process.stdin).on('line', async () => {
   console.log(JSON.stringify(await askAll(clients, share * rate)));
   share = 1;
-}
+});

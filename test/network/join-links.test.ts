@@ -41,11 +41,15 @@ describe("join and a balancer's link", function () {
       // Now that server's connections need the second chance.
       await lab.run('drain', connections[0].server);
       await transfer();
-      const [{ outcomes, drops }] = (await lab.status()).services;
-      assert.ok(outcomes.forward_claimed > 0);
+      const [service] = (await lab.status()).services;
+      assert.ok(service.tcp.outcomes.forward_claimed > 0);
       // ngtcp2 tries larger sizes.
+      const drops = [
+        ...Object.entries({ ...service.drops, too_big: 0 }),
+        ...Object.entries(service.tcp.drops),
+      ];
       assert.deepEqual(
-        Object.keys(drops).filter((why) => drops[why] > 0 && why !== 'too_big'),
+        drops.filter(([, count]) => count > 0),
         [],
       );
     });

@@ -384,7 +384,7 @@ describe('join', function () {
     );
 
     /** Each server that gets it sends it back, as `kindFor` says. Ends with what is no question, or is not answered. */
-    function travel(lb, kindFor = (_place: number, _server): number | undefined => KIND.return) {
+    function travel(lb, kindFor: (place: number, server) => number | undefined = () => KIND.return) {
       const chances = [lb.run(segment)];
       do {
         const kind = kindFor(chances.length - 1, lb.serverOf(chances.at(-1)));

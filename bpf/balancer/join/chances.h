@@ -79,14 +79,11 @@ GLOBAL int cross_off(__u64 candidate)
 	return !(p->tunnel.asked >> (candidate & 7) & 1) && is_worth_asking(slot);
 }
 
-/* Returns CONTINUE if it has chosen one to ask. If none is left, the roll call begins. */
-GLOBAL int ask_likely_owner(void)
+/* Returns CONTINUE if it has chosen one to ask. If none is left, the roll call begins. Inline, as calls nest only eight deep. */
+INLINE int ask_likely_owner(struct packet *p)
 {
-	struct packet *p = current_packet();
 	__u64 next = CANDIDATES;
 
-	if (!enabled(FEATURE_JOIN) || !p)
-		return XDP_DROP;
 	REPEAT(candidate, CANDIDATES)
 		if (cross_off(candidate) && next == CANDIDATES)
 			next = candidate;
@@ -164,7 +161,7 @@ GLOBAL int give_next_chance(void)
 	p->tunnel.doubter = p->returned.doubter;
 	if (p->returned.asked & ROLL_CALL && p->returned.kind == JOIN_DOUBT && !p->tunnel.doubter)
 		p->tunnel.doubter = CANDIDATES + p->returned.asked - ROLL_CALL;
-	if (!(p->tunnel.asked & ROLL_CALL) && ask_likely_owner() == CONTINUE)
+	if (!(p->tunnel.asked & ROLL_CALL) && ask_likely_owner(p) == CONTINUE)
 		return CONTINUE;
 	if (p->tunnel.asked & ROLL_CALL && call_roll() == CONTINUE)
 		return CONTINUE;

@@ -74,7 +74,7 @@ INLINE void route_short_header(struct packet *p, const struct service *service, 
 	__u32 named = decode_cid(p, index, MAX_CID_LENGTH, cid);
 
 	if (named) {
-		if (named == p->server)
+		if (is_encrypted && named == p->server)
 			note_recent_flow(p);
 		p->server = named;
 		p->outcome = FORWARD_CID;
