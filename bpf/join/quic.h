@@ -208,7 +208,11 @@ INLINE void follow_handshake(struct __sk_buff *skb, const struct packet *p, stru
 		return;
 	}
 	read_cid(skb, offset + 1, length);
-	if (service && (service->cid_length != length || !service->speaks_quic)) {
+
+	/* nginx refuses a connection under its client's DCID, whose length says nothing of nginx's own. */
+	bool is_echo = !was_answered && flow->quic.cid == (__u32)p->cid;
+
+	if (service && (!service->speaks_quic || (service->cid_length != length && !is_echo))) {
 		service->cid_length = length;
 		service->speaks_quic = true;
 	}

@@ -371,6 +371,16 @@ describe('join', function () {
       assert.equal(outcomeOf(KIND.deliver, stranger), 'answered_perhaps_mine');
   });
 
+  it("keeps the length of its program's CIDs when that refuses a connection under the client's", () => {
+    const { server } = pair();
+    const real = establish(server, unroutableCid(1));
+    const dcid = Buffer.alloc(17, 7);
+    const refused = { ...fromClient(initial(dcid)), sourcePort: 999 };
+    server.receive(toServer(KIND.open, refused));
+    server.send(udpPacket(answer(local(refused), initial(Buffer.alloc(0), dcid))));
+    assert.equal(server.receive(toServer(KIND.ask, real)).outcome, 'answered_mine');
+  });
+
   describe('a packet that a server has sent back', () => {
     const segment = frame(
       tcpPacket({

@@ -91,6 +91,9 @@ INLINE int route_joined_error(struct packet *p, __u8 traffic_class)
 
 	int action = came_from_server(p) ? give_next_chance() : CONTINUE;
 
+	/* Its owner takes an error without a word. */
+	if (came_from_server(p))
+		await_no_answer(p->server);
 	p->outcome = FORWARD_ICMP;
 	return action == CONTINUE ? CONTINUE : drop(p, DROP_ICMP_NO_FLOW);
 }

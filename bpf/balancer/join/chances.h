@@ -146,7 +146,7 @@ GLOBAL int give_next_chance(void)
 
 	if (!enabled(FEATURE_JOIN) || !service)
 		return XDP_DROP;
-	note_answer(p);
+	await_no_answer(p->returned.server);
 	if (p->returned.kind == JOIN_CLAIM)
 		return send_to_owner(p);
 

@@ -1,6 +1,7 @@
 /*
  * A packet that is sent to a dead server as a question never comes back, and so never reaches its owner. The agent's
- * heartbeats find such a server in about a second. This finds it sooner, and with no agent.
+ * heartbeats find such a server. This does while no agent runs, and only then: to pass over a server that lives may give
+ * its connection to one that doubts.
  */
 #pragma once
 
@@ -20,11 +21,12 @@ GLOBAL int is_worth_asking(__u32 slot)
 {
 	const struct packet *p = current_packet();
 	const struct server_state *state = lookup(&server_states, slot);
+	const struct runtime *live = lookup(&runtime, 0);
 
-	if (!enabled(FEATURE_JOIN) || !p || !state || !is_reachable(p, slot))
+	if (!enabled(FEATURE_JOIN) || !p || !state || !live || !is_reachable(p, slot))
 		return false;
 	return state->questions.unanswered < UNANSWERED_QUESTIONS || !is_older_than(state->questions.first_at, ANSWER_MS) ||
-	       is_older_than(state->questions.last_at, RETRY_MS);
+	       is_older_than(state->questions.last_at, RETRY_MS) || bpf_ktime_get_ns() < live->agent_deadline;
 }
 
 GLOBAL int ask(__u32 slot)
@@ -42,10 +44,9 @@ GLOBAL int ask(__u32 slot)
 	return send_as(p, JOIN_ASK, slot, FORWARD_SECOND_CHANCE);
 }
 
-/* For a packet that a server has sent back. */
-INLINE void note_answer(const struct packet *p)
+INLINE void await_no_answer(__u32 slot)
 {
-	struct server_state *state = lookup(&server_states, p->returned.server);
+	struct server_state *state = lookup(&server_states, slot);
 
 	if (state && state->questions.unanswered)
 		state->questions.unanswered = 0;
