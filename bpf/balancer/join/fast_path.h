@@ -59,28 +59,28 @@ INLINE void route_short_header(struct packet *p, const struct service *service, 
 {
 	__u32 index = cid_config_index(service, cid[0]);
 	const struct cid_config *config = index ? configured(p, &cid_configs, index) : NULL;
-	bool is_encrypted = config && (config->single_pass | config->feistel_passes);
+	__u32 named;
 
-	p->server = 0;
-	if (is_encrypted) {
+	/* Each branch decodes for itself, or an old verifier loses track of what the other has left unset. */
+	if (config && (config->single_pass | config->feistel_passes)) {
 		route_without_cid(p, service, hash, cid[0]);
 		p->flow_hash = exception_key(hash, cid[0]);
 		if (is_recent_flow(p)) {
 			p->outcome = FORWARD_CID;
 			return;
 		}
-	}
-
-	__u32 named = decode_cid(p, index, MAX_CID_LENGTH, cid);
-
-	if (named) {
-		if (is_encrypted && named == p->server)
+		named = decode_cid(p, index, MAX_CID_LENGTH, cid);
+		if (named && named == p->server)
 			note_recent_flow(p);
+	} else {
+		named = decode_cid(p, index, MAX_CID_LENGTH, cid);
+		if (!named)
+			route_without_cid(p, service, hash, cid[0]);
+	}
+	if (named) {
 		p->server = named;
 		p->outcome = FORWARD_CID;
 		p->tunnel.kind = JOIN_TAKE;
-	} else if (!is_encrypted) {
-		route_without_cid(p, service, hash, cid[0]);
 	}
 }
 
