@@ -30,7 +30,7 @@ export interface Visit {
   readonly resent?: boolean;
   /** The client's own log shows that the server had all that it sent, and that it left its request unfinished. */
   readonly stalledItself?: boolean;
-  /** Two servers answered its Initials, and one closed the connection for what the client then said. */
+  /** Two servers answered its Initials, and its handshake then ended with an error. */
   readonly mixedServers?: boolean;
   readonly failure?: string;
 }

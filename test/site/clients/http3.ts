@@ -154,9 +154,9 @@ class Session {
   }
 
   private closedBefore(what: string): Error {
-    const error = this.connection.peerError();
+    const error = this.connection.peerError() ?? this.connection.localError();
     this.mixedServers = this.serverCids.size > 1 && error !== null && !this.connection.isEstablished();
-    const reason = error ? ` by the server, with ${error.errorCode}: ${Buffer.from(error.reason)}` : '';
+    const reason = error ? `, with error ${error.errorCode}: ${Buffer.from(error.reason)}` : '';
     return new Error(`closed before ${what}${reason}`);
   }
 
