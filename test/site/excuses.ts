@@ -38,16 +38,32 @@ export function standingExcuses(ledger: Ledger): Excuse[] {
   ];
 }
 
-/** `undetected` lasts from the server's death until health checks must have taken it out. */
-export function deathExcuse(victim: string, undetected: Span, loads: readonly Load[]): Excuse {
+/**
+ * `undetected` lasts from the server's death until health checks must have taken it out. With `rehashes`,
+ * as under `join`, a repeated SYN or Initial is placed anew. So the victim may get a connection that another had not opened.
+ */
+export function deathExcuse(
+  victim: string,
+  undetected: Span,
+  loads: readonly Load[],
+  rehashes = false,
+): Excuse {
+  const fromItsLastTry = (packets: readonly Packet[]) => {
+    const first = packets.findIndex(({ server, isHandshake }) => server === victim || !isHandshake);
+    return rehashes && packets[first]?.isHandshake ? packets.slice(first) : packets;
+  };
   return {
     text: `its packets went to ${victim}, which died or was dead and not yet out (docs/health.md)`,
     forgives: 'a failure',
-    covers: ({ packets, ended }) =>
-      packets[0]?.server === victim &&
-      packets[0].at < undetected.to &&
-      ended > undetected.from &&
-      packets.every(({ at, server }) => server === victim || at > undetected.from),
+    covers({ packets: all, ended }) {
+      const packets = fromItsLastTry(all);
+      return (
+        packets[0]?.server === victim &&
+        packets[0].at < undetected.to &&
+        ended > undetected.from &&
+        packets.every(({ at, server }) => server === victim || at > undetected.from)
+      );
+    },
     // It is one of two servers.
     cap: () => population(loads, (undetected.to - undetected.from) / 2),
   };

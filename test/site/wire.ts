@@ -7,8 +7,10 @@ import { packAddress } from '../../src/kernel/ip.js';
 import type { Lab, Member } from '../../testbed/lab.js';
 import type { Process } from '../../testbed/netns.js';
 
-/** What finds a connection's packets: the socket that it had to itself, or else its first Initial's DCID. */
-export type Mark = { readonly address: string; readonly port: number } | { readonly dcid: Buffer };
+/** What finds a connection's packets: the socket that it had to itself, or else its first Initial's DCID. One port may talk to two of the service's. */
+export type Mark =
+  | { readonly address: string; readonly port: number; readonly servicePort: number }
+  | { readonly dcid: Buffer };
 
 export interface Sought {
   readonly protocol: Protocol;
@@ -36,6 +38,7 @@ interface Frame {
   readonly protocol: Protocol;
   readonly source: Buffer;
   readonly sourcePort: number;
+  readonly destinationPort: number;
   /** The start of the UDP payload, or the TCP header from its sequence number to its flags. NAT changes neither. */
   readonly content: Buffer;
   /** The kind in the header of `join`, if the packet was inside that. */
@@ -97,7 +100,8 @@ export class Wire {
       if (frame.kind) {
         // A joined server has a packet until it sends that back. It keeps quiet about an offer.
         const packet = inBalancer.get(frame.content.toString('latin1'))?.at(-1);
-        if (packet && frame.kind !== OFFER) packet.server = server;
+        // Among a hundred thousand SYNs, two may have the same sequence number.
+        if (packet?.clientPort === frame.sourcePort && frame.kind !== OFFER) packet.server = server;
         continue;
       }
       if (server) {
@@ -131,16 +135,18 @@ class Finder {
     connections.forEach(({ protocol, mark }, index) => {
       if (!mark) return;
       if ('dcid' in mark) return void this.byCid.set(mark.dcid.toString('latin1'), index);
-      const key = socketKey(protocol, packAddress(mark.address).bytes, mark.port);
+      const key = socketKey(protocol, packAddress(mark.address).bytes, mark.port, mark.servicePort);
       this.bySocket.set(key, [...(this.bySocket.get(key) ?? []), index]);
     });
   }
 
-  ownerOf({ at, protocol, source, sourcePort, content }: Frame): number | undefined {
-    const owner = this.bySocket.get(socketKey(protocol, source, sourcePort))?.find((index) => {
-      const { began, ended } = this.connections[index];
-      return began - CLOCK_SECONDS < at && at < ended + CLOCK_SECONDS;
-    });
+  ownerOf({ at, protocol, source, sourcePort, destinationPort, content }: Frame): number | undefined {
+    const owner = this.bySocket
+      .get(socketKey(protocol, source, sourcePort, destinationPort))
+      ?.find((index) => {
+        const { began, ended } = this.connections[index];
+        return began - CLOCK_SECONDS < at && at < ended + CLOCK_SECONDS;
+      });
     if (owner !== undefined || protocol === 'tcp') return owner;
     if (!(content[0] & LONG_HEADER)) return this.byCid.get(cidAt(content, 1, SERVER_CID_LENGTH));
 
@@ -153,8 +159,8 @@ class Finder {
 }
 
 const cidAt = (octets: Buffer, at: number, length: number) => octets.toString('latin1', at, at + length);
-const socketKey = (protocol: Protocol, address: Buffer, port: number) =>
-  `${protocol} ${port} ${address.toString('latin1')}`;
+const socketKey = (protocol: Protocol, address: Buffer, port: number, servicePort: number) =>
+  `${protocol} ${port} ${servicePort} ${address.toString('latin1')}`;
 
 /** A minute's recording takes hundreds of megabytes, so it is read piece by piece. */
 function* readFrames(file: string, tunnelPort: number): Generator<Frame> {
@@ -187,6 +193,7 @@ function parseRecord(record: Buffer, tunnelPort: number): Frame {
     kind,
     source,
     sourcePort: transport.readUInt16BE(0),
+    destinationPort: transport.readUInt16BE(2),
     content: isTcp ? transport.subarray(4, 14) : transport.subarray(UDP_HEADER, UDP_HEADER + QUIC_OCTETS),
   };
 }

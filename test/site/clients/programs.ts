@@ -25,7 +25,11 @@ let curls = 0;
 export function curl(site: Site, download: Download): Promise<Seen> {
   const protocol = download.overTcp ? '--http1.1' : '--http3-only';
   const target = formatEndpoint({ address: SERVICE[download.origin.family], port: PORT });
-  const mark = { address: download.origin.address, port: CURL_PORTS.first + (curls++ % CURL_PORTS.count) };
+  const mark = {
+    address: download.origin.address,
+    port: CURL_PORTS.first + (curls++ % CURL_PORTS.count),
+    servicePort: PORT,
+  };
   return fetchFile(site, download, 'curl', mark, (folder) => [
     'env',
     ...curlWithQlog(folder),

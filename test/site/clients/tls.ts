@@ -35,7 +35,7 @@ async function answerClose(socket: TLSSocket): Promise<void> {
 export async function askNameOverTls(origin: Origin, ending: string, silences: number[] = []): Promise<Seen> {
   const { host, family, address, lossy } = origin;
   const fd = dial(host, { from: address, address: SERVICE[family], port: TLS_PORT });
-  const mark = { address, port: localPort(fd) };
+  const mark = { address, port: localPort(fd), servicePort: TLS_PORT };
   const seen = { client: `TLS from ${address}, to be ended by ${ending}`, mark, lossy, server: undefined };
   const options = { secureContext, servername: 'example.com', rejectUnauthorized: false };
   const socket = connect({ ...options, socket: new Socket({ fd, allowHalfOpen: true }) });

@@ -26,7 +26,7 @@ export function serveChat({ host, name }: Nginx): void {
 /** The server ends each silence, so its packet must find a way back that the client has not just shown it. */
 export async function chat({ host, family, address, lossy }: Origin, silences: number[]): Promise<Seen> {
   const fd = dial(host, { from: address, address: SERVICE[family], port: TLS_PORT });
-  const mark = { address, port: localPort(fd) };
+  const mark = { address, port: localPort(fd), servicePort: TLS_PORT };
   const seen = { client: `WebSocket from ${address}`, mark, lossy, server: undefined };
   const options = { secureContext, servername: 'example.com', rejectUnauthorized: false };
   const createConnection = () => connect({ ...options, socket: new Socket({ fd }) });

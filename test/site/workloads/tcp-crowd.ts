@@ -7,7 +7,7 @@ const RATE = Number(process.env.SITE_TCP_RATE ?? process.env.SITE_RATE ?? 2000);
 
 async function askName({ site, random }: Run): Promise<Seen> {
   const [{ host, family, address: from, lossy }, ending] = [random.pick(site.origins), random.pick(ENDINGS)];
-  const mark = { address: from, port: 0 };
+  const mark = { address: from, port: 0, servicePort: PORT };
   const seen = { client: `TCP from ${from}, to be ended by ${ending}`, mark, lossy };
   try {
     const { body, resent } = await httpGet(host, {
