@@ -61,7 +61,10 @@ export function deathExcuse(
         packets[0]?.server === victim &&
         packets[0].at < undetected.to &&
         ended > undetected.from &&
-        packets.every(({ at, server }) => server === victim || at > undetected.from)
+        packets.every(
+          ({ at, server, isHandshake }) =>
+            server === victim || at > undetected.from || (rehashes && isHandshake),
+        )
       );
     },
     // It is one of two servers.
