@@ -175,6 +175,7 @@ struct flow_list {
 /* Types that user space needs and no map has. */
 struct exported_types {
 	enum outcome outcome;
+	enum flow_state flow_state;
 	enum join_kind join_kind;
 	enum join_flag join_flag;
 	struct join_header join_header;

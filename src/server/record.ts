@@ -8,7 +8,7 @@ import { typesOf, withMap } from '../loader/objects.js';
 const PAGE_SIZE = 4096;
 
 /** Covers the records, and the maps that pass from one program to the next. */
-const STATE_VERSION = 1;
+export const STATE_VERSION = 1;
 
 /** Loads `object` with a record. It must hold no keys: commands print it. */
 export function loadWithRecord(object: BpfObject, record: object): void {

@@ -145,10 +145,9 @@ INLINE int fast_join_initial(struct xdp_md *ctx, const bool ipv6)
 	return fast_wrap(ctx, &p, service, ip, hash, ipv6, false);
 }
 
-/* `rest` is what follows the first eight octets of the transport header. */
-INLINE bool may_need_clamping(const struct tunnelled_flow *flow, const __u8 *rest, const void *end)
+INLINE bool may_need_clamping(const struct tunnelled_flow *flow, const void *ip, const void *end)
 {
-	const __u8 *flags = rest + TCP_FLAGS_OFFSET - sizeof(struct udphdr);
+	const __u8 *flags = ip + ip_header_length(flow->ipv6) + TCP_FLAGS_OFFSET;
 
 	return flow->protocol == IPPROTO_TCP && ((void *)(flags + 1) > end || *flags & TCP_SYN);
 }
@@ -160,11 +159,10 @@ INLINE int fast_joined_reply(struct xdp_md *ctx, const bool ipv6)
 	const void *eth = frame_start(ctx), *ip = eth + ETH_HLEN, *end = frame_end(ctx);
 	const struct join_header *header = ip + join_overhead(ipv6) - sizeof(*header);
 	struct tunnelled_flow flow;
-	const __u8 *rest = read_flow(&flow, header + 1, end);
 	struct packet p;
 
 	if (!enabled(FEATURE_JOIN) || !live || live->trace_budget > 0 || live->hops_moved || settings.link.unfinished_checksums ||
-	    !rest || header->kind != JOIN_REPLY || may_need_clamping(&flow, rest, end) || destination_mac(eth) != settings.macs[0])
+	    !read_flow(&flow, header + 1, end) || header->kind != JOIN_REPLY || may_need_clamping(&flow, header + 1, end) || destination_mac(eth) != settings.macs[0])
 		return CONTINUE;
 	reverse(&flow.tuple);
 	p.generation = live_generation();
