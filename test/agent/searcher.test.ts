@@ -19,6 +19,8 @@ function searcherOf(size: number) {
   });
   return {
     states,
+    hold: (id: number, frame: number) =>
+      searcher.hold({ id, key: 7, linkSlot: 0, serviceSlot: 1, likeliest: 1 }, Buffer.alloc(1200, frame)),
     take: (id: number, frame: number, now = 0, likeliest = 1) =>
       searcher.take({ id, key: 7, linkSlot: 0, serviceSlot: 1, likeliest }, Buffer.alloc(1200, frame), now),
     /** Does all that is due, and returns what has been sent since the last call. */
@@ -53,12 +55,16 @@ describe("the agent's searches", () => {
     assert.deepEqual(sentBy(2 * SEARCH_MS), [{ frame: 3, step: 'deliver', server: 0 }]);
   });
 
-  it('deliver the last packet when nobody has answered in time', () => {
-    const { take, sentBy } = searcherOf(4);
+  it('deliver the last packet and the held ones when nobody has answered in time', () => {
+    const { take, hold, sentBy } = searcherOf(4);
     take(1, 1);
     take(1, 2, 500);
+    hold(1, 3);
     assert.equal(sentBy(SEARCH_MS - 100).length, 8);
-    assert.deepEqual(sentBy(SEARCH_MS), [{ frame: 2, step: 'deliver', server: 0 }]);
+    assert.deepEqual(
+      sentBy(SEARCH_MS),
+      [2, 3].map((frame) => ({ frame, step: 'deliver', server: 0 })),
+    );
     assert.deepEqual(sentBy(2 * SEARCH_MS), []);
   });
 

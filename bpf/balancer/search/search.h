@@ -17,8 +17,11 @@
 /* A search offers this many of its client's packets at once, and twice as many more for each second that it runs. */
 #define OFFERED_BURST 4
 
-/* So many more wait in the agent for the owner, since the hash would take them to a server that may reset the client. */
-#define MOST_HELD 64
+/*
+ * So many more wait in the agent for the owner, and as many again for each second. The hash would take them to a server
+ * that may reset the client.
+ */
+#define HELD_BURST 64
 
 /* What fits in a chunk of the agent's memory. */
 #define MAX_SEARCHED_PACKET 3584
@@ -149,6 +152,13 @@ INLINE bool may_offer_more(const struct record *search)
 	return search->search.offered < OFFERED_BURST + 2 * OFFERED_BURST * idle_time(&search->lease) / settings.ticks_per_second;
 }
 
+INLINE bool may_hold_more(const struct record *search)
+{
+	__u64 allowed = HELD_BURST + HELD_BURST * idle_time(&search->lease) / settings.ticks_per_second;
+
+	return search->search.held < allowed && search->search.held < 0xff;
+}
+
 INLINE int refuse_search(struct packet *p)
 {
 	count_event(p, EVENT_SEARCHES_REFUSED);
@@ -210,7 +220,7 @@ GLOBAL int seek_owner(struct xdp_md *ctx)
 	} else if (!fits_agent(p)) {
 		return drop(p, DROP_SEARCH);
 	} else if (!may_offer_more(search) || !spend_search_budget()) {
-		if (search->search.held >= MOST_HELD)
+		if (!may_hold_more(search))
 			return drop(p, DROP_SEARCH);
 		search->search.held++;
 		return hand_to_search(ctx, HANDOFF_HOLD, id, search_key(search));

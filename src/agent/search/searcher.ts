@@ -46,7 +46,7 @@ interface Search {
   asked: number;
   /** The latest packet that all have been offered. If nobody owns it, it draws the client's reset. */
   offered?: Buffer;
-  /** Packets that only the owner will get. */
+  /** Packets that are not offered, and wait for the end. */
   readonly held: Buffer[];
 }
 
@@ -142,7 +142,7 @@ export class Searcher {
       if (now >= search.deadline || this.plane.stateOf(search.request) !== 'running') this.end(search);
   }
 
-  /** The owner gets the packets that it may have missed. Without an owner, those that the budget has paid for go by the hash. */
+  /** The owner gets the packets that it may have missed. Without an owner, the hash decides. */
   private end(search: Search): void {
     const { request } = search;
     const [offered, waiting, held] = [
@@ -151,7 +151,8 @@ export class Searcher {
       search.held,
     ];
     for (const frame of [...offered, ...waiting, ...held]) this.heldOctets -= costOf(frame);
-    const due = this.plane.stateOf(request) === 'found' ? [...waiting, ...held] : [...offered, ...waiting];
+    const due =
+      this.plane.stateOf(request) === 'found' ? [...waiting, ...held] : [...offered, ...waiting, ...held];
     for (const frame of due) this.plane.send(request, frame, 'deliver', 0);
     this.searches.delete(nameOf(request));
     this.holding.delete(search);
