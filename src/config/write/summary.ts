@@ -50,7 +50,7 @@ export function summarise(config: Config, capacity?: string): string {
 }
 
 function describeService(service: Service): string {
-  const { cidConfigs, learnCids, health, slowStartMs, retry } = service;
+  const { cidConfigs, health, slowStartMs, retry } = service;
   const rows: Row[] = [
     ['listen', listenTexts(service.listen).join(', ')],
     ...describeAccess(service),
