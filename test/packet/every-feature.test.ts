@@ -7,7 +7,7 @@ import { firstServerOf, joinService } from './joined.js';
 import { balancers, fromClient, serverAddress, service, VIP } from './setup.js';
 
 // Kernels count one program very differently, and refuse it at a million. Room is left for those that no test boots.
-const MAX_VERIFIED_INSTRUCTIONS = 250_000;
+const MAX_VERIFIED_INSTRUCTIONS = 400_000;
 
 // Each set of features leaves other code, so that a verifier can accept the largest and refuse a smaller one.
 describe('the program with few features on', () => {

@@ -23,7 +23,15 @@ export const PROGRAMS = { ingress: 'quiclb_join_in', egress: 'quiclb_join_out' }
 export type Programs = Record<keyof typeof PROGRAMS, BpfProgram>;
 
 /** What the next programs take over, so that running `join` again loses nothing. */
-export const STATE_MAPS = ['host_state', 'service_states', 'balancers', 'flows', 'cids', 'early_cids', 'counts'];
+export const STATE_MAPS = [
+  'host_state',
+  'service_states',
+  'balancers',
+  'flows',
+  'cids',
+  'early_cids',
+  'counts',
+];
 const FLOWS_IN_SET = 16;
 const PRESENT = Buffer.of(1);
 
