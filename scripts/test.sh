@@ -62,7 +62,7 @@ start 'Roots for the .deb and the guide' "${as_root[@]}" bash -ec \
 
 # The network tests spend much of their time waiting, so the other checks run beside them.
 mocha=("${as_root[@]}" mocha --forbid-only --exit --fgrep '(long)' --invert)
-start 'Network tests' "${mocha[@]}" test/network
+start 'Network tests' "${mocha[@]}" --ignore 'test/network/join-*' test/network
 start 'Linux 5.10 in QEMU' tsx scripts/vm/main.ts --kernel 5.10 test/packet/{every-feature,direct-return}.test.ts
 check ESLint eslint .
 check Prettier prettier --check --log-level warn .
@@ -76,6 +76,7 @@ finish 'Roots for the .deb and the guide'
 check 'The .deb' "${mocha[@]}" test/package/deb.ts
 check 'The status page in Chromium' "${mocha[@]}" test/page/browser.ts
 check 'The guide' "${mocha[@]}" test/guide/guide.ts
+check 'Network tests of join' "${mocha[@]}" test/network/join-*.test.ts
 finish 'Network tests'
 # Last, since its clients and servers need both cores.
 check 'A busy site' "${as_root[@]}" tsx test/site/main.ts 1
