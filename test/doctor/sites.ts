@@ -120,7 +120,8 @@ function stampedAs(fields: (setup: Setup) => object, name?: string): Site['make'
 }
 
 export const SOUND_SITES: SoundSite[] = [
-  ...FORWARD_MODES.flatMap((forward): SoundSite[] => [
+  // joined.test.ts has the sites of `join`.
+  ...FORWARD_MODES.filter((mode) => mode !== 'join').flatMap((forward): SoundSite[] => [
     {
       name: `${forward}, with an agent`,
       quick: forward === 'nat' || forward === 'l2',

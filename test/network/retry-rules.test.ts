@@ -7,6 +7,7 @@ import { FORWARD_MODES } from '../../src/config/model.js';
 import { TOKEN_FORMATS, Tokens } from '../../src/quic/token/index.js';
 import { QUIC_DRAFT_29, QUIC_V1, QUIC_V2 } from '../../src/quic/version.js';
 import { capture } from '../../testbed/capture.js';
+import { KEY } from '../../testbed/join-frames.js';
 import { LAB_TOOLS, type Lab } from '../../testbed/lab.js';
 import { until } from '../../testbed/netns.js';
 import { encodeRetry, flipped, hex, initial } from '../quic/retry-inputs.js';
@@ -40,7 +41,12 @@ describe('Retry', () => {
   for (const mode of ['native', 'generic']) {
     describe(`in ${mode} mode`, () => {
       const cases = FORWARD_MODES.flatMap((forward, i) =>
-        FAMILIES.map((family) => ({ forward, family, port: 1000 + i })),
+        FAMILIES.map((family) => ({
+          forward,
+          family,
+          port: 1000 + i,
+          ...(forward === 'join' && { tunnel: { key: KEY } }),
+        })),
       );
       let captures;
 

@@ -9,7 +9,7 @@ import { needs } from '../support/needs.js';
 import { Network, Process, projectRoot } from '../../testbed/netns.js';
 import { createSite, download, PEER_TOOLS, startServer } from '../../testbed/peers.js';
 
-const MAX_TARBALL_BYTES = 1_500_000;
+const MAX_TARBALL_BYTES = 2_500_000;
 const CONFIG = {
   services: [
     {

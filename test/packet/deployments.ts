@@ -7,8 +7,14 @@ import { needs } from '../support/needs.js';
 
 type Way = Pick<Plan, 'forward' | 'family'>;
 
-/** Each mode once. The family alternates, as loading a program takes longer than most tests. */
-export const WAYS: Way[] = FORWARD_MODES.map((forward, index) => ({ forward, family: index % 2 ? 6 : 4 }));
+/**
+ * Each mode in which the balancer keeps flows. Under `join` the servers do, and the simulated ones run no BPF.
+ * The family alternates, as loading a program takes longer than most tests.
+ */
+export const WAYS: Way[] = FORWARD_MODES.filter((mode) => mode !== 'join').map((forward, index) => ({
+  forward,
+  family: index % 2 ? 6 : 4,
+}));
 
 /** One mode that sees the replies, and one that does not. */
 export const BOTH_KINDS: Way[] = [

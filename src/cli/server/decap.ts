@@ -1,9 +1,10 @@
 import type { CommandModule } from 'yargs';
-import { grouped, printable } from '../../config/values/text.js';
+import { printable } from '../../config/values/text.js';
 import { OperatorError } from '../../errors.js';
 import type { DecapStatus } from '../../server/decap/control.js';
 import { configOption, loadOnServer, warn, xdpModeOption } from '../shared.js';
 import { line } from '../terminal/layout.js';
+import { countLines } from './counts.js';
 
 interface DecapArguments {
   iface: string;
@@ -61,12 +62,6 @@ async function show({ iface, json }: DecapArguments): Promise<void> {
 }
 
 function decapText({ interface: name, mode, from, to, services, frames }: DecapStatus): string {
-  const counts = (verb: string): string => {
-    const each = Object.entries(frames)
-      .filter(([outcome, count]) => outcome.startsWith(`${verb}_`) && count > 0)
-      .map(([outcome, count]) => `${outcome.slice(verb.length + 1)} ${grouped(count)}`);
-    return line(verb, each.join(', ') || 'none');
-  };
   return [
     `decap on ${name} (${mode})`,
     line('from', from.join(', ')),
@@ -77,7 +72,7 @@ function decapText({ interface: name, mode, from, to, services, frames }: DecapS
         `${name}: ${listen}${protocols.some((each) => each !== 'quic') ? ` (${protocols.join(', ')})` : ''} by ${forward}${gue_port ? ` on port ${gue_port}` : ''}`,
       ),
     ),
-    ...['unwrapped', 'passed', 'dropped'].map(counts),
+    ...countLines(frames, ['unwrapped', 'passed', 'dropped']),
   ]
     .map(printable)
     .join('\n');

@@ -17,6 +17,7 @@ import {
 import { isOpenAfter } from '../../tunnel/messages.js';
 import { loadOnServer, warn } from '../shared.js';
 import { line } from '../terminal/layout.js';
+import { countLines } from './counts.js';
 import type { Wait } from '../wait.js';
 import { waitForNone } from '../wait-for-none.js';
 import { candidatesFor } from './choice.js';
@@ -118,12 +119,6 @@ export async function show(json = false): Promise<void> {
 }
 
 function statusText({ interface: name, drained, services, packets }: JoinStatus): string {
-  const counts = (verb: string): string => {
-    const each = Object.entries(packets)
-      .filter(([outcome, count]) => outcome.startsWith(`${verb}_`) && count > 0)
-      .map(([outcome, count]) => `${outcome.slice(verb.length + 1)} ${grouped(count)}`);
-    return line(verb, each.join(', ') || 'none');
-  };
   return [
     `joined on ${name}${drained ? ', drained' : ''}`,
     ...services.flatMap((service) => [
@@ -136,7 +131,7 @@ function statusText({ interface: name, drained, services, packets }: JoinStatus)
         line('balancer', `${address}, heard ${grouped(Math.floor(silent_ms / 1000))} s ago`),
       ),
     ]),
-    ...['taken', 'sent', 'answered', 'dropped'].map(counts),
+    ...countLines(packets, ['taken', 'sent', 'answered', 'dropped']),
   ]
     .map(printable)
     .join('\n');
