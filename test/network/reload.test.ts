@@ -71,8 +71,8 @@ describe('changing a running balancer', function () {
         key: key(n).toString('hex'),
       })),
       health: true,
-      // No handshake shows it.
-      learn_cids: { cid_len: 8 },
+      // No handshake shows the length, and an echo would claim every connection that a search offers.
+      learn_cids: { cid_len: 8, search: false },
       idle_timeout: `${600 + program}s`,
     };
     const keys = live.map((n) => ({ seq: n % 128, key: key(-n).toString('hex'), iv: '00'.repeat(12) }));
