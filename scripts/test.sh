@@ -60,23 +60,29 @@ finish 'Debian 13 root'
 start 'Roots for the .deb and the guide' "${as_root[@]}" bash -ec \
   'for root in bare-12 bare-13 host-bookworm host-trixie; do nice bash scripts/fetch-debian.sh $root; done'
 
+# An emulator takes all the CPU that it can get, so it gives way to the tests that run beside it.
+older_kernels_and_join() {
+  local status=0 vm=(nice tsx scripts/vm/main.ts --kernel)
+  "${vm[@]}" 5.10 test/packet/{every-feature,direct-return}.test.ts || status=1
+  "${vm[@]}" 6.1 test/packet/every-feature.test.ts test/vm/retry-bond.test.ts || status=1
+  "${vm[@]}" 6.12 test/packet/every-feature.test.ts || status=1
+  "${mocha[@]}" test/network/join-*.test.ts || status=1
+  return $status
+}
+
 # The network tests spend much of their time waiting, so the other checks run beside them.
 mocha=("${as_root[@]}" mocha --forbid-only --exit --fgrep '(long)' --invert)
 start 'Network tests' "${mocha[@]}" --ignore 'test/network/join-*' test/network
-start 'Linux 5.10 in QEMU' tsx scripts/vm/main.ts --kernel 5.10 test/packet/{every-feature,direct-return}.test.ts
+start 'Older kernels, and then the network tests of join' older_kernels_and_join
 check ESLint eslint .
 check Prettier prettier --check --log-level warn .
 check 'Types outside src' tsc --project tsconfig.tools.json
 check 'Other tests' "${mocha[@]}" --ignore 'test/vm/**' --ignore 'test/network/**' test
-finish 'Linux 5.10 in QEMU'
-check 'The verifier and a native bond, on Linux 6.1 in QEMU' \
-  tsx scripts/vm/main.ts --kernel 6.1 test/packet/every-feature.test.ts test/vm/retry-bond.test.ts
-check 'The verifier of Linux 6.12 in QEMU' tsx scripts/vm/main.ts --kernel 6.12 test/packet/every-feature.test.ts
 finish 'Roots for the .deb and the guide'
 check 'The .deb' "${mocha[@]}" test/package/deb.ts
 check 'The status page in Chromium' "${mocha[@]}" test/page/browser.ts
 check 'The guide' "${mocha[@]}" test/guide/guide.ts
-check 'Network tests of join' "${mocha[@]}" test/network/join-*.test.ts
+finish 'Older kernels, and then the network tests of join'
 finish 'Network tests'
 # Last, since its clients and servers need both cores.
 check 'A busy site' "${as_root[@]}" tsx test/site/main.ts 1
