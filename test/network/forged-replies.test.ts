@@ -34,7 +34,7 @@ describe("a packet with a server's address", function () {
         ];
         const seen = await roundTrip(client, { address: VIP[family], port: 443 }, server, packetFor(0));
         neighbour.ip(
-          `address add ${SERVER[family]} dev lo`,
+          `address add ${SERVER[family]} dev lo${family === 6 ? ' nodad' : ''}`,
           `route add ${seen.address} via ${FRONT[family]}`,
           `neigh replace ${FRONT[family]} lladdr ${lab.balancer.link.mac} dev eth0`,
         );
