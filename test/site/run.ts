@@ -25,7 +25,8 @@ export async function runSite(
   const problems: string[] = [];
   for (const excuse of standingExcuses(ledger)) ledger.excuse(excuse);
   await startSite(site);
-  const wire = await Wire.tap(lab, Object.entries(SERVER_PORTS).flat().map(Number), TUNNEL_PORT);
+  const ports = Object.entries(SERVER_PORTS).flat().map(Number);
+  const wire = await Wire.tap(lab, ports, site.mode === 'join' ? TUNNEL_PORT : undefined);
   const start = now();
   let isOver = false;
   const runFor = (name: string): Run => ({

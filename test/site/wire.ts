@@ -67,18 +67,23 @@ export class Wire {
     private readonly lab: Lab,
     private readonly file: string,
     private readonly tcpdump: Process,
-    private readonly tunnelPort: number,
+    private readonly tunnelPort?: number,
   ) {}
 
-  /** Records what the switch delivers to these ports, until `trace` is called. */
-  static async tap(lab: Lab, ports: number[], tunnelPort: number): Promise<Wire> {
+  /**
+   * Records what the switch delivers to these ports, until `trace` is called.
+   * Give `tunnelPort` under `join` alone: behind nat, a flow may be given the same port.
+   */
+  static async tap(lab: Lab, ports: number[], tunnelPort?: number): Promise<Wire> {
     const kinds = (first: number, last: number) => `(udp[8] >= ${first} and udp[8] <= ${last})`;
-    const tunnelled = `(dst port ${tunnelPort} and (${kinds(OPEN, TAKE)} or ${kinds(RETURN, CLAIM)}))`;
+    const filters = ports.map((port) => `dst port ${port}`);
+    if (tunnelPort)
+      filters.push(`(dst port ${tunnelPort} and (${kinds(OPEN, TAKE)} or ${kinds(RETURN, CLAIM)}))`);
     const file = join(lab.net.folder, 'wire.pcap');
     const tcpdump = lab.balancer.link.peer.host.spawn('tcpdump', [
       ...['-i', 'any', '-y', 'LINUX_SLL2', '-n', '-Z', 'root', '-B', '65536', '-w', file],
       ...['-s', String(COOKED_HEADER + TUNNEL_HEADERS + IPV6_HEADER + UDP_HEADER + QUIC_OCTETS)],
-      `outbound and (${ports.map((port) => `dst port ${port}`).join(' or ')} or ${tunnelled})`,
+      `outbound and (${filters.join(' or ')})`,
     ]);
     await tcpdump.line('listening on');
     return new Wire(lab, file, tcpdump, tunnelPort);
@@ -163,7 +168,7 @@ const socketKey = (protocol: Protocol, address: Buffer, port: number, servicePor
   `${protocol} ${port} ${servicePort} ${address.toString('latin1')}`;
 
 /** A minute's recording takes hundreds of megabytes, so it is read piece by piece. */
-function* readFrames(file: string, tunnelPort: number): Generator<Frame> {
+function* readFrames(file: string, tunnelPort?: number): Generator<Frame> {
   const [fd, piece] = [openSync(file, 'r'), Buffer.alloc(1 << 20)];
   for (let position = FILE_HEADER, at = 1; at > 0; position += at) {
     const length = readSync(fd, piece, 0, piece.length, position);
@@ -177,7 +182,7 @@ function* readFrames(file: string, tunnelPort: number): Generator<Frame> {
   closeSync(fd);
 }
 
-function parseRecord(record: Buffer, tunnelPort: number): Frame {
+function parseRecord(record: Buffer, tunnelPort?: number): Frame {
   const outer = record.subarray(RECORD_HEADER + COOKED_HEADER);
   const kind = outer[0] === 0x45 && outer.readUInt16BE(22) === tunnelPort ? outer[KIND_AT] : undefined;
   const ip = kind ? outer.subarray(TUNNEL_HEADERS) : outer;
