@@ -99,8 +99,11 @@ describe('the status page in Chromium', function () {
       if (step >= 3 * samples) drain ??= lab.run('drain', 'eth0', 'web-3');
       for (let n = 0; n < 60 + 25 * Math.sin(step / 40); n++)
         await peers.client.send(shortHeader(cidOf(1 + (n % (drain ? 2 : 3)))), VIP4, 443);
-      // Larger than the link, so it arrives in fragments.
-      if (step % 50 === 5) await peers.client.send(Buffer.alloc(2000, 0x40), VIP4, 443);
+      if (step % 50 !== 5) continue;
+      // A traceroute's probe that passes the router and ends at the balancer, so that the page has a drop to show.
+      peers.client.socket.setTTL(2);
+      await peers.client.send(shortHeader(cidOf(1)), VIP4, 443);
+      peers.client.socket.setTTL(64);
     }
     await drain;
     await rows()
@@ -108,7 +111,7 @@ describe('the status page in Chromium', function () {
       .waitFor();
     assert.equal(await rows().count(), 4);
     assert.match(await rows().first().innerText(), /web-1[^]*\bup\b[^]*[1-9][\d.]* kbit\/s/);
-    assert.match(await page.locator('.drops').first().innerText(), /fragment\s+An IP fragment/);
+    assert.match(await page.locator('.drops').first().innerText(), /ttl_expired\s+The hop limit ran out/);
     await checkOnEachScreen('4-servers');
   });
 
