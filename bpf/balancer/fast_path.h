@@ -113,11 +113,7 @@ INLINE int fast_forward(struct xdp_md *ctx, const bool ipv6, const bool tcp, con
 
 	p.service = server->service;
 	count_forwarded(&p);
-
-	int action = transmit(ctx, &p, hop_word(&server->hop));
-
-	count_outcome(&p);
-	return action;
+	return transmit_and_count(ctx, &p, hop_word(&server->hop));
 }
 
 /* Returns the established flow that a reply is for, if the first row that its port may be in says so. */
@@ -178,11 +174,7 @@ INLINE int fast_reply(struct xdp_md *ctx, const bool ipv6, const bool tcp)
 		return CONTINUE;
 	p.outcome = FORWARD_REPLY;
 	count_reply(&p);
-
-	int action = transmit(ctx, &p, hop);
-
-	count_outcome(&p);
-	return action;
+	return transmit_and_count(ctx, &p, hop);
 }
 
 GLOBAL int fast_reply_ipv4(struct xdp_md *ctx)

@@ -88,3 +88,12 @@ INLINE int transmit(struct xdp_md *ctx, struct packet *p, __u64 hop)
 	}
 	return likely(same_link) ? XDP_TX : bpf_redirect(link->ifindex, 0);
 }
+
+/* The end of a fast path. The outcome is counted last, as sending may turn it into a drop. */
+INLINE int transmit_and_count(struct xdp_md *ctx, struct packet *p, __u64 hop)
+{
+	int action = transmit(ctx, p, hop);
+
+	count_outcome(p);
+	return action;
+}

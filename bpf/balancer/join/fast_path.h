@@ -32,11 +32,7 @@ INLINE int fast_wrap(struct xdp_md *ctx, struct packet *p, const struct service 
 	if (!(server->ipv6 ? wrap_for_join(ctx, p, service, server, hash, true) : wrap_for_join(ctx, p, service, server, hash, false)))
 		return CONTINUE;
 	count_forwarded(p);
-
-	int action = transmit(ctx, p, hop_word(&server->hop));
-
-	count_outcome(p);
-	return action;
+	return transmit_and_count(ctx, p, hop_word(&server->hop));
 }
 
 INLINE __u32 decode_cid(const struct packet *p, __u32 config, __u32 length, const __u64 *cid)
@@ -184,11 +180,7 @@ INLINE int fast_joined_reply(struct xdp_md *ctx, const bool ipv6)
 		return CONTINUE;
 	p.outcome = FORWARD_REPLY;
 	count_reply(&p);
-
-	int action = transmit(ctx, &p, hop);
-
-	count_outcome(&p);
-	return action;
+	return transmit_and_count(ctx, &p, hop);
 }
 
 GLOBAL int fast_join_ipv4(struct xdp_md *ctx)
