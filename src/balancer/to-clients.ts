@@ -3,7 +3,7 @@
 import { decodeHop, type Hop } from '../compile/topology.js';
 import { familyOf } from '../config/values/address.js';
 import { listLinks } from '../kernel/netlink/links.js';
-import { ETH_P_IP, ETH_P_IPV6 } from '../kernel/sockets/filtered.js';
+import { ETHERTYPE } from '../kernel/sockets/filtered.js';
 import { PacketSocket } from '../kernel/sockets/packet.js';
 import type { Balancer } from './balancer.js';
 import { FlowOwners } from './flow-owners.js';
@@ -12,7 +12,7 @@ import { layouts } from './layouts.js';
 import type { LiveFlow } from './observe/flows.js';
 import type { Ends } from './packets.js';
 
-const ETHERTYPES = { 4: ETH_P_IP, 6: ETH_P_IPV6, vlan: 0x8100 };
+const ETHERTYPES = { ...ETHERTYPE, vlan: 0x8100 };
 
 /** A copy of what its flow says. */
 export interface OpenConnection extends Ends, Pick<LiveFlow, 'owner' | 'stage' | 'idleMs'> {

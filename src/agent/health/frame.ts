@@ -5,6 +5,7 @@ import { enumerator, layouts } from '../../balancer/layouts.js';
 import { tcpPacket, type Ends } from '../../balancer/packets.js';
 import { addressBytes, familyOf } from '../../config/values/address.js';
 import type { Endpoint } from '../../config/model.js';
+import { ETHERTYPE } from '../../kernel/sockets/filtered.js';
 import { Frame } from '../initials/frame.js';
 
 let flags: { mark: number; flags: number } | undefined;
@@ -23,7 +24,7 @@ export function probeDirective(server: number): Buffer {
 /** The frame in which a bare TCP segment would come from a client. */
 export function segmentFrame(directive: Buffer, ends: Ends, flags: number, sequence: number): Buffer {
   const header = Buffer.alloc(ETHERNET_HEADER, directive);
-  header.writeUInt16BE(familyOf(ends.service.address) === 4 ? 0x0800 : 0x86dd, 12);
+  header.writeUInt16BE(ETHERTYPE[familyOf(ends.service.address)], 12);
   return Buffer.concat([header, tcpPacket(ends, flags, sequence)]);
 }
 
@@ -38,7 +39,7 @@ export function probeFrame(directive: Buffer, client: Endpoint, service: Endpoin
   const memory = (frame.memory = Buffer.allocUnsafe(frame.payloadStart + packet.length));
 
   // Frame writes replies, so this lays out the opposite direction.
-  memory.fill(directive, 0, 12).writeUInt16BE(ipv4 ? 0x0800 : 0x86dd, 12);
+  memory.fill(directive, 0, 12).writeUInt16BE(ETHERTYPE[ipv4 ? 4 : 6], 12);
   memory[ETHERNET_HEADER] = ipv4 ? 0x40 : 0x60;
   addressBytes(service.address).copy(memory, udpStart - 2 * addressLength, 16 - addressLength);
   addressBytes(client.address).copy(memory, udpStart - addressLength, 16 - addressLength);

@@ -2,15 +2,7 @@
 import { addressText, AF_INET, packAddress } from '../ip.js';
 import { close, libc, setSocketOption, socket } from '../libc.js';
 import { IPPROTO_IP, IPPROTO_IPV6, sendto, SOCK_DGRAM, SOCK_NONBLOCK, socketAddress } from './common.js';
-import {
-  ETH_P_IP,
-  ETH_P_IPV6,
-  IF_EQUAL,
-  LOAD_WORD,
-  openFiltered,
-  RETURN,
-  type Instruction,
-} from './filtered.js';
+import { ETHERTYPE, IF_EQUAL, LOAD_WORD, openFiltered, RETURN, type Instruction } from './filtered.js';
 
 const IP_TRANSPARENT = 19;
 const IPV6_TRANSPARENT = 75;
@@ -58,7 +50,7 @@ export class Arrivals {
 
   constructor(addresses: readonly string[]) {
     const packed = addresses.map((address) => packAddress(address).bytes);
-    this.fd = openFiltered(packed[0].length === 4 ? ETH_P_IP : ETH_P_IPV6, filterFor(packed));
+    this.fd = openFiltered(ETHERTYPE[packed[0].length === 4 ? 4 : 6], filterFor(packed));
   }
 
   /** The addresses of the oldest packet that waits. */

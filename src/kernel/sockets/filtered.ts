@@ -6,7 +6,8 @@ import { AF_PACKET, SOCK_DGRAM, SOCK_NONBLOCK, SOL_SOCKET } from './common.js';
 
 const SO_ATTACH_FILTER = 26;
 
-export const [ETH_P_IP, ETH_P_IPV6] = [0x0800, 0x86dd];
+/** By address family. */
+export const ETHERTYPE = { 4: 0x0800, 6: 0x86dd } as const;
 
 // See linux/filter.h. A jump has the instructions to skip if it holds, and those if it does not.
 export const [LOAD_WORD, LOAD_OCTET, IF_EQUAL, IF_ANY_BIT, RETURN] = [0x20, 0x30, 0x15, 0x45, 0x06];

@@ -3,8 +3,7 @@
 import { close, libc, setSocketOption } from '../libc.js';
 import { SO_RCVBUFFORCE, SOL_SOCKET } from './common.js';
 import {
-  ETH_P_IP,
-  ETH_P_IPV6,
+  ETHERTYPE,
   IF_ANY_BIT,
   IF_EQUAL,
   LOAD_OCTET,
@@ -21,8 +20,8 @@ const [TCP, UDP] = [6, 17];
 const SYN_OR_RST = 0x06;
 const LONG_HEADER = 0x80;
 const FAMILIES = [
-  { ethertype: ETH_P_IP, protocolAt: 9, headerLength: 20, icmp: 1 },
-  { ethertype: ETH_P_IPV6, protocolAt: 6, headerLength: 40, icmp: 58 },
+  { ethertype: ETHERTYPE[4], protocolAt: 9, headerLength: 20, icmp: 1 },
+  { ethertype: ETHERTYPE[6], protocolAt: 6, headerLength: 40, icmp: 58 },
 ];
 
 /**

@@ -4,6 +4,7 @@ import type { Protocol, TunnelReturn } from '../../config/model.js';
 import { addressBytes, addressText, familyOf, formatEndpoint } from '../../config/values/address.js';
 import { listenTexts } from '../../config/write/to-conf-json.js';
 import { monotonicMs } from '../../kernel/clock.js';
+import { ETHERTYPE } from '../../kernel/sockets/filtered.js';
 import { typesOf } from '../../loader/objects.js';
 import { listFlows, udpPacket, type ListedFlow, type Question, type Report } from '../../tunnel/messages.js';
 import { mapNamed, readOutcomes } from '../record.js';
@@ -93,7 +94,7 @@ export async function connectionsOf(joined: Joined, service: JoinedService): Pro
     port: service.tunnelPort,
   };
   const ethernet = Buffer.alloc(ETHERNET_HEADER);
-  ethernet.writeUInt16BE(familyOf(own.address) === 4 ? 0x0800 : 0x86dd, ETHERNET_HEADER - 2);
+  ethernet.writeUInt16BE(ETHERTYPE[familyOf(own.address)], ETHERNET_HEADER - 2);
   const ask = (question: Question): Report => {
     const { frame } = joined.program.testRun(
       Buffer.concat([ethernet, udpPacket(own, own, question.datagram)]),
