@@ -12,15 +12,22 @@ function population(loads: readonly Load[], seconds: number, only?: Protocol): n
     .reduce((sum, { rate = 0, atOnce = 0 }) => sum + atOnce + seconds * rate, 0);
 }
 
-/** What can happen at any time. */
-export function standingExcuses(ledger: Ledger): Excuse[] {
+/** What can happen at any time. `lostByLinks` is the kernel's count of the frames that the balancers' links dropped. */
+export function standingExcuses(ledger: Ledger, lostByLinks: () => number): Excuse[] {
   return [
+    {
+      text: "it resent, and the kernel counted a frame for it that a balancer's link had no room for",
+      forgives: 'a resend',
+      covers: ({ packets }) =>
+        lostByLinks() > 0 && allReachedOneServer(packets.filter(({ server }) => server)),
+      cap: lostByLinks,
+    },
     {
       text: 'it resent on a sound link, though its server got every packet',
       forgives: 'a resend',
       covers: ({ lossy, packets }) => !lossy && allReachedOneServer(packets),
       // A busy machine can keep an answer waiting. So can a balancer that loses replies, hence the low cap.
-      cap: () => 10 + ledger.total('served') / 2500,
+      cap: () => 10 + ledger.total('served') / 2500 + lostByLinks(),
     },
     {
       text: 'it resent on the lossy link, and its server got every packet that the link let through',

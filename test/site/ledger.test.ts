@@ -19,9 +19,9 @@ const packet = (at: number, balancer: string, server?: string, more = {}) =>
   ({ at, balancer, server, clientPort: 1, isHandshake: false, ...more }) as const;
 
 /** The verdict on so many connections that are all alike. */
-function judge(excuses: Excuse[], visit: Partial<Visit>, packets, count = 1) {
+function judge(excuses: Excuse[], visit: Partial<Visit>, packets, count = 1, lostByLinks = 0) {
   const ledger = new Ledger();
-  for (const excuse of [...standingExcuses(ledger), ...excuses]) ledger.excuse(excuse);
+  for (const excuse of [...standingExcuses(ledger, () => lostByLinks), ...excuses]) ledger.excuse(excuse);
   for (let n = 0; n < count; n++) ledger.record({ ...VISIT, ...visit });
   return ledger.judge(async (visits) => visits.map(() => packets));
 }
@@ -51,6 +51,14 @@ describe("the site's ledger", () => {
       const { excused } = await judge(excuses, FAILED, [packet(11, 'lb-1', 'web-1')], 500);
       assert.deepEqual([excused[0].count, excused[0].cap], [500, 266]);
     });
+  });
+
+  it('excuses as many lost packets as the links have counted, and no failure', async () => {
+    const packets = [packet(9, 'lb-1', 'web-1'), packet(9.1, 'lb-1'), packet(9.3, 'lb-1', 'web-1')];
+    assert.equal((await judge([], { resent: true }, packets, 3, 0)).faults.length, 3);
+    assert.equal((await judge([], FAILED, packets, 3, 3)).faults.length, 3);
+    const { excused } = await judge([], { resent: true }, packets, 3, 2);
+    assert.deepEqual([excused[0].count, excused[0].cap], [3, 2]);
   });
 
   for (const isNat of [true, false]) {

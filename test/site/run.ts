@@ -4,6 +4,7 @@ import { standingExcuses } from './excuses.js';
 import { now } from './ledger.js';
 import { leftovers } from './leftovers.js';
 import { shortfalls } from './load.js';
+import { lostByLinks } from './losses.js';
 import { partsIn, type Run, type Workload } from './parts.js';
 import { report, type Result } from './report.js';
 import { SERVER_PORTS, startSite, TUNNEL_PORT, type Site } from './site.js';
@@ -23,7 +24,8 @@ export async function runSite(
     .filter(({ onlyUnder = site.mode }) => onlyUnder === site.mode)
     .map((workload) => ({ ...workload, ...(site.mode === 'join' && workload.underJoin) }));
   const problems: string[] = [];
-  for (const excuse of standingExcuses(ledger)) ledger.excuse(excuse);
+  let lost = 0;
+  for (const excuse of standingExcuses(ledger, () => lost)) ledger.excuse(excuse);
   await startSite(site);
   const ports = Object.entries(SERVER_PORTS).flat().map(Number);
   const wire = await Wire.tap(lab, ports, site.mode === 'join' ? TUNNEL_PORT : undefined);
@@ -50,6 +52,8 @@ export async function runSite(
   const end = now();
   await Promise.all(clients);
 
+  lost = lostByLinks(lab);
+  ledger.note(`the balancers' links have dropped ${lost} frames`);
   const verdict = await ledger.judge((visits) => wire.trace(visits));
   for (const workload of workloads) {
     const tally = ledger.tallyOf(workload.name);
