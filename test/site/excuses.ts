@@ -16,7 +16,7 @@ function population(loads: readonly Load[], seconds: number, only?: Protocol): n
 export function standingExcuses(ledger: Ledger, lostByLinks: () => number): Excuse[] {
   return [
     {
-      text: "it resent, and the kernel counted a frame for it that a balancer's link had no room for",
+      text: "it resent, in a run in which the balancers' links dropped at least as many frames",
       forgives: 'a resend',
       covers: ({ packets }) =>
         lostByLinks() > 0 && allReachedOneServer(packets.filter(({ server }) => server)),

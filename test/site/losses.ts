@@ -7,7 +7,7 @@ const countsOf = ({ host, name }: Interface) =>
 
 /**
  * The frames that the balancers' veths had no room for, in either direction. What XDP sends cannot wait in a queue,
- * so it is lost when the switch's CPU stalls for a few milliseconds. The kernel does not count XDP_DROP among these.
+ * so it is lost if the switch's ring is full. The kernel does not count XDP_DROP among these.
  */
 export function lostByLinks({ balancers }: Lab): number {
   return balancers.reduce((sum, { link }) => {
