@@ -150,7 +150,7 @@ struct handshake {
 
 struct admission {
 	__u32 token; /* a digest; 0: it had none */
-	__u16 dcid; /* a digest */
+	__u8 dcid[3]; /* a digest. With 16 bits, one token would let 1 in 65,536 other connections in */
 	__u8 dcid_changes; /* how often the DCID may still change */
 };
 

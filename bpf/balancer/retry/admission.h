@@ -21,6 +21,21 @@ INLINE __u32 token_digest(struct xdp_md *ctx, struct span token)
 	return token.length ? hash_with_field(ctx, 0, token.offset, token.length) >> 32 | 1 : 0;
 }
 
+INLINE __u32 wide_dcid_digest(const struct packet *p)
+{
+	return cid_digest(p, p->cid_length) >> 8;
+}
+
+INLINE __u32 admitted_dcid(const struct admission *admission)
+{
+	return admission->dcid[0] | admission->dcid[1] << 8 | admission->dcid[2] << 16;
+}
+
+INLINE struct admission new_admission(__u32 token, __u32 dcid, __u8 dcid_changes)
+{
+	return (struct admission){ token, { dcid, dcid >> 8, dcid >> 16 }, dcid_changes };
+}
+
 INLINE struct record *find_admission(const struct packet *p)
 {
 	return live_record_at(TABLE_ADMISSIONS, find_record(TABLE_ADMISSIONS, p->handshake_hash));
@@ -41,12 +56,11 @@ GLOBAL int continues_admission(__u32 token, int servers_check)
 	/* Some clients leave the token out of their later Initials. A server's own Retry gives them a new one. */
 	if (token && token != admission->token && !(servers_check && state == ADMISSION_UNCHECKED))
 		return false;
-	if (admission->dcid == dcid_digest(p))
+	if (admitted_dcid(admission) == wide_dcid_digest(p))
 		return state != ADMISSION_REWRITTEN;
 	if (!admission->dcid_changes)
 		return false;
-	admission->dcid_changes--;
-	admission->dcid = dcid_digest(p);
+	*admission = new_admission(admission->token, wide_dcid_digest(p), admission->dcid_changes - 1);
 	if (state == ADMISSION_REWRITTEN)
 		record->lease.state = ADMISSION_CHECKED;
 	return true;
@@ -61,7 +75,7 @@ GLOBAL int admit(__u32 token, __u32 state)
 
 	bool is_checked = state != ADMISSION_UNCHECKED;
 	/* The server of an unchecked one may yet send a Retry itself, which is a second change. */
-	const struct admission wanted = { token, dcid_digest(p), is_checked ? 1 : 2 };
+	const struct admission wanted = new_admission(token, wide_dcid_digest(p), is_checked ? 1 : 2);
 	struct record *record = find_admission(p);
 
 	/* Showing a good token again must not earn another change of DCID. */
