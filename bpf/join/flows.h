@@ -1,6 +1,7 @@
 /*
  * The flows that came by a balancer, filed by the 4-tuple that the program sees. A flow keeps its entry until another
- * needs the room. Reads p->local and is_tcp; writes p->hash and flow.
+ * needs the room. Each has two sets to choose from, as one would overflow in a table that is a quarter full.
+ * Reads p->local and is_tcp; writes p->hash and flow.
  */
 #pragma once
 
@@ -55,9 +56,23 @@ INLINE bool is_packets_flow(const struct packet *p, const struct flow *flow)
 	return same_tuple(&flow->local, &p->local) && flow->is_tcp == p->is_tcp;
 }
 
-INLINE __u32 first_way(const struct packet *p)
+/* The id of the first entry in one of the packet's two sets. */
+INLINE __u32 first_way(const struct packet *p, const bool is_second_set)
 {
-	return scale(p->hash >> 32, settings.sets) * WAYS;
+	return scale((is_second_set ? mix(p->hash) : p->hash) >> 32, settings.sets) * WAYS;
+}
+
+GLOBAL __u32 find_in_set(__u32 first)
+{
+	const struct packet *p = current_packet();
+	struct flow_set *set = set_of(first);
+
+	if (!p || !set)
+		return NO_FLOW;
+	REPEAT(way, WAYS)
+		if (set->tags[way % WAYS] == (__u16)p->hash && is_packets_flow(p, flow_in(set, way)))
+			return first + way;
+	return NO_FLOW;
 }
 
 GLOBAL int find_flow(void)
@@ -71,16 +86,9 @@ GLOBAL int find_flow(void)
 	__u64 hash = hash_words(secret_seed() + p->is_tcp, *(__u32 *)&local->source_port, local->source.word[0], local->source.word[1]);
 
 	p->hash = hash_words(hash, local->destination.word[0], local->destination.word[1], 0) | 1;
-	p->flow = NO_FLOW;
-
-	struct flow_set *set = set_of(first_way(p));
-
-	REPEAT(way, WAYS) {
-		if (set && set->tags[way % WAYS] == (__u16)p->hash && is_packets_flow(p, flow_in(set, way))) {
-			p->flow = first_way(p) + way;
-			break;
-		}
-	}
+	p->flow = find_in_set(first_way(p, false));
+	if (p->flow == NO_FLOW)
+		p->flow = find_in_set(first_way(p, true));
 	return 0;
 }
 
@@ -138,6 +146,23 @@ GLOBAL __u32 choose_victim(__u32 first)
 	return longest_idle(first, empty ? empty & -empty : beyond_reserve ? unproven : proven);
 }
 
+/* When the entry was last used. An empty one comes before any other, and the sooner the emptier its set is. */
+GLOBAL __u64 claim_of(__u32 id)
+{
+	struct flow_set *set = set_of(id);
+	__u64 way = id;
+
+	barrier_value(way);
+	return set && set->tags[way % WAYS] ? flow_in(set, way)->used : way % WAYS;
+}
+
+INLINE __u32 choose_entry(const struct packet *p)
+{
+	__u32 first = choose_victim(first_way(p, false)), second = choose_victim(first_way(p, true));
+
+	return claim_of(second) < claim_of(first) ? second : first;
+}
+
 /* A TCP connection may be silent for days. While its socket is open, its flow counts as just used. */
 GLOBAL int spare_if_open(struct __sk_buff *skb, __u32 id)
 {
@@ -160,7 +185,7 @@ GLOBAL int begin_flow(struct __sk_buff *skb, __u32 state)
 		return 0;
 	if (p->flow == NO_FLOW) {
 		REPEAT(i, WAYS) {
-			p->flow = choose_victim(first_way(p));
+			p->flow = choose_entry(p);
 			if (!spare_if_open(skb, p->flow))
 				break;
 		}
