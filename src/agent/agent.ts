@@ -13,6 +13,9 @@ import type { AgentPart } from './part.js';
 import { HEARTBEAT_NS } from './threads/heartbeat.js';
 
 const TICK_MS = 100;
+const INFORMED_TICK_MS = 10;
+/** Thousands of servers with costly probes take longer, and only those that have passed get clients meanwhile. */
+const INFORMED_WITHIN_MS = 3000;
 
 export type AgentEnd = 'stopped' | 'replaced' | 'detached';
 
@@ -26,7 +29,7 @@ export class Agent {
     private readonly parts: readonly AgentPart[],
   ) {}
 
-  /** Calls `onReady` once every part has started, and returns why it ended. */
+  /** Calls `onReady` once every part has started and is informed, and returns why it ended. */
   async run(onReady: () => void): Promise<AgentEnd> {
     try {
       for (const part of this.parts) await part.prepare?.(this.balancer, this.id);
@@ -35,6 +38,8 @@ export class Agent {
       this.balancer.runtime.set('agent_deadline', process.hrtime.bigint() + HEARTBEAT_NS);
       for (const part of this.parts) await part.reconfigure(this.balancer);
       this.acknowledge();
+      await this.untilInformed();
+      await this.tell(this.parts, 'draw clients', (part) => part.invite?.());
       onReady();
       return await this.watch();
     } finally {
@@ -70,6 +75,14 @@ export class Agent {
 
   private acknowledge(): void {
     this.balancer.runtime.set('agent_generation', this.balancer.manifest.generation);
+  }
+
+  /** A balancer that starts cold would send its first clients to servers that are dead or drained. */
+  private async untilInformed(): Promise<void> {
+    const deadline = performance.now() + INFORMED_WITHIN_MS;
+    const mayWait = (): boolean =>
+      !this.stopping && this.balancer.isCurrent() && performance.now() < deadline;
+    while (this.parts.some((part) => part.isInformed === false) && mayWait()) await sleep(INFORMED_TICK_MS);
   }
 
   private async watch(): Promise<AgentEnd> {

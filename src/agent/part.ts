@@ -9,6 +9,10 @@ export interface AgentPart {
    * returned, so keep nothing that came from it. A reload may have changed the links, too.
    */
   reconfigure(balancer: Balancer): void | Promise<void>;
+  /** False while it still asks the servers what it must know before this balancer draws clients. */
+  readonly isInformed?: boolean;
+  /** Called once, when every part is informed. */
+  invite?(): Promise<void>;
   /** Lets go of everything. Forwarding goes on. */
   stop(): void | Promise<void>;
 }

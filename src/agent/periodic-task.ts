@@ -29,9 +29,12 @@ export class PeriodicTask {
     if (everyMs === this.everyMs) return;
     clearInterval(this.timer);
     this.everyMs = everyMs;
-    this.timer = setInterval(() => {
-      if (this.throttle.restMs === 0) this.running ??= this.run().finally(() => (this.running = undefined));
-    }, everyMs);
+    this.timer = setInterval(() => this.throttle.restMs === 0 && void this.runNow(), everyMs);
+  }
+
+  /** Or joins the run that is under way. */
+  runNow(): Promise<void> {
+    return (this.running ??= this.run().finally(() => (this.running = undefined)));
   }
 
   /** Starts no further run, and settles when the one under way has ended. */

@@ -84,6 +84,10 @@ export class HealthChecker implements AgentPart {
     this.recording.start(turnMs);
   }
 
+  get isInformed(): boolean {
+    return !this.schedule.awaitsFirstAnswers && this.changes.size === 0;
+  }
+
   async stop(): Promise<void> {
     this.balancer = undefined;
     await Promise.all([this.warming.stop(), this.stopProbing()]);

@@ -51,6 +51,8 @@ export class Schedule<S extends Subject> {
   /** Stands still while the agent is stalled, so that probes stay spread out afterwards. */
   private clock = 0;
   private lastTurn?: number;
+  /** Some new subjects have yet to be probed, or may yet answer their first probe. */
+  awaitsFirstAnswers = false;
 
   constructor(private readonly now: () => number) {}
 
@@ -66,6 +68,7 @@ export class Schedule<S extends Subject> {
       return { ...known, subject, ...(known.subject.health.intervalMs !== health.intervalMs && { dueAt }) };
     });
     this.checks = new Map(checks.map((check) => [check.subject.id, check]));
+    this.awaitsFirstAnswers = checks.some(({ newcomer }) => newcomer);
   }
 
   /**
@@ -121,11 +124,12 @@ export class Schedule<S extends Subject> {
         check.dueAt = Math.max(check.dueAt, this.clock) + subject.health.intervalMs;
         work += check.work;
       }
-      if (check.answers > 0 || (check.waited && prober.findingOf(subject)?.reason === 'answered'))
-        passed.push([check, newcomer.batch]);
-      else if (startedAt - (newcomer.firstSentAt ?? startedAt) < FIRST_ANSWER_MS)
+      const reason = (check.waited && prober.findingOf(subject)?.reason) ?? 'no_answer';
+      if (check.answers > 0 || reason === 'answered') passed.push([check, newcomer.batch]);
+      else if (reason !== 'port_closed' && startedAt - (newcomer.firstSentAt ?? startedAt) < FIRST_ANSWER_MS)
         incomplete.add(newcomer.batch);
     }
+    this.awaitsFirstAnswers = incomplete.size > 0;
 
     const settled = new Map<S, Finding>();
     for (const [check] of passed.filter(([, batch]) => !incomplete.has(batch))) {

@@ -25,7 +25,11 @@ export class Announcer implements AgentPart {
 
   reconfigure(balancer: Balancer): void {
     this.balancer = balancer;
+  }
+
+  async invite(): Promise<void> {
     this.task.start(TICK_MS);
+    await this.task.runNow();
   }
 
   async stop(): Promise<void> {

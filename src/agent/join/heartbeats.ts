@@ -26,6 +26,8 @@ interface Peer {
   slotted: SlottedService;
   server: SlottedServer;
   dueAt: number;
+  /** It has sent a report to this agent. */
+  isHeard?: boolean;
   /** Those that have had no report, oldest first. */
   unanswered: (Question | undefined)[];
   /** The latest since its last report. */
@@ -65,6 +67,13 @@ export class Heartbeats implements AgentPart {
     this.questioner ??= new Questioner();
     this.task.start(TURN_MS);
     this.turn();
+  }
+
+  /** A server that has drained itself says so in its first report. */
+  get isInformed(): boolean {
+    const isAwaited = ({ isHeard, refusal, unanswered }: Peer): boolean =>
+      !isHeard && !refusal && unanswered.length < 2;
+    return this.changed.size === 0 && ![...this.peers.values()].some(isAwaited);
   }
 
   async stop(): Promise<void> {
@@ -126,6 +135,7 @@ export class Heartbeats implements AgentPart {
     // An older report that came later would undo this one.
     this.forget(peer, 0);
     peer.refusal = undefined;
+    peer.isHeard = true;
     if (state?.get('silence')) {
       state.set('silence', 0);
       this.say(peer, 'info', 'answers on the tunnel again');

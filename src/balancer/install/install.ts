@@ -105,16 +105,17 @@ async function attempt(job: Job, isFirst: boolean): Promise<Installed> {
     isSwapped = true;
     forgetStaleHealth(balancer);
     const resetLinks = effect === 'program' && !job.carrier.isIntact ? job.carrier : undefined;
+    const leavesRoutesToAgent = !job.previous && !job.unattended;
     const warnings = [
       ...fallbackWarnings(balancer.manifest, balancer.links),
       ...migrated,
       ...reportWarnings(host),
       ...replyRoutes.warnings,
       ...(job.unattended ? goOnWithoutAgent(balancer) : []),
-      ...(resetLinks ? [] : updateRoutesAndWarn(balancer)),
+      ...(resetLinks || leavesRoutesToAgent ? [] : updateRoutesAndWarn(balancer)),
     ];
     const orphans = job.previous ? findOrphans(job.previous, balancer) : [];
-    return { balancer, effect, warnings, resetLinks, orphans };
+    return { balancer, effect, warnings, resetLinks, leavesRoutesToAgent, orphans };
   } catch (error) {
     // The swap itself has steps that come after the point of no return.
     isSwapped ||= job.previous?.isCurrent() === false && balancer.isCurrent();

@@ -31,17 +31,21 @@ export interface Unconcluded {
   readonly balancer: Balancer;
   /** If the swap has cost a link its carrier. */
   readonly resetLinks?: CarrierWatch;
+  /** It starts cold, and its agent announces it once the servers have been probed. */
+  readonly leavesRoutesToAgent?: boolean;
   /** The TCP connections that it has ended. */
   readonly orphans: readonly OpenConnection[];
 }
 
 /** Waits for the links that a swap has reset, announces the routes, and tells the clients that it has cut off. Returns warnings. */
-export async function conclude({ balancer, resetLinks, orphans }: Unconcluded): Promise<string[]> {
+export async function conclude(unconcluded: Unconcluded): Promise<string[]> {
+  const { balancer, resetLinks, leavesRoutesToAgent, orphans } = unconcluded;
   try {
     const warnings = (await resetLinks?.regained()) ?? [];
-    const ofRoutes = resetLinks
-      ? await withLock(() => (balancer.isCurrent() ? updateRoutesAndWarn(balancer) : []))
-      : [];
+    const ofRoutes =
+      resetLinks && !leavesRoutesToAgent
+        ? await withLock(() => (balancer.isCurrent() ? updateRoutesAndWarn(balancer) : []))
+        : [];
     await resetOrphans(balancer, orphans);
     return [...warnings, ...ofRoutes];
   } catch (error) {
