@@ -115,30 +115,21 @@ export function deadBalancerExcuse(victim: string, outage: Span, loads: readonly
 }
 
 /** For `join`, whose balancers hash each SYN and Initial anew. `changes` are those of the pool, and later ones are added. */
-export function reshuffleExcuses(changes: readonly Span[], loads: readonly Load[]): Excuse[] {
-  const beganTwice = ({ packets }: Case): boolean => {
-    const [first] = packets;
-    const other = packets.find(({ server }) => server !== first.server);
-    return (
-      other?.isHandshake === true &&
-      packets.every(({ server }) => server !== undefined) &&
-      changes.some(({ from, to }) => first.at < to && from < other.at)
-    );
+export function reshuffleExcuse(changes: readonly Span[], loads: readonly Load[]): Excuse {
+  return {
+    text: 'it resent, and the pool changed in the middle of its handshake',
+    forgives: 'a resend',
+    covers({ packets }) {
+      const [first] = packets;
+      const other = packets.find(({ server }) => server !== first.server);
+      return (
+        other?.isHandshake === true &&
+        packets.every(({ server }) => server !== undefined) &&
+        changes.some(({ from, to }) => first.at < to && from < other.at)
+      );
+    },
+    cap: () => changes.length * (population(loads, SHORT_SECONDS / 2) - population(loads, 0)),
   };
-  return [
-    {
-      text: 'quiche took the Initials of two servers for one, as the pool changed while it resent (docs/join.md)',
-      forgives: 'a failure',
-      covers: (each) => each.mixedServers === true && beganTwice(each),
-      cap: () => changes.length,
-    },
-    {
-      text: 'it resent, and the pool changed in the middle of its handshake',
-      forgives: 'a resend',
-      covers: beganTwice,
-      cap: () => changes.length * (population(loads, SHORT_SECONDS / 2) - population(loads, 0)),
-    },
-  ];
 }
 
 export interface Takeover {

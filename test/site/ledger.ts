@@ -30,8 +30,6 @@ export interface Visit {
   readonly resent?: boolean;
   /** The client's own log shows that the server had all that it sent, and that it left its request unfinished. */
   readonly stalledItself?: boolean;
-  /** Two servers answered its Initials, and its handshake then ended with an error. */
-  readonly mixedServers?: boolean;
   readonly failure?: string;
 }
 

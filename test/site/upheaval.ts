@@ -8,7 +8,7 @@ import type { Member } from '../../testbed/lab.js';
 import { cli } from '../../testbed/netns.js';
 import type { Trixie } from '../support/trixie.js';
 import { dieAndReturn } from './changes/server-death.js';
-import { deadBalancerExcuse, reshuffleExcuses } from './excuses.js';
+import { deadBalancerExcuse, reshuffleExcuse } from './excuses.js';
 import { now } from './ledger.js';
 import type { Nginx } from './nginx.js';
 import type { Run } from './parts.js';
@@ -33,7 +33,7 @@ export async function upheave(run: Run): Promise<void> {
   const [doomed, deployed] = [random.shuffled(first), random.shuffled(site.servers.slice(0, 2))];
   const soon = (change: () => Promise<void>) => sleep(random.int(0, SPREAD_MS)).then(change);
 
-  for (const excuse of reshuffleExcuses(site.unusualPools, run.loads)) site.ledger.excuse(excuse);
+  site.ledger.excuse(reshuffleExcuse(site.unusualPools, run.loads));
   await sleep(500 * site.longestSeconds);
   for (const round of [0, 1]) {
     const victim = random.pick(site.servers.slice(2, 4));

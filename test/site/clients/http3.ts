@@ -58,7 +58,6 @@ export async function askName(
     ...seen,
     mark: { dcid: session.firstDcid },
     resent: session.resent,
-    mixedServers: session.mixedServers,
   };
 }
 
@@ -66,9 +65,6 @@ class Session {
   firstDcid?: Buffer;
   /** It sent to that DCID again, since no answer had come. */
   resent = false;
-  /** RFC 9000, section 7.2, has a client discard the packets of all but the first server that answers. */
-  mixedServers = false;
-  private readonly serverCids = new Set<string>();
   private readonly connection: Connection;
   private readonly membership;
   private timer?: NodeJS.Timeout;
@@ -79,8 +75,6 @@ class Session {
     const { address, family } = socket.origin;
     const path = { to: { host: address, port: 1 }, from: { host: SERVICE[family], port: PORT } };
     this.membership = socket.join((datagram) => {
-      const header = parseHeader(datagram);
-      if (header?.form === 'long') this.serverCids.add(header.scid.toString('hex'));
       try {
         this.connection.recv(datagram, path);
       } catch {
@@ -155,7 +149,6 @@ class Session {
 
   private closedBefore(what: string): Error {
     const error = this.connection.peerError() ?? this.connection.localError();
-    this.mixedServers = this.serverCids.size > 1 && error !== null && !this.connection.isEstablished();
     const reason = error ? `, with error ${error.errorCode}: ${Buffer.from(error.reason)}` : '';
     return new Error(`closed before ${what}${reason}`);
   }
