@@ -62,6 +62,8 @@ INLINE int balance_udp(struct xdp_md *ctx, struct packet *p)
 		return forward(ctx);
 	}
 	choose_udp_server();
+	if (enabled(FEATURE_JOIN))
+		p->tunnel = (struct join_header){ .kind = JOIN_TAKE };
 
 	int action = enabled(FEATURE_LIMIT) && limits_udp() ? refuse_over_limit(p) : hold_while_copying(ctx);
 
@@ -157,6 +159,8 @@ INLINE int handle_frame(struct xdp_md *ctx, struct packet *p, const struct runti
 
 	if (unlikely(shape == SHAPE_IRREGULAR))
 		shape = parse_fragment(ctx);
+	if (came_from_server(p) && p->returned.kind == JOIN_REPLY_FRAGMENT)
+		return pass_reply_fragment(ctx, p);
 	switch (shape) {
 	case SHAPE_DATAGRAM:
 		action = handle_datagram(ctx, p, live);

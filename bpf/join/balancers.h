@@ -38,7 +38,7 @@ GLOBAL int hear_balancer(struct __sk_buff *skb)
 	bpf_skb_load_bytes(skb, ETH_ALEN, balancer.mac, sizeof(balancer.mac));
 	bpf_map_update_elem(&balancers, &key, &balancer, BPF_ANY);
 
-	const struct service_state first = { p->back.balancer, USUAL_CID_LENGTH, false };
+	const struct service_state first = { .latest_balancer = p->back.balancer, .cid_length = USUAL_CID_LENGTH };
 	struct service_state *service = service_state_of(p);
 
 	if (service)

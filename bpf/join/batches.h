@@ -7,16 +7,16 @@
 
 #include "join/translate.h"
 
-#define PIECE 256
+#define CHUNK 256
 
-/* Each of a batch's 128 datagrams, at most, begins a new piece. */
-#define PIECES (0x10000 / PIECE + 128)
+/* Each of a batch's 128 datagrams, at most, begins a new chunk. */
+#define CHUNKS (0x10000 / CHUNK + 128)
 
-struct piece {
-	__u64 words[PIECE / 8];
+struct chunk {
+	__u64 words[CHUNK / 8];
 };
 
-PER_CPU(pieces, struct piece, PIECES);
+PER_CPU(chunks, struct chunk, CHUNKS);
 
 /* Each datagram overwrites struct packet on its way through. */
 PER_CPU(batch_headers, struct headers, 1);
@@ -31,40 +31,40 @@ INLINE bool lacks_checksum_offload(struct __sk_buff *skb, const struct packet *p
 	return checksum != p->inner.headers.checksum;
 }
 
-/* Copies up to one piece out of the packet, or into it. Returns the sum of its octets. */
-GLOBAL __u32 copy_piece(struct __sk_buff *skb, __u32 index, __u32 offset, __u32 end, int restores)
+/* Copies up to one chunk out of the packet, or into it. Returns the sum of its octets. */
+GLOBAL __u32 copy_chunk(struct __sk_buff *skb, __u32 index, __u32 offset, __u32 end, int restores)
 {
-	struct piece *piece = lookup(&pieces, index);
-	__u64 length = end - offset < PIECE ? end - offset : PIECE;
+	struct chunk *chunk = lookup(&chunks, index);
+	__u64 length = end - offset < CHUNK ? end - offset : CHUNK;
 
-	if (!piece)
+	if (!chunk)
 		return 0;
 	/* In this form an old verifier sees that it is not zero. */
 	length--;
 	barrier_value(length);
-	length = length % PIECE + 1;
+	length = length % CHUNK + 1;
 	if (restores) {
-		bpf_skb_store_bytes(skb, offset, piece, length, 0);
-		return fold((__u32)bpf_csum_diff(NULL, 0, (void *)piece, PIECE, 0));
+		bpf_skb_store_bytes(skb, offset, chunk, length, 0);
+		return fold((__u32)bpf_csum_diff(NULL, 0, (void *)chunk, CHUNK, 0));
 	}
-	__builtin_memset(piece, 0, PIECE);
-	return bpf_skb_load_bytes(skb, offset, piece, length);
+	__builtin_memset(chunk, 0, CHUNK);
+	return bpf_skb_load_bytes(skb, offset, chunk, length);
 }
 
-GLOBAL __u32 copy_datagram(struct __sk_buff *skb, __u32 first_piece, __u32 offset, __u32 end, int restores)
+GLOBAL __u32 copy_datagram(struct __sk_buff *skb, __u32 first_chunk, __u32 offset, __u32 end, int restores)
 {
 	__u32 sum = 0;
 
-	REPEAT(i, 0x10000 / PIECE) {
-		if (offset + i * PIECE >= end)
+	REPEAT(i, 0x10000 / CHUNK) {
+		if (offset + i * CHUNK >= end)
 			break;
-		sum += copy_piece(skb, first_piece + i, offset + i * PIECE, end, restores);
+		sum += copy_chunk(skb, first_chunk + i, offset + i * CHUNK, end, restores);
 	}
 	return sum;
 }
 
 /* Makes the packet this one datagram, and sends a copy of it. */
-GLOBAL int send_datagram(struct __sk_buff *skb, __u32 first_piece, __u32 length)
+GLOBAL int send_datagram(struct __sk_buff *skb, __u32 first_chunk, __u32 length)
 {
 	struct packet *p = current_packet();
 	struct headers *headers = lookup(&batch_headers, 0);
@@ -77,7 +77,7 @@ GLOBAL int send_datagram(struct __sk_buff *skb, __u32 first_piece, __u32 length)
 	if (bpf_skb_change_tail(skb, start + length, 0))
 		return 0;
 	headers->payload_length = length;
-	headers->checksum = udp_checksum(copy_datagram(skb, first_piece, start, start + length, true) + sum_headers(headers));
+	headers->checksum = udp_checksum(copy_datagram(skb, first_chunk, start, start + length, true) + sum_headers(headers));
 	write_datagram_headers(p->buffer, headers, headers->ipv6);
 	if (headers->ipv6 ? bpf_skb_store_bytes(skb, ETH_HLEN, p->buffer, sizeof(struct ipv6hdr) + sizeof(struct udphdr), 0) :
 			    bpf_skb_store_bytes(skb, ETH_HLEN, p->buffer, sizeof(struct iphdr) + sizeof(struct udphdr), 0))
@@ -94,7 +94,7 @@ GLOBAL int send_one_by_one(struct __sk_buff *skb)
 		return drop(DROPPED_INTERNAL);
 	*headers = p->inner.headers;
 
-	__u32 start = payload_offset(&p->inner), total = skb->len - start, size = skb->gso_size, each = (size + PIECE - 1) / PIECE;
+	__u32 start = payload_offset(&p->inner), total = skb->len - start, size = skb->gso_size, each = (size + CHUNK - 1) / CHUNK;
 
 	/* All are copied out first, because the packet shrinks to the first. */
 	REPEAT(i, 128)

@@ -6,6 +6,7 @@
 #include "join/tcp.h"
 #include "join/too_big.h"
 #include "join/translate.h"
+#include "join/udp.h"
 
 /* Reads p->inner, and the flow that it is about. */
 GLOBAL int read_inner(struct __sk_buff *skb)
@@ -38,9 +39,7 @@ GLOBAL int read_inner(struct __sk_buff *skb)
 /* It needs no owner: unless we have taken its first fragment too, the stack soon discards it. */
 GLOBAL int take_later_fragment(struct __sk_buff *skb)
 {
-	const struct packet *p = current_packet();
-
-	return p && unwrap(skb) && store_addresses(skb, &p->inner, &p->local, 0) ? count(TAKEN_FROM_CLIENTS, PASS) : drop(DROPPED_INTERNAL);
+	return unwrap(skb) && translate(skb, false) ? count(TAKEN_FROM_CLIENTS, PASS) : drop(DROPPED_INTERNAL);
 }
 
 GLOBAL int take_error(struct __sk_buff *skb)
@@ -60,7 +59,7 @@ GLOBAL int give_to_stack(struct __sk_buff *skb, __u32 state)
 
 	if (!p)
 		return drop(DROPPED_INTERNAL);
-	if (p->is_tcp ? !follow_client_segment(skb) : !follow_client_datagram(skb, state))
+	if (!(p->is_tcp ? follow_client_segment(skb) : is_plain_udp(p) ? follow_plain_request(skb) : follow_client_datagram(skb, state)))
 		return drop(p->is_tcp ? DROPPED_PORT_IN_USE : DROPPED_NOT_OWNER);
 	if (!unwrap(skb) || !translate(skb, false))
 		return drop(DROPPED_INTERNAL);
@@ -80,6 +79,8 @@ GLOBAL int take_or_return(struct __sk_buff *skb)
 	bool may_open = p->is_tcp ? is_syn(p) : read_start(skb, &p->inner) & QUIC_LONG_HEADER && kind != JOIN_DELIVER;
 	enum flow_state state = may_open ? FLOW_OPENED : FLOW_TAKEN;
 
+	if (may_open && has_stopped_listening(skb, p) && kind == JOIN_OPEN)
+		return send_back(skb, JOIN_CLOSED, ANSWERED_CLOSED);
 	if (!p->is_tcp)
 		read_dcid(skb, p);
 	if (kind == JOIN_TAKE || (kind == JOIN_OPEN && p->is_tcp))
@@ -106,7 +107,7 @@ GLOBAL int obstacle_flags(struct __sk_buff *skb)
 	if (!p || !address_to_program(p, &p->outer.headers.tuple.destination))
 		return JOIN_LACKS_ADDRESS;
 	p->local.destination_port = p->header.port ?: p->back.public.destination_port;
-	return listens_on_udp(skb, p, &p->local) ? 0 : JOIN_UDP_CLOSED;
+	return has_socket(skb, false) ? 0 : JOIN_UDP_CLOSED;
 }
 
 /* A question is told why, so that `doctor` can say. The answer is no larger than what drew it. */
@@ -140,7 +141,9 @@ GLOBAL int take_from_tunnel(struct __sk_buff *skb)
 	if (p->header.kind == JOIN_FRAGMENT)
 		return take_later_fragment(skb);
 	find_flow();
-	return is_icmp(&p->inner) ? take_error(skb) : take_or_return(skb);
+	if (is_icmp(&p->inner))
+		return take_error(skb);
+	return is_plain_udp(p) ? give_to_stack(skb, FLOW_OPENED) : take_or_return(skb);
 }
 
 INLINE bool is_from_tunnel(struct __sk_buff *skb, struct packet *p)
@@ -156,7 +159,7 @@ INLINE int receive(struct __sk_buff *skb)
 {
 	struct packet *p = current_packet();
 
-	if (!p || !read_frame(skb, p, &p->outer))
+	if (!p || !read_frame(skb, p, &p->outer) || is_fragment(&p->outer))
 		return PASS;
 	if (!is_transport(&p->outer))
 		return is_icmp(&p->outer) && is_too_big(p->outer.icmp, p->outer.headers.ipv6) ? relay_too_big(skb) : PASS;

@@ -30,6 +30,7 @@ struct endpoint {
 struct listener {
 	__u32 service; /* a hash of its name, which stays the same when `join` runs again */
 	__u8 takes_udp;
+	__u8 is_plain_udp; /* its datagrams are not QUIC */
 	__u8 takes_tcp;
 	__u8 returns_directly;
 	__be16 tunnel_port;
@@ -51,7 +52,10 @@ ARRAY(host_state, struct host_state, 1);
 struct service_state {
 	struct address latest_balancer; /* the one that was heard from last */
 	__u32 cid_length; /* of the last CID that the program chose in a handshake */
-	__u32 speaks_quic;
+	__u8 speaks_quic;
+	__u8 has_listened_on_udp;
+	__u8 has_listened_on_tcp;
+	__u8 padding;
 };
 
 #define MAX_SERVICES 8192
@@ -73,7 +77,7 @@ struct balancer {
 
 MAP(balancers, LRU_HASH, struct balancer_key, struct balancer, 2 * MAX_SERVICES, 0);
 
-/* See quic.h and tcp.h. */
+/* See quic.h, tcp.h and udp.h. */
 enum flow_state {
 	FLOW_OPENED,
 	FLOW_ANSWERED,
@@ -104,6 +108,10 @@ struct tcp_flow {
 	__u32 acknowledgement;
 };
 
+struct udp_flow {
+	__u32 datagrams; /* of both ends, since its last pause */
+};
+
 struct flow {
 	struct tuple local; /* as the program sees it, from the client to our address */
 	struct way_back back;
@@ -113,6 +121,7 @@ struct flow {
 	union {
 		struct quic_flow quic;
 		struct tcp_flow tcp;
+		struct udp_flow udp;
 	};
 };
 
@@ -152,6 +161,8 @@ enum outcome {
 	DROPPED_ICMP,
 	DROPPED_INTERNAL,
 	SENT_BATCHES_CUT_UP, /* each of their datagrams is counted too */
+	ANSWERED_CLOSED,
+	SENT_FRAGMENTS_CUT_UP, /* and so is each of their halves */
 };
 
 #define OUTCOME_SLOTS 32

@@ -5,13 +5,16 @@
 #include <linux/tcp.h>
 
 #include "join/maps.h"
+#include "lib/fragment.h"
 #include "lib/icmp.h"
 
 struct ip_packet {
 	struct headers headers;
 	struct icmp_header icmp;
+	struct piece piece;
 	__u32 offset;
 	__u32 length;
+	__u8 header_length;
 	__u8 protocol;
 };
 
@@ -87,7 +90,7 @@ INLINE bool has_port(const volatile __u8 *bitmap, __u64 port)
 
 INLINE __u32 transport_offset(const struct ip_packet *packet)
 {
-	return packet->offset + ip_header_length(packet->headers.ipv6);
+	return packet->offset + packet->header_length;
 }
 
 INLINE __u32 payload_offset(const struct ip_packet *packet)
@@ -102,12 +105,12 @@ INLINE bool is_icmp(const struct ip_packet *packet)
 
 INLINE bool is_fragment(const struct ip_packet *packet)
 {
-	return !packet->headers.ipv6 && packet->headers.label & bpf_htonl(IP_MORE_FRAGMENTS | IP_FRAGMENT_OFFSET);
+	return packet->piece.offset || packet->piece.has_more;
 }
 
 INLINE bool is_later_fragment(const struct ip_packet *packet)
 {
-	return !packet->headers.ipv6 && packet->headers.label & bpf_htonl(IP_FRAGMENT_OFFSET);
+	return packet->piece.offset;
 }
 
 INLINE bool is_transport(const struct ip_packet *packet)
@@ -115,7 +118,7 @@ INLINE bool is_transport(const struct ip_packet *packet)
 	return packet->protocol == IPPROTO_UDP || packet->protocol == IPPROTO_TCP;
 }
 
-/* Reads an IP header without options, and the eight octets behind it. */
+/* Reads an IP header without options or extensions, but for that of a fragment, and the eight octets behind it. */
 INLINE bool read_packet(struct __sk_buff *skb, struct packet *p, struct ip_packet *packet, __u32 offset)
 {
 	const struct iphdr *ipv4 = (void *)p->buffer;
@@ -128,24 +131,33 @@ INLINE bool read_packet(struct __sk_buff *skb, struct packet *p, struct ip_packe
 	if (*(const __u8 *)ipv4 == 0x45) {
 		read_ipv4(headers, ipv4);
 		packet->length = bpf_ntohs(ipv4->tot_len);
-		packet->protocol = ipv4->protocol;
+		packet->header_length = sizeof(*ipv4);
+		packet->piece = ipv4_piece(ipv4);
 	} else if (ipv6->version == 6 && !bpf_skb_load_bytes(skb, offset, p->buffer, sizeof(*ipv6))) {
 		read_ipv6(headers, ipv6);
 		packet->length = sizeof(*ipv6) + bpf_ntohs(ipv6->payload_len);
-		packet->protocol = ipv6->nexthdr;
+		packet->header_length = sizeof(*ipv6);
+		packet->piece = (struct piece){ .protocol = ipv6->nexthdr };
 		if (has_mapped_address(&headers->tuple))
 			return false;
+		if (ipv6->nexthdr == IPPROTO_FRAGMENT) {
+			if (bpf_skb_load_bytes(skb, offset + sizeof(*ipv6), p->buffer, sizeof(struct ipv6_fragment_header)))
+				return false;
+			packet->header_length = fragment_headers_length(true);
+			packet->piece = ipv6_piece((const void *)p->buffer);
+		}
 	} else {
 		return false;
 	}
 	packet->offset = offset;
+	packet->protocol = packet->piece.protocol;
 
 	/* A last fragment may have fewer. */
 	if (bpf_skb_load_bytes(skb, transport_offset(packet), &start, sizeof(start)) && !is_later_fragment(packet))
 		return false;
 	*(__u64 *)&packet->icmp = start;
 	if (packet->protocol == IPPROTO_TCP)
-		read_tcp_start(headers, &start, packet->length - ip_header_length(headers->ipv6));
+		read_tcp_start(headers, &start, packet->length - packet->header_length);
 	else
 		read_udp(headers, (void *)&start);
 	return true;
@@ -155,7 +167,7 @@ INLINE bool read_packet(struct __sk_buff *skb, struct packet *p, struct ip_packe
 INLINE bool read_frame(struct __sk_buff *skb, struct packet *p, struct ip_packet *packet)
 {
 	return (skb->protocol == bpf_htons(ETH_P_IP) || skb->protocol == bpf_htons(ETH_P_IPV6)) && !skb->vlan_present &&
-	       read_packet(skb, p, packet, ETH_HLEN) && !is_fragment(packet);
+	       read_packet(skb, p, packet, ETH_HLEN);
 }
 
 /* Reads the packet that p->inner quotes, if that is an ICMP error. An error goes to the sender of what it quotes. */
@@ -164,7 +176,7 @@ GLOBAL int read_quote(struct __sk_buff *skb)
 	struct packet *p = current_packet();
 
 	return p && is_icmp(&p->inner) && is_icmp_error(p->inner.icmp.type, p->inner.headers.ipv6) &&
-	       read_packet(skb, p, &p->quote, payload_offset(&p->inner)) && is_transport(&p->quote) &&
+	       read_packet(skb, p, &p->quote, payload_offset(&p->inner)) && is_transport(&p->quote) && !is_later_fragment(&p->quote) &&
 	       same_address(&p->quote.headers.tuple.source, &p->inner.headers.tuple.destination);
 }
 

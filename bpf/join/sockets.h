@@ -24,14 +24,33 @@ INLINE struct bpf_sock *find_socket(struct __sk_buff *skb, struct packet *p, con
 	return find_socket_of(skb, p, local, true);
 }
 
-INLINE bool listens_on_udp(struct __sk_buff *skb, struct packet *p, const struct tuple *local)
+/* Whether any socket would get a packet on p->local. */
+GLOBAL int has_socket(struct __sk_buff *skb, int tcp)
 {
-	struct bpf_sock *socket = find_socket_of(skb, p, local, false);
+	struct packet *p = current_packet();
+	struct bpf_sock *socket = !p ? NULL : tcp ? find_socket_of(skb, p, &p->local, true) : find_socket_of(skb, p, &p->local, false);
 
 	if (!socket)
 		return false;
 	bpf_sk_release(socket);
 	return true;
+}
+
+/* A program behind the host's own NAT, as in a container, never shows a socket here. So only one that was seen is missed. */
+INLINE bool has_stopped_listening(struct __sk_buff *skb, const struct packet *p)
+{
+	struct service_state *service = service_state_of(p);
+
+	if (!service)
+		return false;
+
+	__u8 *has_listened = p->is_tcp ? &service->has_listened_on_tcp : &service->has_listened_on_udp;
+
+	if (!has_socket(skb, p->is_tcp))
+		return *has_listened;
+	if (!*has_listened)
+		*has_listened = true;
+	return false;
 }
 
 /* Its handshake is complete, and it has not ended. */

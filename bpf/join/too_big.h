@@ -47,6 +47,28 @@ INLINE bool write_too_big(struct __sk_buff *skb, struct packet *p, __u32 mtu, co
 	       store(skb, 2 * ETH_ALEN, &ethertype, sizeof(ethertype)) && store(skb, ETH_HLEN, p->buffer, ip + length);
 }
 
+/* Makes the packet, which is of the family of p->outer, that error about p->quote. */
+GLOBAL int replace_by_too_big(struct __sk_buff *skb, __u32 mtu)
+{
+	struct packet *p = current_packet();
+
+	return p && (p->quote.headers.ipv6 ? write_too_big(skb, p, mtu, true) : write_too_big(skb, p, mtu, false));
+}
+
+/* For a whole datagram in p->inner, whose checksum the card may have yet to finish. The stack cuts up the next one. */
+GLOBAL int refuse_too_big(struct __sk_buff *skb, __u32 mtu)
+{
+	struct packet *p = current_packet();
+	__u8 macs[2 * ETH_ALEN];
+
+	if (!p || bpf_skb_load_bytes(skb, ETH_ALEN, macs, ETH_ALEN) || bpf_skb_load_bytes(skb, 0, macs + ETH_ALEN, ETH_ALEN))
+		return drop(DROPPED_INTERNAL);
+	p->outer = p->quote = p->inner;
+	if (!replace_by_too_big(skb, mtu) || !store(skb, 0, macs, sizeof(macs)))
+		return drop(DROPPED_INTERNAL);
+	return count(DROPPED_TOO_BIG, bpf_redirect(skb->ifindex, BPF_F_INGRESS));
+}
+
 GLOBAL int relay_too_big(struct __sk_buff *skb)
 {
 	struct packet *p = current_packet();
@@ -58,5 +80,5 @@ GLOBAL int relay_too_big(struct __sk_buff *skb)
 
 	if (mtu > 0xffff)
 		return drop(DROPPED_ICMP);
-	return (p->quote.headers.ipv6 ? write_too_big(skb, p, mtu, true) : write_too_big(skb, p, mtu, false)) ? PASS : drop(DROPPED_INTERNAL);
+	return replace_by_too_big(skb, mtu) ? PASS : drop(DROPPED_INTERNAL);
 }

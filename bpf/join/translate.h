@@ -74,7 +74,11 @@ GLOBAL int translate(struct __sk_buff *skb, int is_reply)
 		to = p->back.public;
 		reverse(&to);
 	}
-	return store_addresses(skb, &p->inner, &to, BPF_F_RECOMPUTE_CSUM) && store_ports(skb, &p->inner, &to) &&
+	if (!store_addresses(skb, &p->inner, &to, BPF_F_RECOMPUTE_CSUM))
+		return false;
+	if (is_later_fragment(&p->inner))
+		return true;
+	return store_ports(skb, &p->inner, &to) &&
 	       !bpf_l4_csum_replace(skb, checksum_offset(&p->inner), 0, change_of_addresses(&headers->tuple, &to, headers->ipv6),
 				    flags | BPF_F_PSEUDO_HDR) &&
 	       !bpf_l4_csum_replace(skb, checksum_offset(&p->inner), 0, change_of_ports(&headers->tuple, &to), flags);

@@ -109,10 +109,10 @@ GLOBAL int unwrap(struct __sk_buff *skb)
 }
 
 /* The flags tell the kernel, or the card, to repeat the outer headers before each segment of a batch. */
-INLINE bool wrap(struct __sk_buff *skb, bool ipv6)
+INLINE bool wrap(struct __sk_buff *skb, bool ipv6, enum join_kind kind)
 {
 	__u64 flags = BPF_F_ADJ_ROOM_FIXED_GSO | BPF_F_ADJ_ROOM_ENCAP_L4_UDP |
 		      (ipv6 ? BPF_F_ADJ_ROOM_ENCAP_L3_IPV6 : BPF_F_ADJ_ROOM_ENCAP_L3_IPV4);
 
-	return !bpf_skb_adjust_room(skb, join_overhead(ipv6), BPF_ADJ_ROOM_MAC, flags) && write_tunnel_headers(skb, JOIN_REPLY);
+	return !bpf_skb_adjust_room(skb, join_overhead(ipv6), BPF_ADJ_ROOM_MAC, flags) && write_tunnel_headers(skb, kind);
 }

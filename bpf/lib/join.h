@@ -18,13 +18,15 @@ enum join_kind {
 	JOIN_TAKE, /* take it, whoever owns it */
 	JOIN_HEARTBEAT,
 	JOIN_LIST,
-	JOIN_FRAGMENT, /* a later one, of IPv4. It shows no ports, so `echo` has them */
+	JOIN_FRAGMENT, /* a later one. It shows no ports, so `echo` has them */
 
 	/* To a balancer's data plane. */
 	JOIN_REPLY = 0xd0,
 	JOIN_RETURN, /* it is not mine */
 	JOIN_DOUBT, /* I know its 4-tuple and not its CID, so it is mine unless another server claims it */
 	JOIN_CLAIM,
+	JOIN_CLOSED, /* it would begin a connection, and my program has stopped listening */
+	JOIN_REPLY_FRAGMENT, /* of UDP, the first or a later one. `port` is the service's, and the client's counts as 0 */
 
 	/* To the socket that sent a heartbeat, or asked for a list. */
 	JOIN_REPORT = 0xe0,

@@ -19,13 +19,6 @@ describe('a service of plain UDP', () => {
     assert.deepEqual(parse(conf({ listen: '192.0.2.10:514', health: false })).warnings, []);
   });
 
-  it('refuses join', () =>
-    assertRefused(
-      conf({ forward: 'join', tunnel: { key: '0f'.repeat(16) } }),
-      'services[0].forward',
-      /plain UDP/,
-    ));
-
   for (const [field, value, pattern] of [
     ['protocols', ['quic', 'udp'], /either "quic" or "udp"/],
     ['retry', { token_format: 'no-shared-state' }, /for QUIC/],

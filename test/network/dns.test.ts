@@ -6,6 +6,7 @@ import dns from 'dns-packet';
 import { check, close, libc, socket } from '../../src/kernel/libc.js';
 import { PollSet } from '../../src/kernel/poll.js';
 import { endpoint, VIP } from '../../testbed/addresses.js';
+import { KEY } from '../../testbed/join-frames.js';
 import { Lab, LAB_TOOLS } from '../../testbed/lab.js';
 import { until } from '../../testbed/netns.js';
 import { listening } from '../../testbed/peers.js';
@@ -106,6 +107,7 @@ describe('dnsmasq behind the balancer', function () {
       ],
     });
     if (forward === 'gue') await lab.decap();
+    if (forward === 'join') await lab.join();
     servers = lab.servers.map((host, index) =>
       host.spawn('dnsmasq', [
         ...['--keep-in-foreground', '--conf-file=/dev/null', '--pid-file', '--user=root', '--log-facility=-'],
@@ -131,9 +133,10 @@ describe('dnsmasq behind the balancer', function () {
     ['nat', 4],
     ['dnat', 6],
     ['gue', 4],
+    ['join', 6],
   ]) {
     it(`answers ${QUERIES} queries once each, through a drain, over ${forward} and IPv${family}`, async function () {
-      await start(this, forward, family);
+      await start(this, forward, family, forward === 'join' ? { tunnel: { key: KEY } } : {});
       await reasonsAre('answered,answered');
       const resolver = new Resolver(lab.client, family);
       assert.deepEqual([...(await resolver.round())].sort(), ['1', '2']);

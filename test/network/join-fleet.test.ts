@@ -76,6 +76,17 @@ describe('a fleet of balancers with joined servers', function () {
     assert.equal(lab.strays, 0);
   });
 
+  it('opens elsewhere what is meant for a program that has stopped listening, with no health check', async () => {
+    lab = await new JoinedLab({ service: { health: false } }).begin();
+    const before = (await lab.connect(20)).filter((each) => each instanceof TcpConnection);
+    lab.programs[0].stopListening();
+    assert.deepEqual(serversOf(await lab.connect(10)), ['web-2']);
+    await askAll(before);
+
+    lab.programs[1].stopListening();
+    await assert.rejects(new TcpConnection(lab.client, 4).open(), /ECONNREFUSED/);
+  });
+
   it('resets a connection that nobody owns, and a new one that nobody takes', async () => {
     lab = await new JoinedLab().begin();
     const [quic, tcp] = await lab.connect(1);

@@ -33,6 +33,7 @@ export class JoinedServer {
   /** For each connection, by its first CID: sends to where the client was last. */
   readonly pushers = new Map<string, (text: string) => void>();
   ignoresProbes = false;
+  private readonly listeners: { close(): unknown }[];
 
   /** Without `speaksQuic` it leaves the UDP port to a real server, and without `speaksTcp` the TCP port. */
   constructor(
@@ -40,14 +41,21 @@ export class JoinedServer {
     speaksQuic = true,
     speaksTcp = true,
   ) {
-    for (const family of speaksQuic ? host.families : [])
-      listen(host, host.address[family], SERVER_PORT, (...args) => this.takeDatagram(...args));
-    if (!speaksTcp) return;
-    listenTcp(host, SERVER_PORT, (socket) => {
-      this.sockets.push(socket);
-      socket.write(this.greeting(socket.remoteAddress));
-      socket.pipe(socket);
-    });
+    this.listeners = (speaksQuic ? host.families : []).map((family) =>
+      listen(host, host.address[family], SERVER_PORT, (...args) => this.takeDatagram(...args)),
+    );
+    if (speaksTcp) this.listeners.push(listenTcp(host, SERVER_PORT, (socket) => this.takeConnection(socket)));
+  }
+
+  /** Its TCP connections stay open. */
+  stopListening(): void {
+    for (const listener of this.listeners) listener.close();
+  }
+
+  private takeConnection(socket: Socket): void {
+    this.sockets.push(socket);
+    socket.write(this.greeting(socket.remoteAddress));
+    socket.pipe(socket);
   }
 
   private greeting(client = ''): string {

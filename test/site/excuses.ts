@@ -46,7 +46,7 @@ export function standingExcuses(ledger: Ledger, lostByLinks: () => number): Excu
 }
 
 /**
- * `undetected` lasts from the server's death until health checks must have taken it out. With `rehashes`,
+ * `undetected` lasts from the server's death until it must be out of use. With `rehashes`,
  * as under `join`, a repeated SYN or Initial is placed anew. So the victim may get a connection that another had not opened.
  */
 export function deathExcuse(
@@ -75,7 +75,7 @@ export function deathExcuse(
       );
     },
     // It is one of two servers.
-    cap: () => population(loads, (undetected.to - undetected.from) / 2),
+    cap: () => population(loads, (undetected.to - undetected.from + SHORT_SECONDS) / 2),
   };
 }
 

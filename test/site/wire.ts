@@ -50,7 +50,7 @@ const [IPV6_HEADER, UDP_HEADER] = [40, 8];
 const [IPPROTO_TCP, SYN, LONG_HEADER] = [6, 0x02, 0x80];
 /** With IPv4 outside. The kinds are those of docs/join-protocol.md. */
 const [TUNNEL_HEADERS, KIND_AT] = [52, 28];
-const [OPEN, OFFER, TAKE, RETURN, CLAIM] = [0xc0, 0xc3, 0xc4, 0xd1, 0xd3];
+const [OPEN, OFFER, TAKE, RETURN, CLOSED] = [0xc0, 0xc3, 0xc4, 0xd1, 0xd4];
 /** Enough to reach the ciphertext behind the longest CIDs, so that no two packets look alike. */
 const QUIC_OCTETS = 64;
 /** nginx's. A short header does not give it. */
@@ -78,7 +78,7 @@ export class Wire {
     const kinds = (first: number, last: number) => `(udp[8] >= ${first} and udp[8] <= ${last})`;
     const filters = ports.map((port) => `dst port ${port}`);
     if (tunnelPort)
-      filters.push(`(dst port ${tunnelPort} and (${kinds(OPEN, TAKE)} or ${kinds(RETURN, CLAIM)}))`);
+      filters.push(`(dst port ${tunnelPort} and (${kinds(OPEN, TAKE)} or ${kinds(RETURN, CLOSED)}))`);
     const file = join(lab.net.folder, 'wire.pcap');
     const tcpdump = lab.balancer.link.peer.host.spawn('tcpdump', [
       ...['-i', 'any', '-y', 'LINUX_SLL2', '-n', '-Z', 'root', '-B', '65536', '-w', file],

@@ -45,6 +45,44 @@ INLINE const void *read_flow(struct tunnelled_flow *flow, const void *ip, const 
 	return (void *)ports + sizeof(struct udphdr);
 }
 
+/* A fragment may show no ports, so the tunnel's header has the one that matters. */
+INLINE bool read_fragment_flow(struct tunnelled_flow *flow, const struct join_header *header, const void *end)
+{
+	const struct ipv6hdr *ip = (const void *)(header + 1);
+	struct headers headers;
+
+	if ((void *)ip + sizeof(struct iphdr) > end)
+		return false;
+	if (ip->version == 4)
+		read_ipv4(&headers, (const void *)ip);
+	else if ((void *)(ip + 1) <= end)
+		read_ipv6(&headers, ip);
+	else
+		return false;
+	*flow = (struct tunnelled_flow){ { headers.tuple.source, headers.tuple.destination, header->port, 0 }, IPPROTO_UDP, headers.ipv6 };
+	return !headers.ipv6 || !has_mapped_address(&headers.tuple);
+}
+
+/* Reads the client's 4-tuple from what the tunnel carries. Returns false if that is malformed. */
+INLINE bool read_tunnelled(struct tunnelled_flow *flow, const struct join_header *header, const void *end)
+{
+	if (header->kind == JOIN_REPLY_FRAGMENT) {
+		if (!read_fragment_flow(flow, header, end))
+			return false;
+		reverse(&flow->tuple);
+		return true;
+	}
+
+	const void *payload = read_flow(flow, header + 1, end);
+	bool is_error = payload && flow->protocol == (flow->ipv6 ? IPPROTO_ICMPV6 : IPPROTO_ICMP) && header->kind != JOIN_REPLY;
+
+	if (!payload || header->kind > JOIN_CLOSED || (is_error && !read_flow(flow, payload, end)))
+		return false;
+	if (is_error || header->kind == JOIN_REPLY)
+		reverse(&flow->tuple);
+	return true;
+}
+
 /* Sets p->service. Returns NULL unless the flow is one of a `join` service. */
 INLINE const struct service *joined_service_of(struct packet *p, const struct tunnelled_flow *flow)
 {
@@ -88,13 +126,9 @@ GLOBAL int unwrap_from_server(struct xdp_md *ctx)
 		return CONTINUE;
 
 	struct tunnelled_flow flow;
-	const void *payload = read_flow(&flow, header + 1, frame_end(ctx));
-	bool is_error = payload && flow.protocol == (flow.ipv6 ? IPPROTO_ICMPV6 : IPPROTO_ICMP) && header->kind != JOIN_REPLY;
 
-	if (!payload || header->kind > JOIN_CLAIM || (is_error && !read_flow(&flow, payload, frame_end(ctx))))
+	if (!read_tunnelled(&flow, header, frame_end(ctx)))
 		return drop(p, DROP_MALFORMED);
-	if (is_error || header->kind == JOIN_REPLY)
-		reverse(&flow.tuple);
 	p->returned = *header;
 	p->out.tuple = flow.tuple;
 	p->out.ipv6 = flow.ipv6;
@@ -163,7 +197,7 @@ GLOBAL int pass_reply(struct xdp_md *ctx)
 		return drop(p, DROP_NO_NEXT_HOP);
 	if (p->ip_length > link_of(hop)->mtu && !may_be_unsegmented(p))
 		return drop(p, DROP_TOO_BIG);
-	if (settings.link.unfinished_checksums)
+	if (settings.link.unfinished_checksums && !p->is_fragment)
 		notice_unfinished_checksum(ctx);
 
 	/* The server knows only its own link. */
@@ -175,4 +209,13 @@ GLOBAL int pass_reply(struct xdp_md *ctx)
 	if (p->server)
 		count_reply(p);
 	return transmit(ctx, p, hop);
+}
+
+/* For what was inside a JOIN_REPLY_FRAGMENT. Each has its own tag and way back, so nothing is recorded. */
+INLINE int pass_reply_fragment(struct xdp_md *ctx, struct packet *p)
+{
+	if (!p->is_fragment || is_tcp(p) || (!p->fragment.piece.offset && p->in.tuple.source_port != p->returned.port))
+		return drop(p, DROP_MALFORMED);
+	p->in.tuple.source_port = p->returned.port;
+	return pass_reply(ctx);
 }

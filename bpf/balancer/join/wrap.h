@@ -50,7 +50,7 @@ GLOBAL int wrap_packet_for_join(struct xdp_md *ctx)
 INLINE int forward_by_join(struct xdp_md *ctx, struct packet *p, const struct server *server)
 {
 	/* Only its sender cuts an IPv6 packet up, and neither TCP nor QUIC does. */
-	if (p->is_fragment && p->in.ipv6)
+	if (p->is_fragment && p->in.ipv6 && !is_plain_udp(p))
 		return drop(p, DROP_FRAGMENT);
 	if (p->is_fragment && p->fragment.piece.offset)
 		p->tunnel = (struct join_header){ .kind = JOIN_FRAGMENT };

@@ -14,10 +14,6 @@ export function checkPlainUdp(input: ServiceInput, service: Service, cursor: Cur
         'Keep one. "udp" is for those that are not QUIC.',
       );
   }
-  if (service.forward === 'join')
-    cursor
-      .at('forward')
-      .error('join does not carry plain UDP', 'Use nat, or another mode, for this service.');
   const has = { cid_configs: service.cidConfigs.length > 0, retry: input.retry !== undefined };
   for (const field of ['cid_configs', 'retry'] as const) {
     if (has[field])

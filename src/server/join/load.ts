@@ -100,6 +100,7 @@ function tablesOf(
     const value = btf.struct('listener').encode({
       service: service.id,
       takes_udp: service.protocols.some((protocol) => protocol !== 'tcp'),
+      is_plain_udp: service.protocols.includes('udp'),
       takes_tcp: service.protocols.includes('tcp'),
       returns_directly: service.return === 'direct',
       tunnel_port: service.tunnelPort,

@@ -15,7 +15,11 @@ export async function dieAndReturn({ site, loads }: Run, victim: Nginx): Promise
   site.ledger.note(`${victim.name} is killed`);
   await victim.kill();
   const noticed = now() + OUT_WITHIN_SECONDS;
-  site.ledger.excuse(deathExcuse(victim.name, { from: died, to: noticed }, loads, site.mode === 'join'));
+  // A joined server hands new connections back as soon as its program has gone.
+  const isJoined = site.mode === 'join';
+  site.ledger.excuse(
+    deathExcuse(victim.name, { from: died, to: isJoined ? now() : noticed }, loads, isJoined),
+  );
   await sleep(1000 * (OUT_WITHIN_SECONDS + WATCH_SECONDS));
 
   // A client that is sent to the dead server now would be saved by its return, so waiting is a fault too.
