@@ -107,7 +107,7 @@ GLOBAL int obstacle_flags(struct __sk_buff *skb)
 	if (!p || !address_to_program(p, &p->outer.headers.tuple.destination))
 		return JOIN_LACKS_ADDRESS;
 	p->local.destination_port = p->header.port ?: p->back.public.destination_port;
-	return has_socket(skb, false) ? 0 : JOIN_UDP_CLOSED;
+	return has_listener(skb, false) ? 0 : JOIN_UDP_CLOSED;
 }
 
 /* A question is told why, so that `doctor` can say. The answer is no larger than what drew it. */

@@ -24,11 +24,16 @@ INLINE struct bpf_sock *find_socket(struct __sk_buff *skb, struct packet *p, con
 	return find_socket_of(skb, p, local, true);
 }
 
-/* Whether any socket would get a packet on p->local. */
-GLOBAL int has_socket(struct __sk_buff *skb, int tcp)
+/* Whether a program listens where p->local leads. With the client's port, a socket in TIME_WAIT would pass for one. */
+GLOBAL int has_listener(struct __sk_buff *skb, int tcp)
 {
 	struct packet *p = current_packet();
-	struct bpf_sock *socket = !p ? NULL : tcp ? find_socket_of(skb, p, &p->local, true) : find_socket_of(skb, p, &p->local, false);
+
+	if (!p)
+		return false;
+
+	const struct tuple any_port = { p->local.source, p->local.destination, 0, p->local.destination_port };
+	struct bpf_sock *socket = tcp ? find_socket_of(skb, p, &any_port, true) : find_socket_of(skb, p, &any_port, false);
 
 	if (!socket)
 		return false;
@@ -46,7 +51,7 @@ INLINE bool has_stopped_listening(struct __sk_buff *skb, const struct packet *p)
 
 	__u8 *has_listened = p->is_tcp ? &service->has_listened_on_tcp : &service->has_listened_on_udp;
 
-	if (!has_socket(skb, p->is_tcp))
+	if (!has_listener(skb, p->is_tcp))
 		return *has_listened;
 	if (!*has_listened)
 		*has_listened = true;

@@ -101,24 +101,6 @@ INLINE int ask_likely_owner(struct packet *p)
 	return ask(candidate_server(next));
 }
 
-/*
- * The program of the server that was to begin a connection has just stopped, and no health check has noticed yet.
- * A name's group has no ranking, so there the client is refused.
- */
-INLINE int open_elsewhere(struct packet *p, const struct service *service)
-{
-	__u64 next = CANDIDATES;
-
-	p->tunnel.asked = p->returned.asked;
-	REPEAT(candidate, CANDIDATES)
-		if (cross_off(candidate) && next == CANDIDATES && availability_of(p, candidate_server(candidate)) == SERVER_ACCEPTS)
-			next = candidate;
-	if (next == CANDIDATES || service->has_routes || !is_within_rate(&p->next_chance_time, LATER_CHANCE_INTERVAL_NS, LATER_CHANCE_BURST))
-		return send_as(p, JOIN_TAKE, p->server, FORWARD_HASH);
-	p->tunnel.asked |= 1 << (next & 7);
-	return send_as(p, JOIN_OPEN, candidate_server(next), FORWARD_SECOND_CHANCE);
-}
-
 /* Whether this server of the roll can be asked, and has not been asked as one of the ranking. */
 GLOBAL int is_left_to_ask(__u32 slot)
 {
@@ -167,8 +149,10 @@ GLOBAL int give_next_chance(void)
 	await_no_answer(p->returned.server);
 	if (p->returned.kind == JOIN_CLAIM)
 		return send_to_owner(p);
-	if (p->returned.kind == JOIN_CLOSED)
-		return open_elsewhere(p, service);
+
+	/* The ranking knows nothing of a name's group. */
+	if (seeks_listener(p) && service->has_routes)
+		return send_as(p, JOIN_TAKE, p->server, FORWARD_HASH);
 
 	/* The fast path has guessed what its CID says. */
 	if (p->tunnel.kind == JOIN_TAKE) {
@@ -187,7 +171,7 @@ GLOBAL int give_next_chance(void)
 		return CONTINUE;
 	if (p->tunnel.doubter)
 		return send_as(p, JOIN_TAKE, candidate_server(p->tunnel.doubter - 1), FORWARD_FLOW);
-	return NEEDS_SEARCH;
+	return seeks_listener(p) ? send_as(p, JOIN_TAKE, p->server, FORWARD_HASH) : NEEDS_SEARCH;
 }
 
 /* Whether every server of the service has sent the packet back. One that was passed over may yet be its owner. */

@@ -17,6 +17,12 @@ INLINE bool is_older_than(__u32 time, __u64 milliseconds)
 	return (__u32)now() - time > milliseconds * settings.ticks_per_second / 1000;
 }
 
+/* The program that was to begin this connection has stopped. So the others are not asked for an owner, but to begin it. */
+INLINE bool seeks_listener(const struct packet *p)
+{
+	return p->returned.kind == JOIN_CLOSED;
+}
+
 GLOBAL int is_worth_asking(__u32 slot)
 {
 	const struct packet *p = current_packet();
@@ -25,6 +31,8 @@ GLOBAL int is_worth_asking(__u32 slot)
 
 	if (!enabled(FEATURE_JOIN) || !p || !state || !live || !is_reachable(p, slot))
 		return false;
+	if (seeks_listener(p))
+		return availability_of(p, slot) == SERVER_ACCEPTS;
 	return state->questions.unanswered < UNANSWERED_QUESTIONS || !is_older_than(state->questions.first_at, ANSWER_MS) ||
 	       is_older_than(state->questions.last_at, RETRY_MS) || bpf_ktime_get_ns() < live->agent_deadline;
 }
@@ -36,6 +44,8 @@ GLOBAL int ask(__u32 slot)
 
 	if (!enabled(FEATURE_JOIN) || !p || !state)
 		return XDP_DROP;
+	if (seeks_listener(p))
+		return send_as(p, JOIN_OPEN, slot, FORWARD_SECOND_CHANCE);
 	state->questions.last_at = now();
 	if (!state->questions.unanswered)
 		state->questions.first_at = now();
