@@ -49,3 +49,11 @@ export function silenceTooBig(router: Host): Undo {
   const rules = 'icmp type destination-unreachable icmp code 4 drop; icmpv6 type packet-too-big drop';
   return filter(router, rules, 'output');
 }
+
+/**
+ * Gives the switch's port a buffer. A veth with XDP holds 256 frames, and what it drops in a burst would be blamed on the
+ * balancer. From Linux 6.16 a full veth waits instead, if it has a queue.
+ */
+export function queueBefore({ peer: { host, name } }: Interface): void {
+  host.exec('tc', 'qdisc', 'add', 'dev', name, 'root', 'pfifo', 'limit', '10000');
+}

@@ -63,7 +63,7 @@ export function tableSizes(tableSize: number, features: ReadonlySet<string>): Ta
     handshakes: HANDSHAKE_SETS,
     admissions: usedBy(HANDSHAKE_SETS, 'retry'),
     searches: usedBy(SEARCH_SETS, 'search'),
-    search_prefixes: usedBy(SEARCH_PREFIXES, 'search'),
+    search_prefixes: usedBy(SEARCH_PREFIXES, 'search', 'join'),
     recent_initials: usedBy(SIGHTING_ROWS, 'retry'),
     source_debts: usedBy(DEBT_SETS, 'limit'),
   };

@@ -19,6 +19,7 @@ function searcherOf(size: number) {
   });
   return {
     states,
+    searcher,
     hold: (id: number, frame: number) =>
       searcher.hold({ id, key: 7, linkSlot: 0, serviceSlot: 1, likeliest: 1 }, Buffer.alloc(1200, frame)),
     take: (id: number, frame: number, now = 0, likeliest = 1) =>
@@ -42,6 +43,18 @@ describe("the agent's searches", () => {
     );
     assert.equal(waves[0][0].server, 100);
     assert.equal(new Set(waves.flat().map(({ server }) => server)).size, 2 * WAVE_SIZE + 2);
+  });
+
+  it('give a server that seems to be the owner the next packet at once, and no server a packet twice', () => {
+    for (const turns of [1, 9, 15]) {
+      const { take, sentBy, searcher } = searcherOf(WAVE_SIZE);
+      for (const frame of [1, 2]) take(1, frame, 0, 60);
+      for (let turn = 0; turn < turns; turn++) searcher.advance(0);
+      for (const server of [59, 61]) searcher.favour(1, server);
+      const offers = sentBy(0).map(({ frame, server }) => `${frame} ${server}`);
+      assert.equal(offers[8 * turns], '2 59');
+      assert.deepEqual([offers.length, new Set(offers).size], [2 * WAVE_SIZE, 2 * WAVE_SIZE]);
+    }
   });
 
   it('stop once the owner is found, and give it only the packets that it may have missed', () => {

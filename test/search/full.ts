@@ -4,7 +4,7 @@ import { execFileSync } from 'node:child_process';
 import { DEFAULTS } from '../../src/config/defaults.js';
 import { VIP } from '../../testbed/addresses.js';
 import { capture } from '../../testbed/capture.js';
-import { lose } from '../../testbed/filters.js';
+import { lose, queueBefore } from '../../testbed/filters.js';
 import { Lab } from '../../testbed/lab.js';
 import { createSite, download } from '../../testbed/peers.js';
 import { countsOn } from '../support/datagrams.js';
@@ -93,6 +93,7 @@ for (const forward of ['nat', 'join'] as Mode[]) {
     for (const isSpread of [false, true]) {
       it(`keeps to its budget in a flood from ${isSpread ? 'all prefixes' : 'one prefix, which spares other clients'}`, function () {
         return withPool(this, poolOf('Caddy'), async (lab) => {
+          queueBefore(lab.balancer.link);
           const flood = startFlood(lab, { rate: 100_000, seconds: 60, isSpread });
           await flood.line('in 1 s');
           const [began, before] = [performance.now(), offersIn(lab)];

@@ -6,6 +6,7 @@
 import { randomBytes } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import { endpoint, FAMILIES, type Family } from '../../testbed/addresses.js';
+import { queueBefore } from '../../testbed/filters.js';
 import { Lab, type Member } from '../../testbed/lab.js';
 import { cli, projectRoot, type Process } from '../../testbed/netns.js';
 import type { Trixie } from '../support/trixie.js';
@@ -79,10 +80,7 @@ export function buildSite(mode: Mode, debian: Trixie, servers = 2, longestSecond
   });
   for (const balancer of lab.balancers) {
     lab.router.ip(`route add ${spareSource(balancer)} via ${balancer.address[4]}`);
-    // A veth with XDP holds 256 frames, and what it drops would be blamed on the balancer. From Linux 6.16 a full
-    // veth waits instead, if it has a queue.
-    const { host, name } = balancer.link.peer;
-    host.exec('tc', 'qdisc', 'add', 'dev', name, 'root', 'pfifo', 'limit', '10000');
+    queueBefore(balancer.link);
   }
   const origins = CLIENT_HOSTS.flatMap(({ name, tenths, ...link }) => {
     const host = lab.addClient(name, { ...link, addresses: ADDRESSES_PER_HOST });

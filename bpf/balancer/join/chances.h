@@ -5,6 +5,7 @@
 #pragma once
 
 #include "balancer/join/questions.h"
+#include "balancer/join/strays.h"
 #include "lib/rate.h"
 
 /* In the order in which they are asked. Each has a bit in `asked`, and `doubter` holds one of these plus one. */
@@ -92,7 +93,7 @@ INLINE int ask_likely_owner(struct packet *p)
 		return NEEDS_SEARCH;
 	}
 
-	/* Every packet has its second chance. The later ones are rationed, or a flood would reach the servers sixfold. */
+	/* Only the chances after the second are rationed, or a flood would reach the servers sixfold. */
 	if (p->returned.asked && !is_within_rate(&p->next_chance_time, LATER_CHANCE_INTERVAL_NS, LATER_CHANCE_BURST))
 		return NEEDS_SEARCH;
 
@@ -165,13 +166,19 @@ GLOBAL int give_next_chance(void)
 	p->tunnel.doubter = p->returned.doubter;
 	if (p->returned.asked & ROLL_CALL && p->returned.kind == JOIN_DOUBT && !p->tunnel.doubter)
 		p->tunnel.doubter = CANDIDATES + p->returned.asked - ROLL_CALL;
-	if (!(p->tunnel.asked & ROLL_CALL) && ask_likely_owner(p) == CONTINUE)
+
+	bool is_cut_short = has_lost_chance(p->returned.asked);
+
+	if (!is_cut_short && !(p->tunnel.asked & ROLL_CALL) && ask_likely_owner(p) == CONTINUE)
 		return CONTINUE;
-	if (p->tunnel.asked & ROLL_CALL && call_roll() == CONTINUE)
+	if (!is_cut_short && p->tunnel.asked & ROLL_CALL && call_roll() == CONTINUE)
 		return CONTINUE;
 	if (p->tunnel.doubter)
 		return send_as(p, JOIN_TAKE, candidate_server(p->tunnel.doubter - 1), FORWARD_FLOW);
-	return seeks_listener(p) ? send_as(p, JOIN_TAKE, p->server, FORWARD_HASH) : NEEDS_SEARCH;
+	if (seeks_listener(p))
+		return send_as(p, JOIN_TAKE, p->server, FORWARD_HASH);
+	count_stray();
+	return is_cut_short ? drop(p, DROP_NO_OWNER) : NEEDS_SEARCH;
 }
 
 /* Whether every server of the service has sent the packet back. One that was passed over may yet be its owner. */

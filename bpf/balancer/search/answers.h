@@ -57,7 +57,7 @@ GLOBAL int judge_offered_reply(struct xdp_md *ctx)
 	bool can_hold = !never_resets && fits_agent(p) && agent_listens(ctx);
 
 	if (answer == ANSWER_FIRST && can_hold)
-		return hand_to_search(ctx, HANDOFF_FIRST_ANSWER, 0, key);
+		return hand_to_search(ctx, HANDOFF_FIRST_ANSWER, find_search(flow_hash), key);
 	if (answer != ANSWER_OWNER || !found_owner(flow_hash))
 		return drop(p, DROP_NOT_OWNER);
 

@@ -8,14 +8,22 @@
 #include "balancer/state/hashes.h"
 #include "balancer/state/lease.h"
 
+/* What is counted for each prefix. */
+enum allowance { ALLOWANCE_OFFERS, ALLOWANCE_STRAYS };
+
 /* A /24 or a /48. Prefixes that share an entry share their allowance. */
-INLINE struct spending *prefix_spending(const struct packet *p)
+INLINE struct spending *prefix_spending(const struct packet *p, const enum allowance allowance)
 {
 	const struct address *source = &p->in.tuple.source;
 	__u64 prefix = p->in.ipv6 ? source->word[0] << 16 : source->word[1] << 8;
-	__u64 hash = finish_hash(keyed(prefix, 0) + keyed(p->service << 1 | p->in.ipv6, 4));
+	__u64 hash = finish_hash(keyed(prefix, 0) + keyed(p->service << 2 | allowance << 1 | p->in.ipv6, 4));
 
 	return lookup(&search_prefixes, scale(hash >> 32, SEARCH_PREFIXES));
+}
+
+INLINE __u32 this_second(void)
+{
+	return now() / settings.ticks_per_second;
 }
 
 INLINE __u32 spent_in(struct spending *spending, __u32 second)
@@ -35,8 +43,8 @@ GLOBAL int spend_search_budget(void)
 	if (!service || !searched)
 		return false;
 
-	__u32 second = now() / settings.ticks_per_second, spent = spent_in(&searched->spending, second);
-	struct spending *prefix = spent < service->search_budget ? prefix_spending(p) : NULL;
+	__u32 second = this_second(), spent = spent_in(&searched->spending, second);
+	struct spending *prefix = spent < service->search_budget ? prefix_spending(p, ALLOWANCE_OFFERS) : NULL;
 
 	if (!prefix || spent + spent_in(prefix, second) >= service->search_budget)
 		return false;

@@ -1,6 +1,7 @@
 // Takes the frames of a queue's search lane: clients' packets that need an owner, and servers' answers to offers.
 
 import { enumerator } from '../../balancer/layouts.js';
+import { MIN_INITIAL_DATAGRAM } from '../../quic/header.js';
 import { handoffLayout } from '../initials/handoff.js';
 import type { Queue } from '../initials/queue.js';
 import type { Taps } from '../initials/taps.js';
@@ -40,15 +41,17 @@ export class SearchLane {
       const frame = memory.subarray(start + handoff.size, ends[i]);
       const kind = memory[start + handoff.kind];
       const key = memory.readUInt32LE(start + handoff.hash);
+      const id = memory.readUInt16LE(start + handoff.search);
+      const likeliest = memory.readUInt16LE(start + handoff.server);
       if (kind === this.needsOwner || kind === this.waitsForOwner) {
-        const id = memory.readUInt16LE(start + handoff.search);
         const serviceSlot = memory.readUInt16LE(start + handoff.service);
-        const likeliest = memory.readUInt16LE(start + handoff.server);
         const request = { id, key, linkSlot, serviceSlot, likeliest };
         if (kind === this.needsOwner) this.searcher.take(request, frame, now);
         else this.searcher.hold(request, frame);
       } else if (kind === this.firstAnswer) {
         this.answers.keep(key, frame, now);
+        // An owner pads its answer on a new path (RFC 9000, section 8.2.2), and few resets are as long.
+        if (frame.length > MIN_INITIAL_DATAGRAM) this.searcher.favour(id, likeliest);
       } else {
         for (const answer of [this.answers.take(key), frame])
           if (answer) this.taps.write(linkSlot, answer, 0, 0);

@@ -4,6 +4,8 @@
 
 /** A pool of up to this many servers is asked at once. */
 export const WAVE_SIZE = 64;
+/** Answers are taken after so many offers. The owner's need not wait for the rest of its wave, which is then left out. */
+const OFFERS_IN_TURN = 8;
 /** Time for an answer from within the site, after which the next wave is not needed. */
 export const WAVE_GAP_MS = 2;
 /** Long enough for a client to repeat a packet on a new path, which takes about a second (RFC 9002, section 6.2.2). */
@@ -46,12 +48,16 @@ interface Search {
   asked: number;
   /** The latest packet that all have been offered. If nobody owns it, it draws the client's reset. */
   offered?: Buffer;
+  /** The servers that have had a waiting packet out of turn, each with that packet. */
+  readonly favoured: Map<number, Buffer>;
   /** Packets that are not offered, and wait for the end. */
   readonly held: Buffer[];
 }
 
 export class Searcher {
   private readonly searches = new Map<number, Search>();
+  /** By the id of its record. */
+  private readonly latest = new Map<number, Search>();
   /** Each search with a waiting packet is in one of these, once. */
   private readonly ready: Search[] = [];
   private readonly betweenWaves: { search: Search; until: number }[] = [];
@@ -72,8 +78,9 @@ export class Searcher {
       return;
     }
     if (!search) {
-      search = { request, deadline: now + SEARCH_MS, waiting: [], asked: 0, held: [] };
+      search = { request, deadline: now + SEARCH_MS, waiting: [], asked: 0, favoured: new Map(), held: [] };
       this.searches.set(nameOf(request), search);
+      this.latest.set(request.id, search);
     }
     if (search.waiting.push(this.copyOf(frame)) === 1) this.ready.push(search);
   }
@@ -87,7 +94,16 @@ export class Searcher {
     this.holding.add(search);
   }
 
-  /** Sends about one wave, so that the thread's other work is not held up. Returns the milliseconds until it has more. */
+  /** This server's first answer looks like an owner's. It gets the client's next packet now, which may draw the proof. */
+  favour(id: number, serverSlot: number): void {
+    const search = this.latest.get(id);
+    const next = search?.waiting[search.offered ? 0 : 1];
+    if (!next || search.favoured.has(serverSlot) || this.hasHad(search, next, serverSlot)) return;
+    search.favoured.set(serverSlot, next);
+    this.plane.send(search.request, next, 'offer', serverSlot);
+  }
+
+  /** Sends a few offers, so that the thread's other work is not held up. Returns the milliseconds until it has more. */
   advance(now: number): number {
     if (now >= this.sweepAt) this.sweep(now);
     const { ready, betweenWaves, holding } = this;
@@ -96,8 +112,8 @@ export class Searcher {
       ready.push(betweenWaves[0].search);
       betweenWaves.shift();
     }
-    for (let sent = 0; sent < WAVE_SIZE && ready.length > 0;)
-      sent += this.sendWave(ready.shift() as Search, now);
+    for (let sent = 0; sent < OFFERS_IN_TURN && ready.length > 0;)
+      sent += this.sendOffers(ready.shift() as Search, now);
     if (ready.length > 0) return 0;
     const checkAt = holding.size > 0 ? now + RELEASE_MS : this.searches.size > 0 ? this.sweepAt : Infinity;
     return Math.min(betweenWaves[0]?.until ?? Infinity, checkAt) - now;
@@ -111,7 +127,7 @@ export class Searcher {
     return copy;
   }
 
-  private sendWave(search: Search, now: number): number {
+  private sendOffers(search: Search, now: number): number {
     const { request, waiting } = search;
     if (waiting.length === 0) return 0;
     if (this.plane.stateOf(request) !== 'running') {
@@ -121,11 +137,15 @@ export class Searcher {
 
     const servers = this.plane.serversOf(request.serviceSlot);
     const first = Math.max(0, servers.indexOf(request.likeliest));
-    const count = Math.max(0, Math.min(WAVE_SIZE, servers.length - search.asked));
-    for (let i = 0; i < count; i++)
-      this.plane.send(request, waiting[0], 'offer', servers[(first + search.asked++) % servers.length]);
+    const count = Math.max(0, Math.min(OFFERS_IN_TURN, servers.length - search.asked));
+    for (let i = 0; i < count; i++) {
+      const slot = servers[(first + search.asked++) % servers.length];
+      if (search.favoured.get(slot) !== waiting[0]) this.plane.send(request, waiting[0], 'offer', slot);
+    }
 
-    if (search.asked < servers.length) {
+    if (search.asked < servers.length && search.asked % WAVE_SIZE > 0) {
+      this.ready.unshift(search);
+    } else if (search.asked < servers.length) {
       this.betweenWaves.push({ search, until: now + WAVE_GAP_MS });
     } else {
       if (search.offered) this.heldOctets -= costOf(search.offered);
@@ -134,6 +154,12 @@ export class Searcher {
       if (waiting.length > 0) this.ready.push(search);
     }
     return count;
+  }
+
+  private hasHad({ request, waiting, asked }: Search, frame: Buffer, serverSlot: number): boolean {
+    const servers = this.plane.serversOf(request.serviceSlot);
+    const place = servers.indexOf(serverSlot) - Math.max(0, servers.indexOf(request.likeliest));
+    return frame === waiting[0] && (place + servers.length) % servers.length < asked;
   }
 
   private sweep(now: number): void {
@@ -155,6 +181,7 @@ export class Searcher {
       this.plane.stateOf(request) === 'found' ? [...waiting, ...held] : [...offered, ...waiting, ...held];
     for (const frame of due) this.plane.send(request, frame, 'deliver', 0);
     this.searches.delete(nameOf(request));
+    if (this.latest.get(request.id) === search) this.latest.delete(request.id);
     this.holding.delete(search);
   }
 }
