@@ -104,6 +104,7 @@ struct packet {
 	__u8 shows_server_cid; /* a long header whose DCID the server chose */
 	__u8 sid_octets; /* of the CID, that the decoder looked at */
 	__u8 learned_octets; /* that matched a learned CID; 0 if none did */
+	__u8 is_hearsay; /* only a client has shown that CID */
 	__u8 is_trusted; /* its flow may teach CIDs */
 	struct recalled_socket socket;
 	struct recalled_connections connections;

@@ -1,6 +1,7 @@
 // The tunnel of `join`, between the balancer's program and a server's.
 import assert from 'node:assert/strict';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { layouts } from '../../src/balancer/layouts.js';
 import { encodeCid } from '../../src/quic/cid/index.js';
 import {
   answer,
@@ -435,6 +436,24 @@ describe('join', function () {
         assert.equal(lb.serverOf(lb.run(sentBack(next.frame, KIND.return))), lb.serverOf(doubted[0]));
       });
     }
+
+    it('gets fewer chances, and then none, as its prefix sends more that nobody owns', () => {
+      const lb = load(joinService(4, 6));
+      const [map, layout] = [lb.balancer.map('search_prefixes'), layouts().struct('spending')];
+      travel(lb);
+      let index = 0;
+      while (!map.lookup(index).some(Boolean)) index++;
+      const second = () => map.lookup(index).readUInt32LE(layout.offsetOf('second'));
+
+      /** The count begins anew with each second, which spoils the try in which that happens. */
+      function chancesAfter(packets: number): number {
+        const began = second();
+        map.update(index, layout.encode({ second: began, packets }));
+        const { length } = travel(lb);
+        return second() === began ? length : chancesAfter(packets);
+      }
+      assert.deepEqual([999, 1000, 9999, 10_000].map(chancesAfter), [7, 3, 3, 2]);
+    });
 
     it('passes over a server that answers no questions, and tries that again later, with no agent', async () => {
       const lb = load(joinService(4, 6));

@@ -227,7 +227,18 @@ describe('a search', function () {
       for (let i = 0; i < 3; i++) await reaches(owner, cid, client);
     });
 
-    it('is not needed for a CID that has been learned', async () => {
+    it('keeps it from a stranger who has shown its CID to this balancer first', async () => {
+      const stranger = newClient();
+      const [other] = await connect(stranger);
+      const owner = mocks[(other.number + 1) % SERVERS];
+      const cid = owner.issueCid();
+      await send(stranger, cid);
+      await until("the stranger's packet", () => other.portsOf(cid).length > 0);
+      const client = await reaches(owner, cid);
+      for (let i = 0; i < 3; i++) await reaches(owner, cid, client);
+    });
+
+    it("is not needed for a CID that a server's handshake has shown", async () => {
       const [owner, cid] = await connect(newClient());
       const before = offersIn(lab);
       await reaches(owner, cid);

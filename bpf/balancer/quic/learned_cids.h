@@ -15,6 +15,9 @@
 /* How many handshakes with other lengths it takes to change a server's. */
 #define MOST_LEAD 15
 
+/* Who has shown a CID. A client may have shown one that it has seen on somebody else's connection. */
+enum learned_state { LEARNED_FROM_CLIENT, LEARNED_FROM_SERVER };
+
 INLINE __u64 learned_hash(const struct packet *p, const struct service *service, __u32 length)
 {
 	return finish_hash(keyed_cid(p->cid, length, service->cid_salt << 8 | length));
@@ -43,7 +46,7 @@ INLINE bool is_claimed(const struct record *record, const struct service *servic
 	return record && is_live(&record->lease, service->idle_ticks);
 }
 
-/* Returns the slot of the server known for the CID's first `length` octets, or 0. Writes p->learned_octets. */
+/* Returns the slot of the server known for the CID's first `length` octets, or 0. Writes p->learned_octets and is_hearsay. */
 GLOBAL int recall_cid(__u32 length)
 {
 	struct packet *p = current_packet();
@@ -55,8 +58,10 @@ GLOBAL int recall_cid(__u32 length)
 	const struct record *record = record_at(TABLE_LEARNED_CIDS, find_record(TABLE_LEARNED_CIDS, learned_hash(p, service, length)));
 	__u32 server = is_claimed(record, service) ? slot_of_id(p, record->learned_cid.server) : 0;
 
-	if (server)
+	if (server) {
 		p->learned_octets = length;
+		p->is_hearsay = record->lease.state == LEARNED_FROM_CLIENT;
+	}
 	return server;
 }
 
@@ -123,6 +128,8 @@ enum lesson {
 	 */
 	LESSON_GUESS = 1 << 1,
 	LESSON_CORRECTION = 1 << 2,
+
+	LESSON_FROM_SERVER = 1 << 3,
 };
 
 enum learning { CID_NOT_LEARNED, CID_NEW, CID_KNOWN };
@@ -176,7 +183,7 @@ GLOBAL int learn_cid(__u32 length, __u32 server_id, __u32 lesson)
 		return CID_NOT_LEARNED;
 	}
 	record->learned_cid = (struct learned_cid){ server_id, lesson & LESSON_GUESS ? guesser(p) : 0 };
-	set_lease(&record->lease, new_lease(now(), 0, GRADE_UNPROVEN));
+	set_lease(&record->lease, new_lease(now(), lesson & LESSON_FROM_SERVER ? LEARNED_FROM_SERVER : LEARNED_FROM_CLIENT, GRADE_UNPROVEN));
 	if (!(live->cid_lengths >> length & 1))
 		live->cid_lengths |= 1 << length;
 	count_event(p, EVENT_CIDS_LEARNED);

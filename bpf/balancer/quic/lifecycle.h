@@ -154,7 +154,7 @@ GLOBAL int follow_long_reply(struct xdp_md *ctx)
 	__u32 digest = cid_digest(p, p->cid_length);
 	bool is_echo = flow->lease.state == QUIC_OPENING && digest == flow->quic.first_dcid;
 
-	if (!is_echo && learn_cid(p->cid_length, flow->server, 0) != CID_KNOWN)
+	if (!is_echo && learn_cid(p->cid_length, flow->server, LESSON_FROM_SERVER) != CID_KNOWN)
 		observe_cid_length(p->server, p->cid_length);
 	if (flow->lease.state == QUIC_ESTABLISHED)
 		return 0;

@@ -10,10 +10,10 @@
 #include "balancer/quic/route.h"
 #include "balancer/search/search.h"
 
-/* Whether choose_server() had nothing better to go by than the hash, now or when it made the flow. */
+/* Whether choose_server() had nothing better to go by than the hash or another client's word, now or when it made the flow. */
 INLINE bool is_unplaced(const struct packet *p, const struct flow *flow)
 {
-	if (p->outcome == FORWARD_HASH)
+	if (p->outcome == FORWARD_HASH || (p->outcome == FORWARD_LEARNED_CID && p->is_hearsay && !flow))
 		return true;
 	if (p->outcome != FORWARD_FLOW || p->learned_octets || !flow)
 		return false;
