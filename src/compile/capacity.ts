@@ -61,7 +61,7 @@ export function capacitiesOf(config: Config, ephemeral: PortRange): Capacity[] {
       : capacity(scope, tableSize, `table_size; it has ${bound}`);
   });
   const joined = services.filter(({ forward }) => forward === 'join').length;
-  const onServer = capacity('each joined server', Math.floor(tableSize / 3), 'a third of table_size');
+  const onServer = capacity('each joined server', tableSize / 2, 'half of table_size');
   const onBalancer = capacity(joined > 0 ? 'all services but join' : 'all services', tableSize, 'table_size');
   return [
     ...(joined < services.length ? [onBalancer] : []),
