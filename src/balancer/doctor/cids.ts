@@ -9,6 +9,7 @@ import { configIdOf } from '../../quic/cid/index.js';
 import type { Balancer } from '../balancer.js';
 import { fail, ok, skip, type Outcome } from './checks.js';
 import type { Prober } from './prober.js';
+import { converse } from './quic-tries.js';
 import type { Target } from './target.js';
 
 /** Enough to meet several of a server's workers. */
@@ -31,7 +32,7 @@ export async function checkCids(
   const cids = [first];
   const sample = async (count: number): Promise<void> => {
     const heard = await Promise.all(
-      Array.from({ length: count - cids.length }, () => prober.converse(target)),
+      Array.from({ length: count - cids.length }, () => converse(prober, target)),
     );
     cids.push(...heard.flatMap(({ answer }) => (answer.kind === 'accepted' ? answer.serverCid : [])));
   };

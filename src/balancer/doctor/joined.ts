@@ -4,6 +4,7 @@ import { familyOf } from '../../config/values/address.js';
 import { explainSilence, type Silence } from '../join/silence.js';
 import { fail, ok, type Outcome } from './checks.js';
 import { sourceOf, type Prober } from './prober.js';
+import { converse, type ConverseOptions } from './quic-tries.js';
 import { ownEndpoint, repliesByTunnel, type Target } from './target.js';
 
 /** Where the program must listen for the target's clients, as text. */
@@ -40,12 +41,12 @@ export async function checkTunnel(prober: Prober, target: Target): Promise<Outco
 
 /** For a server that has passed `checkTunnel`, and whose handshake has got no answer. */
 export async function explainJoinedSilence(prober: Prober, target: Target): Promise<Outcome> {
-  const answers = async (...args: Parameters<Prober['converse']>): Promise<boolean> =>
-    (await prober.converse(...args)).answer.kind !== 'silent';
+  const answers = async (options: ConverseOptions): Promise<boolean> =>
+    (await converse(prober, target, options)).answer.kind !== 'silent';
   const source = repliesByTunnel(target) ? prober.ownClientOf(target) : undefined;
   const [bySocket, byTunnel] = await Promise.all([
-    answers(target, { bySocket: true }),
-    source !== undefined && answers(target, { source }),
+    answers({ bySocket: true }),
+    source !== undefined && answers({ source }),
   ]);
   if (byTunnel) {
     const family = familyOf(target.listen.address);

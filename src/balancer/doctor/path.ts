@@ -11,7 +11,8 @@ import { IP_HEADER, UDP_HEADER } from '../header-lengths.js';
 import { CRYPTO_ERROR, describeError } from '../probe/findings.js';
 import { fail, ok, skip, Untried, warn, type Outcome } from './checks.js';
 import { explainJoinedSilence, joinedRemedies, programPort } from './joined.js';
-import { sourceOf, type Conversation, type Prober } from './prober.js';
+import { sourceOf, type Prober } from './prober.js';
+import { roundTrip, rebind, type Conversation } from './quic-tries.js';
 import { judgeMss } from './segment-size.js';
 import { explainSilence } from './silence.js';
 import { isJoined, isTranslated, servingEndpoint, type Target } from './target.js';
@@ -30,7 +31,7 @@ export async function judgeHandshake(prober: Prober, target: Target, heard: Conv
   const expected = servingEndpoint(target);
   if (answer.kind === 'silent') {
     if (isJoined(target)) return explainJoinedSilence(prober, target);
-    if (!isTranslated(target) || heard.error || !(await prober.roundTrip(target).catch(asUnanswered)))
+    if (!isTranslated(target) || heard.error || !(await roundTrip(prober, target).catch(asUnanswered)))
       return explainSilence(prober, target, heard);
     return warn(
       'probes_blocked',
@@ -68,7 +69,7 @@ export async function judgeHandshake(prober: Prober, target: Target, heard: Conv
 
 /** For direct return. A server on a wildcard address can get the source right in a handshake, and wrong on a new path. */
 export async function checkRebinding(prober: Prober, target: Target): Promise<Outcome> {
-  const [from, expected] = [await prober.rebind(target), servingEndpoint(target)];
+  const [from, expected] = [await rebind(prober, target), servingEndpoint(target)];
   if (!from)
     return skip(
       'it does not answer a client whose port has changed, so the source of that answer is not known',
@@ -104,10 +105,10 @@ function asUnanswered(error: unknown): false {
 export async function checkReplies(
   prober: Prober,
   target: Target,
-  roundTrip = (): Promise<boolean> => prober.roundTrip(target),
+  comesBack = (): Promise<boolean> => roundTrip(prober, target),
 ): Promise<Outcome> {
   const through = `through ${formatEndpoint(target.listen)}`;
-  if (await roundTrip()) return ok(`its replies come back ${through}`);
+  if (await comesBack()) return ok(`its replies come back ${through}`);
   const ours = sourceOf(target);
   if (target.slotted.service.forward === 'dnat') return explainNoRouteBack(target, prober.clientOf(target));
   return fail(
@@ -188,10 +189,10 @@ async function checkSizeOfReplies(prober: Prober, target: Target, size: number):
 
 /** Tries all the smaller sizes at once, since each that fails takes seconds. */
 async function largestPassing(prober: Prober, target: Target, most: number): Promise<number> {
-  if (most <= MIN_INITIAL_DATAGRAM || (await prober.roundTrip(target, most))) return most;
+  if (most <= MIN_INITIAL_DATAGRAM || (await roundTrip(prober, target, most))) return most;
   const sizes = [OPENING_SIZE].filter((size) => size < most);
   for (let size = MIN_INITIAL_DATAGRAM + SIZE_STEP; size < most; size += SIZE_STEP) sizes.push(size);
-  const passed = await Promise.all(sizes.map((size) => prober.roundTrip(target, size)));
+  const passed = await Promise.all(sizes.map((size) => roundTrip(prober, target, size)));
   return Math.max(MIN_INITIAL_DATAGRAM, ...sizes.filter((_, index) => passed[index]));
 }
 

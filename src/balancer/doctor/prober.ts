@@ -1,4 +1,5 @@
-// Tries connections to the servers, and brings back what became of each. It draws no conclusions.
+// The ways by which `doctor` reaches the servers, and the wait for their answers. It draws no conclusions.
+// quic-tries.ts and dns-tries.ts use them.
 //
 //                   direct return                          nat and dnat
 //   converse()      through the program, from this host    from a socket of this host, as health checks go
@@ -12,22 +13,16 @@
 import { randomBytes, randomInt } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { familyOf, formatEndpoint } from '../../config/values/address.js';
-import { datagramProtocol, type DnsProbe, type Endpoint, type Protocol } from '../../config/model.js';
+import { datagramProtocol, type Endpoint, type Protocol } from '../../config/model.js';
 import { sendFrom } from '../../kernel/sockets/borrowed-address.js';
 import { sendIcmp } from '../../kernel/sockets/icmp.js';
 import { Sniffer } from '../../kernel/sockets/sniffer.js';
 import { PolledSocket } from '../../kernel/sockets/udp.js';
-import { explainCid } from '../../library/explain.js';
-import { MIN_INITIAL_DATAGRAM, parseHeader } from '../../quic/header.js';
-import { KeyExchange } from '../../protection/key-exchange.js';
 import { Question, type Report } from '../../tunnel/messages.js';
 import type { Balancer } from '../balancer.js';
 import { Questioner } from '../join/questioner.js';
 import { recordedSilence, type Silence } from '../join/silence.js';
-import { Connection } from '../probe/connection.js';
-import { Handshake, type HandshakeAnswer, type HandshakeOptions } from '../probe/handshake.js';
 import { ownAddresses, probeProxyHeader, Sources } from '../probe/sources.js';
-import { answeredId, dnsQuery } from '../probe/dns.js';
 import { sourceAddressOf } from '../server-record.js';
 import { AccessRules } from './access-rules.js';
 import { Untried } from './checks.js';
@@ -47,66 +42,42 @@ import {
 } from '../packets.js';
 import { usualMss } from './segment-size.js';
 import { strangerFor } from './stranger.js';
-import {
-  isJoined,
-  isTranslated,
-  ownEndpoint,
-  repliesByTunnel,
-  servingEndpoint,
-  type Target,
-} from './target.js';
+import { isJoined, isTranslated, ownEndpoint, repliesByTunnel, type Target } from './target.js';
 
 const POLL_MS = 5;
 /** Silence counts only once every try has met it. */
-const PATIENCE_MS = [700, 1500];
+export const PATIENCE_MS = [700, 1500];
 /** A server that has not answered in this time is probably silent, and waiting for it takes no work. */
 const QUIET_MS = 200;
 /** Each deadline costs a reading of the whole flow table, so tries share them. */
 const DEADLINE_STEP_MS = 200;
-/** Short, as the server forgets our connection after a second of silence. */
-const REBINDING_PATIENCE_MS = [100, 200, 400];
 const SOCKET_BUFFER = 4 << 20;
 const PACKETS_PER_POLL = 4096;
 
-export interface Conversation {
-  readonly answer: HandshakeAnswer;
-  /** Where the answer came from. Of several sources, a wrong one. */
-  readonly from?: Endpoint;
-  readonly error?: Extract<Arrival, { kind: 'error' }>;
-  /** The server's transport parameters, if they were asked for and could be read. */
-  readonly parameters?: ReadonlyMap<number, Buffer>;
-}
-
-export interface ConverseOptions {
-  /** Of the datagram. */
-  readonly size?: number;
-  /** From a socket to the server's own address, whatever the mode. */
-  readonly bySocket?: boolean;
-  /** From this address, which the host need not have. Only with `bySocket`, or under `join`. */
+export interface SocketOptions {
+  /** From this address, which the host need not have. Only by a socket, or under `join`. */
   readonly source?: string;
   /** By default, as the service has it. */
   readonly proxyHeader?: boolean;
-  /** Makes the Initial one that follows a Retry. `client` is as the server will see it. */
-  readonly afterRetry?: (client: Endpoint) => Pick<HandshakeOptions, 'dcid' | 'token'>;
 }
 
 /** How one conversation's datagrams reach the server: from a socket, or through the program. */
-interface Channel {
+export interface Channel {
   readonly client: Endpoint;
   readonly send: (datagram: Buffer) => void;
 }
 
 export class Prober {
-  private readonly socket = PolledSocket.open(SOCKET_BUFFER);
-  private readonly secondSocket = PolledSocket.open(SOCKET_BUFFER);
-  private readonly cidMark = randomBytes(4);
+  readonly socket = PolledSocket.open(SOCKET_BUFFER);
+  readonly secondSocket = PolledSocket.open(SOCKET_BUFFER);
+  readonly cidMark = randomBytes(4);
   private readonly sniffer = new Sniffer(this.cidMark);
   private readonly listeners = new Set<(arrival: Arrival) => void>();
   private readonly ports = new Map<string, ClientPorts>();
   private readonly questioner = new Questioner();
   private readonly rules = new AccessRules();
   private readonly entrance: Entrance;
-  private readonly flows: OwnFlows;
+  readonly flows: OwnFlows;
   private readonly sources: Sources;
   private readonly strangers: Record<4 | 6, string>;
   private readonly quiet = new Set<number>();
@@ -174,65 +145,6 @@ export class Prober {
     return answer === 'no_answer' ? (recorded ?? answer) : answer;
   }
 
-  /** A handshake whose answer is read. */
-  async converse(target: Target, options: ConverseOptions = {}): Promise<Conversation> {
-    let heard: Conversation = { answer: { kind: 'silent', retried: false } };
-    for (const patienceMs of PATIENCE_MS) {
-      const channel =
-        options.bySocket || isTranslated(target)
-          ? this.bySocket(target, options)
-          : await this.throughProgram(target, this.socket, options.source);
-      heard = await this.converseOnce(target, channel, options, patienceMs);
-      if (heard.answer.kind !== 'silent' || heard.error) break;
-    }
-    return heard;
-  }
-
-  /** Whether a client's datagram of this size draws an answer that comes back by the right way. */
-  async roundTrip(target: Target, size = MIN_INITIAL_DATAGRAM): Promise<boolean> {
-    if (!isTranslated(target)) return (await this.converse(target, { size })).answer.kind !== 'silent';
-    for (const patienceMs of PATIENCE_MS) {
-      const channel = await this.throughProgram(target);
-      const reply = this.flows.add(channel.client, 'quic', target.id);
-      const handshake = new Handshake(
-        { ...target.hello, dcid: unroutableCid(target) },
-        padded(channel, size),
-      );
-      const isAnswered = await this.waitFor(target, reply, patienceMs);
-      if (!isAnswered) continue;
-      // Only now: after an Initial that was dropped, the program would take this for another connection.
-      handshake.close();
-      return true;
-    }
-    return false;
-  }
-
-  /** Completes a handshake, and goes on from another port, as after a NAT rebinding. Returns who answers there. */
-  async rebind(target: Target): Promise<Endpoint | undefined> {
-    const [before, after] = [
-      await this.throughProgram(target),
-      await this.throughProgram(target, this.secondSocket),
-    ];
-    const connection = new Connection(
-      { ...target.hello, dcid: unroutableCid(target) },
-      this.cidMark,
-      before.send,
-    );
-    let from: Endpoint | undefined;
-    const listener = (arrival: Arrival): void => {
-      if (arrival.kind !== 'datagram' || !connection.owns(arrival.payload)) return;
-      if (arrival.toPort === after.client.port) from = wrongOrLatest(target, from, arrival.from);
-      else connection.receive(arrival.payload);
-    };
-    await this.waitFor(target, () => connection.isComplete, PATIENCE_MS[0], listener);
-    for (const patienceMs of connection.isComplete ? REBINDING_PATIENCE_MS : []) {
-      connection.ping(after.send);
-      if (await this.waitFor(target, () => from, patienceMs, listener)) break;
-    }
-    connection.close();
-    return from;
-  }
-
   /** Whether the server's host answers a ping of this size. No QUIC server can be made to send so much in a handshake. */
   async ping(target: Target, size: number): Promise<boolean> {
     const { address } = target.server;
@@ -244,40 +156,6 @@ export class Prober {
     for (const patienceMs of PATIENCE_MS) {
       sendIcmp(address, echoRequest(address, Buffer.concat([mark], size)));
       if (await this.waitFor(target, () => isAnswered, patienceMs, listener)) return true;
-    }
-    return false;
-  }
-
-  /** A query whose answer is read. Undefined if nothing comes back. */
-  async askDns(target: Target, probe: DnsProbe): Promise<Arrival | undefined> {
-    for (const patienceMs of PATIENCE_MS) {
-      const channel = isTranslated(target) ? this.bySocket(target, {}) : await this.throughProgram(target);
-      // The sniffer sees a datagram whose first bit is set.
-      const id = 0x8000 | randomInt(0x8000);
-      const query = dnsQuery(id, probe);
-      let heard: Arrival | undefined;
-      const listener = (arrival: Arrival): void => {
-        if (arrival.kind === 'error' && arrival.quoted.includes(query)) heard = arrival;
-        if (
-          arrival.kind === 'datagram' &&
-          arrival.toPort === channel.client.port &&
-          answeredId(arrival.payload) === id
-        )
-          heard = arrival;
-      };
-      channel.send(query);
-      if (await this.waitFor(target, () => heard, patienceMs, listener)) return heard;
-    }
-    return undefined;
-  }
-
-  /** For `nat` and `dnat`: whether the answer to a client's query comes back through the program. */
-  async roundTripDns(target: Target, probe: DnsProbe): Promise<boolean> {
-    for (const patienceMs of PATIENCE_MS) {
-      const channel = await this.throughProgram(target);
-      const reply = this.flows.add(channel.client, 'udp', target.id);
-      channel.send(dnsQuery(randomInt(0x10000), probe));
-      if (await this.waitFor(target, reply, patienceMs)) return true;
     }
     return false;
   }
@@ -312,42 +190,9 @@ export class Prober {
     return {};
   }
 
-  private async converseOnce(
+  bySocket(
     target: Target,
-    channel: Channel,
-    options: ConverseOptions,
-    patienceMs: number,
-  ): Promise<Conversation> {
-    const scid = randomBytes(8);
-    const exchange = options.afterRetry && new KeyExchange();
-    const hello = { ...target.hello, dcid: unroutableCid(target), ...options.afterRetry?.(channel.client) };
-    const handshake = new Handshake(
-      { ...hello, scid, keyShare: exchange?.keyShare },
-      padded(channel, options.size),
-    );
-    const datagrams: Buffer[] = [];
-    let from: Conversation['from'], error: Conversation['error'], parameters: Conversation['parameters'];
-
-    const listener = (arrival: Arrival): void => {
-      if (arrival.kind === 'error' && arrival.quoted.includes(scid)) error = arrival;
-      if (arrival.kind !== 'datagram' || !parseHeader(arrival.payload)?.dcid.equals(scid)) return;
-      from = wrongOrLatest(target, from, arrival.from);
-      datagrams.push(arrival.payload);
-      handshake.receive(arrival.payload);
-      const { clientHello, serverHello } = handshake;
-      parameters ??= serverHello && exchange?.serverParameters({ clientHello, serverHello, datagrams });
-    };
-    const isOver = (): unknown =>
-      handshake.answer.kind === 'silent'
-        ? error
-        : handshake.answer.kind !== 'accepted' || !exchange || parameters;
-    await this.waitFor(target, isOver, patienceMs, listener);
-    return { answer: handshake.answer, from, error, parameters };
-  }
-
-  private bySocket(
-    target: Target,
-    { source, proxyHeader = target.slotted.service.proxyProtocol }: ConverseOptions,
+    { source, proxyHeader = target.slotted.service.proxyProtocol }: SocketOptions,
   ): Channel {
     const { address, port } = ownEndpoint(target);
     const destination = this.socket.destination(address, port);
@@ -361,7 +206,7 @@ export class Prober {
     };
   }
 
-  private async throughProgram(target: Target, socket = this.socket, source?: string): Promise<Channel> {
+  async throughProgram(target: Target, socket = this.socket, source?: string): Promise<Channel> {
     const protocol = datagramProtocol(target.slotted.service) ?? 'quic';
     const stateless = this.entrance.directs && !isTranslated(target);
     if (!stateless) await this.rules.admit(target.slotted.service, this.clientOf(target));
@@ -398,7 +243,7 @@ export class Prober {
   }
 
   /** Silence counts only by a look after the deadline, so a stall of this process blames no server. */
-  private async waitFor<T>(
+  async waitFor<T>(
     { id }: Target,
     result: (notBefore: number) => T,
     patienceMs: number,
@@ -442,19 +287,4 @@ export class Prober {
 /** This host's address towards the server. */
 export function sourceOf({ record }: Target): string {
   return sourceAddressOf(record);
-}
-
-function wrongOrLatest(target: Target, earlier: Endpoint | undefined, latest: Endpoint): Endpoint {
-  return earlier && formatEndpoint(earlier) !== servingEndpoint(target) ? earlier : latest;
-}
-
-/** A receiver discards what follows the last packet of a datagram (RFC 9000, section 12.2). */
-function padded(channel: Channel, size = 0): (datagram: Buffer) => void {
-  return (datagram) => channel.send(Buffer.concat([datagram], Math.max(size, datagram.length)));
-}
-
-/** A DCID that names no server, so that the hash chooses. Where every CID names one, any will have to do. */
-function unroutableCid({ slotted }: Target): Buffer {
-  const cids = Array.from({ length: 8 }, () => randomBytes(8));
-  return cids.find((cid) => !explainCid(slotted.service, cid).server) ?? cids[0];
 }

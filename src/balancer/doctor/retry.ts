@@ -9,6 +9,7 @@ import { ORIGINAL_DESTINATION_CID, RETRY_SOURCE_CID } from '../../protection/key
 import { Tokens } from '../../quic/token/index.js';
 import { fail, ok, warn, type Outcome } from './checks.js';
 import type { Prober } from './prober.js';
+import { converse } from './quic-tries.js';
 import type { Target } from './target.js';
 
 type Reception = 'accepted' | 'unreadable' | keyof typeof REFUSALS;
@@ -70,7 +71,7 @@ async function offerToken(
   );
   const odcid = randomBytes(MIN_ODCID_LENGTH);
   let rscid: Buffer = odcid;
-  const { answer, parameters } = await prober.converse(target, {
+  const { answer, parameters } = await converse(prober, target, {
     afterRetry: (client) => {
       rscid = retrySourceCid(target);
       return { dcid: rscid, token: tokens.makeRetryToken(client, odcid, rscid) };

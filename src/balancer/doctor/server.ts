@@ -11,6 +11,7 @@ import { checkCids } from './cids.js';
 import { checkTunnel, tunnelFailure } from './joined.js';
 import { checkRebinding, checkReplies, checkSize, checkTcp, judgeHandshake } from './path.js';
 import type { Prober } from './prober.js';
+import { converse } from './quic-tries.js';
 import { checkRetry } from './retry.js';
 import { helloFor, isJoined, isTranslated, type Hello, type Target } from './target.js';
 import { checkUdp } from './udp.js';
@@ -107,7 +108,7 @@ async function checkQuic(
   target: Target,
   first: boolean,
 ): Promise<Check[]> {
-  const heard = await prober.converse(target);
+  const heard = await converse(prober, target);
   const checks = named('handshake', await judgeHandshake(prober, target, heard));
   const passes = (): boolean => checks.every(({ result }) => result !== 'fail' && result !== 'skip');
   if (!passes()) return checks;

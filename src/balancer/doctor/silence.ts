@@ -4,7 +4,8 @@ import { connect } from 'node:net';
 import { addressBits, familyOf } from '../../config/values/address.js';
 import { tunnels } from '../../config/model.js';
 import { fail, type Outcome } from './checks.js';
-import { sourceOf, type Conversation, type Prober } from './prober.js';
+import { sourceOf, type Prober } from './prober.js';
+import { converse, type Conversation } from './quic-tries.js';
 import { isTranslated, ownEndpoint, servingEndpoint, type Target } from './target.js';
 
 const TCP_PATIENCE_MS = 1500;
@@ -18,7 +19,7 @@ export async function explainSilence(
   // A program that steers among a server's sockets may refuse the header, and that draws the same ICMP error.
   if (error && !(proxyProtocol && error.rejection === 'port closed')) return explainError(target, error);
   const [other, isUp] = await Promise.all([
-    prober.converse(target, { bySocket: true, proxyHeader: isTranslated(target) && !proxyProtocol }),
+    converse(prober, target, { bySocket: true, proxyHeader: isTranslated(target) && !proxyProtocol }),
     answersTcp(target),
   ]);
   const answers = other.answer.kind !== 'silent';
@@ -105,7 +106,7 @@ async function explainLostOnServer(prober: Prober, target: Target): Promise<Outc
       `On the server, run: ${addingCommand(address)}\nIf it has it, ${sourceCheck}. Otherwise ${inward}.`,
     );
   }
-  const { answer, error } = await prober.converse(target, { bySocket: true, source: address });
+  const { answer, error } = await converse(prober, target, { bySocket: true, source: address });
   if (answer.kind !== 'silent' || error) return lacksServiceAddress(target);
   return fail(
     'source_check',

@@ -8,6 +8,7 @@ import { describeFinding } from '../probe/findings.js';
 import { fail, named, ok, skip, type Check, type Outcome } from './checks.js';
 import { checkReplies, wrongSource } from './path.js';
 import type { Prober } from './prober.js';
+import { askDns, roundTripDns } from './dns-tries.js';
 import { explainError } from './silence.js';
 import { isTranslated, servingEndpoint, type Target } from './target.js';
 
@@ -16,12 +17,12 @@ export async function checkUdp(prober: Prober, target: Target): Promise<Check[]>
   if (!probe) return named('udp', skip('not tried: no datagram is known that it would answer'));
   const outcome = await checkDns(prober, target, probe);
   if (outcome.result !== 'ok' || !isTranslated(target)) return named('dns', outcome);
-  const replies = await checkReplies(prober, target, () => prober.roundTripDns(target, probe));
+  const replies = await checkReplies(prober, target, () => roundTripDns(prober, target, probe));
   return [...named('dns', outcome), ...named('replies', replies)];
 }
 
 async function checkDns(prober: Prober, target: Target, probe: DnsProbe): Promise<Outcome> {
-  const [heard, where] = [await prober.askDns(target, probe), servingEndpoint(target)];
+  const [heard, where] = [await askDns(prober, target, probe), servingEndpoint(target)];
   if (heard?.kind === 'error') return explainError(target, heard);
   const { service } = target.slotted;
   const describe = (finding: Parameters<typeof describeFinding>[0]): string =>
