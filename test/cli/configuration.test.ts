@@ -176,7 +176,7 @@ describe('the command line', () => {
       const { stdout } = run('check', 'joined.json');
       assert.match(
         stdout,
-        /join to port 6080 with 1 key,.*\ncapacity\n {2}each joined server: 87,381 flows/s,
+        /join to port 6080 with 1 key,.*\ncapacity\n {2}each joined server: 131,072 flows/s,
       );
       assert.doesNotMatch(stdout, /all services|refused|by flow|[\da-f]{32}/);
     });
