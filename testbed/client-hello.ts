@@ -84,3 +84,12 @@ export function earlyDataOf({ version, dcid, scid }: Connection): Buffer {
   start.writeUInt32BE(version.number, 1);
   return Buffer.concat([start, prefixed(1, dcid), prefixed(1, scid), prefixed(1, randomBytes(60))]);
 }
+
+/** For TCP: the ClientHello in TLS records of at most this size. */
+export function recordsOf(hello: Buffer, size = 16_384): Buffer {
+  const records = Array.from({ length: Math.ceil(hello.length / size) }, (_, index) => [
+    Buffer.of(22, 3, 1),
+    prefixed(2, hello.subarray(index * size, (index + 1) * size)),
+  ]);
+  return Buffer.concat(records.flat());
+}

@@ -161,9 +161,13 @@ export class KernelBalancer {
 
   /** As if the agent had written it to the link's tap. */
   inject(datagram: Datagram, framing?: Framing): Result {
+    return this.injectFrame(frame(udpPacket(datagram), framing));
+  }
+
+  injectFrame(input: Buffer): Result {
     this.balancer.runtime.set('taps[0]', TEST_RUN_IFINDEX);
     try {
-      return this.send(datagram, framing);
+      return this.run(input);
     } finally {
       this.balancer.runtime.set('taps[0]', 0);
     }

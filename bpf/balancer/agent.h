@@ -38,7 +38,7 @@ INLINE int redirect_to_agent(struct xdp_md *ctx, struct packet *p, enum lane lan
 
 	if ((void *)(handoff + 1) > frame_end(ctx))
 		return drop(p, DROP_INTERNAL);
-	*handoff = (struct handoff){ p->service, p->server, p->ip_offset, p->payload_offset, kind, flags, search, hash };
+	*handoff = (struct handoff){ p->service, p->server, p->ip_offset, p->payload_offset, kind, flags, { search }, hash };
 
 	const __u32 *socket = first_socket(ctx);
 

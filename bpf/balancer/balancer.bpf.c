@@ -26,6 +26,7 @@
 #include "balancer/retry/gate.h"
 #include "balancer/retry/reserve.h"
 #include "balancer/search/offers.h"
+#include "balancer/splice/gate.h"
 #include "balancer/tcp/reset.h"
 #include "balancer/tcp/route.h"
 #include "balancer/trace.h"
@@ -40,16 +41,26 @@ INLINE int balance_tcp(struct xdp_md *ctx, struct packet *p)
 		return forward(ctx);
 	}
 	read_segment(ctx, p);
+
+	int action = gate_segment(ctx, p);
+
+	if (action != CONTINUE)
+		return action;
 	if (is_joined(configured(p, &services, p->service)))
 		return balance_joined(ctx, p);
 	choose_tcp_server();
-
-	int action = enabled(FEATURE_LIMIT) && limits_tcp() ? refuse_over_limit(p) : hold_while_copying(ctx);
-
+	if (enabled(FEATURE_SPLICE))
+		action = hold_for_agent(ctx);
+	if (action == CONTINUE)
+		action = enabled(FEATURE_LIMIT) && limits_tcp() ? refuse_over_limit(p) : hold_while_copying(ctx);
 	if (action == CONTINUE)
 		action = refuse_unserved(ctx);
+	if (enabled(FEATURE_SPLICE) && action == CONTINUE)
+		action = refuse_oversized(ctx);
 	if (action == CONTINUE)
 		action = track_tcp(ctx);
+	if (enabled(FEATURE_SPLICE) && action == CONTINUE)
+		action = splice_client_segment(ctx);
 	return action == CONTINUE ? forward(ctx) : action;
 }
 
@@ -121,6 +132,18 @@ INLINE int balance_quic(struct xdp_md *ctx, struct packet *p)
 	return action == CONTINUE ? forward(ctx) : action;
 }
 
+/* For a datagram that is addressed to no service. */
+INLINE int handle_other(struct xdp_md *ctx, struct packet *p, const struct runtime *live)
+{
+	int action = enabled(FEATURE_NAT | FEATURE_DNAT) ? return_to_client(ctx) : CONTINUE;
+
+	if (enabled(FEATURE_PROBES) && action == CONTINUE && p->in.tuple.destination_port == live->probe_port)
+		action = take_probe_answer(ctx);
+	if (action == CONTINUE)
+		action = hold_while_copying(ctx);
+	return action == CONTINUE ? pass(p, PASS_OTHER) : action;
+}
+
 INLINE int handle_datagram(struct xdp_md *ctx, struct packet *p, const struct runtime *live)
 {
 	int action = CONTINUE;
@@ -140,16 +163,10 @@ INLINE int handle_datagram(struct xdp_md *ctx, struct packet *p, const struct ru
 			cancel_move(p);
 		if (settings.link.unfinished_checksums)
 			notice_unfinished_checksum(ctx);
-		return is_tcp(p) ? balance_tcp(ctx, p) : is_plain_udp(p) ? balance_udp(ctx, p) : balance_quic(ctx, p);
+	} else if ((action = handle_other(ctx, p, live)) != POSED || !enabled(FEATURE_SPLICE)) {
+		return action;
 	}
-
-	if (enabled(FEATURE_NAT | FEATURE_DNAT))
-		action = return_to_client(ctx);
-	if (enabled(FEATURE_PROBES) && action == CONTINUE && p->in.tuple.destination_port == live->probe_port)
-		action = take_probe_answer(ctx);
-	if (action == CONTINUE)
-		action = hold_while_copying(ctx);
-	return action == CONTINUE ? pass(p, PASS_OTHER) : action;
+	return is_tcp(p) ? balance_tcp(ctx, p) : is_plain_udp(p) ? balance_udp(ctx, p) : balance_quic(ctx, p);
 }
 
 INLINE int handle_frame(struct xdp_md *ctx, struct packet *p, const struct runtime *live)
@@ -203,6 +220,8 @@ GLOBAL int slow_path(struct xdp_md *ctx, int is_unwrapped)
 	p->is_reply = p->is_fragment = p->checksum_unfinished = false;
 	if (enabled(FEATURE_RELAY))
 		p->displacement = p->relay_task = 0;
+	if (enabled(FEATURE_SPLICE))
+		p->is_posed = p->needs_shift = false;
 	p->injected = enabled(FEATURE_RETRY | FEATURE_NAMES | FEATURE_PROBES | FEATURE_SEARCH) &&
 		      ctx->ingress_ifindex == live->taps[settings.link_slot % MAX_LINKS];
 	p->directive = (struct directive){ .flags = p->injected ? DIRECTIVE_PROVEN : 0 };

@@ -101,7 +101,7 @@ INLINE int fast_forward(struct xdp_md *ctx, const bool ipv6, const bool tcp, con
 
 	const struct server *server = configured(&p, &servers, p.server);
 
-	if (!server || (int)p.ip_length > server->fast_path_limit ||
+	if (!server || (int)p.ip_length > (tcp && enabled(FEATURE_PROXY) && translates(server) ? (int)server->mtu : server->fast_path_limit) ||
 	    (enabled(FEATURE_ACCESS) && denies_sender(&p, server->service, ip, ipv6)))
 		return CONTINUE;
 	if (!fast_prepare(ctx, &p, ip, flow, server, ipv6, tcp, with_nat))
@@ -110,22 +110,26 @@ INLINE int fast_forward(struct xdp_md *ctx, const bool ipv6, const bool tcp, con
 	/* Only now, or the slow path would take the segment for a repeat. */
 	if (tcp && flow)
 		follow_client_numbers(&flow->tcp, &p.segment, translates(server));
+	if (tcp && flow && is_shifted(flow) && translates(server))
+		shift_frame(ctx, p.flow, ETH_HLEN + ip_header_length(ipv6), false, false);
 
 	p.service = server->service;
 	count_forwarded(&p);
 	return transmit_and_count(ctx, &p, hop_word(&server->hop));
 }
 
-/* Returns the established flow that a reply is for, if the first row that its port may be in says so. */
-INLINE struct flow *likely_holder(const struct tuple *seen, const bool ipv6, const bool tcp)
+/* Returns the established flow that a reply is for, if the first row that its port may be in says so. Sets p->flow. */
+INLINE struct flow *likely_holder(struct packet *p, const struct tuple *seen, const bool ipv6, const bool tcp)
 {
 	struct port_place place = place_of(port_space(seen, ipv6, tcp), seen->source_port);
 	__u32 record = record_with_tag(place.row, place.tag) ?: record_with_tag(place.row + PORT_ROW_STRIDE, place.tag);
-	struct flow *flow = flow_at(holder_of(record));
+	struct flow *flow = flow_at(p->flow = holder_of(record));
 
 	if (!flow || table_of_flow(holder_of(record)) != (tcp ? TABLE_TCP_FLOWS : TABLE_FLOWS))
 		return NULL;
-	return flow->lease.state == (tcp ? TCP_ESTABLISHED : QUIC_ESTABLISHED) && !(tcp && flow->tcp.is_path_narrow) ? flow : NULL;
+	if (tcp && (flow->tcp.is_path_narrow || (enabled(FEATURE_SPLICE) && flow->tcp.splice & SPLICE_OWES_HEADER)))
+		return NULL;
+	return flow->lease.state == (tcp ? TCP_ESTABLISHED : QUIC_ESTABLISHED) ? flow : NULL;
 }
 
 /* Weakly ordered CPUs need the lock that the slow path takes. */
@@ -141,7 +145,7 @@ INLINE int fast_reply(struct xdp_md *ctx, const bool ipv6, const bool tcp)
 
 	reverse(&seen);
 
-	struct flow *flow = likely_holder(&seen, ipv6, tcp);
+	struct flow *flow = likely_holder(&p, &seen, ipv6, tcp);
 
 	if (!flow)
 		return CONTINUE;
@@ -161,8 +165,11 @@ INLINE int fast_reply(struct xdp_md *ctx, const bool ipv6, const bool tcp)
 	if (!listen || is_ipv4(listen) == ipv6 || p.ip_length > link_of(hop)->mtu || !renew_if_fresh(&flow->lease))
 		return CONTINUE;
 	if (tcp) {
-		const struct segment segment = segment_at(ip + ip_header_length(ipv6), &p.in);
+		const struct spliced_flow *spliced = is_shifted(flow) ? spliced_flow_at(p.flow) : NULL;
+		struct segment segment = segment_at(ip + ip_header_length(ipv6), &p.in);
 
+		if (spliced)
+			segment.sequence += spliced->splice.sequence_shift;
 		follow_server_numbers(&flow->tcp, &segment);
 	}
 	take_datagram(&p, ip, ipv6, tcp);
@@ -172,6 +179,8 @@ INLINE int fast_reply(struct xdp_md *ctx, const bool ipv6, const bool tcp)
 	barrier();
 	if (READ_ONCE(flow->port_record) != number || !fast_translate(ctx, &p, ipv6))
 		return CONTINUE;
+	if (tcp && is_shifted(flow))
+		shift_frame(ctx, p.flow, ETH_HLEN + ip_header_length(ipv6), true, false);
 	p.outcome = FORWARD_REPLY;
 	count_reply(&p);
 	return transmit_and_count(ctx, &p, hop);

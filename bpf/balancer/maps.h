@@ -32,6 +32,9 @@ ARRAY(manifest, struct manifest_page, SIZED_AT_LOAD);
 /* State. */
 ARRAY(flow_tags, struct tags, SIZED_AT_LOAD);
 ARRAY(flows, struct flow, SIZED_AT_LOAD);
+ARRAY(spliced_flows, struct spliced_flow, SIZED_AT_LOAD);
+ARRAY(cookie_states, struct cookie_state, SIZED_AT_LOAD);
+ARRAY(answered_syns, struct answered_syn, SIZED_AT_LOAD);
 ARRAY(nat_ports, struct port_row, SIZED_AT_LOAD);
 ARRAY(port_hands, struct port_hands, SERVER_SLOTS);
 ARRAY(learned_cids, struct record_set, SIZED_AT_LOAD);

@@ -34,6 +34,15 @@ struct segment {
 	__u32 flags;
 };
 
+/* A segment that is to be written; see tcp/write.h. */
+struct draft {
+	__u32 sequence;
+	__u32 acknowledgement;
+	__u16 window;
+	__u8 flags;
+	struct tcp_options options;
+};
+
 struct fragment {
 	struct piece piece;
 	__u32 length; /* of its data */
@@ -113,6 +122,13 @@ struct packet {
 	__u32 server;
 	__u32 outcome;
 
+	/* Written by splice/. */
+	struct tcp_options options;
+	struct draft draft;
+	__u32 cookie; /* of the connection that the agent's SYN opens */
+	__u8 is_posed; /* the balancer has made this segment in the client's name */
+	__u8 needs_shift;
+
 	/* Written by join/. */
 	struct join_header returned; /* of the tunnel that the packet came out of; kind 0: it came out of none */
 	struct join_header tunnel; /* of the one that it goes into */
@@ -129,13 +145,16 @@ struct packet {
 	__u8 may_fragment;
 	__u8 displacement; /* see struct relay_order */
 	__u8 relay_task;
-	char proxy_text[PROXY_TEXT_MAX + 8];
+	char proxy_text[PROXY_TEXT_MAX + 8] __attribute__((aligned(8)));
 
 	/* Kept from one packet to the next. */
 	__u64 next_icmp_time;
 	__u64 next_reset_time;
 	__u64 next_chance_time;
 	__u64 next_roll_call_time;
+
+	/* Written by probe.h. Last, since it is large and seldom used. */
+	struct probe_answer probe_answer;
 } __attribute__((aligned(8)));
 
 PER_CPU(packets, struct packet, 1);
@@ -268,6 +287,12 @@ INLINE const struct server *server_with_id(const struct packet *p, __u32 id)
 INLINE __u32 slot_in_service(const struct packet *p, const struct server *server)
 {
 	return server && server->service == p->service ? server->id & 0xffff : 0;
+}
+
+/* The server that the agent, or `doctor`, has named for the packet, or 0. */
+INLINE __u32 directed_server(const struct packet *p)
+{
+	return slot_in_service(p, configured(p, &servers, p->directive.server));
 }
 
 INLINE bool forwards_by(const struct server *server, __u32 modes)

@@ -19,21 +19,22 @@ INLINE void route_probe(struct packet *p)
 	p->tunnel = (struct join_header){ .kind = JOIN_TAKE };
 }
 
-PER_CPU(answer_buffers, struct probe_answer, 1);
-
 GLOBAL int queue_probe_answer(struct xdp_md *ctx)
 {
-	const struct packet *p = current_packet();
-	struct probe_answer *answer = lookup(&answer_buffers, 0);
+	struct packet *p = current_packet();
 
-	if (!enabled(FEATURE_PROBES) || !p || !answer)
+	if (!enabled(FEATURE_PROBES) || !p)
 		return 0;
+
+	struct probe_answer *answer = &p->probe_answer;
+	__u64 start = p->payload_offset, end = payload_end(p);
+
 	answer->service = p->in.tuple.source;
 	answer->service_port = p->in.tuple.source_port;
 	answer->tcp = is_tcp(p);
 	answer->length = p->in.payload_length < MAX_PROBE_ANSWER ? p->in.payload_length : MAX_PROBE_ANSWER;
 	REPEAT(i, MAX_PROBE_ANSWER / 8)
-		((__u64 *)answer->payload)[i] = read_payload(ctx, p, p->payload_offset + 8 * i);
+		((__u64 *)answer->payload)[i] = read_word(ctx, start + 8 * i, end);
 
 	/* If the agent falls behind, the oldest answer makes room. */
 	return bpf_map_push_elem(&probe_answers, answer, BPF_EXIST);

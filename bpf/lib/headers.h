@@ -13,9 +13,10 @@
 #define TCP_HEADER_LENGTH 20
 #define TCP_DATA_OFFSET 12
 #define TCP_FLAGS_OFFSET 13
+#define TCP_WINDOW_OFFSET 14
 #define TCP_CHECKSUM_OFFSET 16
 
-enum tcp_flag { TCP_FIN = 1, TCP_SYN = 2, TCP_RST = 4, TCP_ACK = 16 };
+enum tcp_flag { TCP_FIN = 1, TCP_SYN = 2, TCP_RST = 4, TCP_PUSH = 8, TCP_ACK = 16 };
 
 /*
  * An IP header of either family, and the eight octets behind it: a UDP header, or the ports and the

@@ -5,6 +5,8 @@
 #include "workers/maps.h"
 
 #define PROXY_START 0x55512059584f5250 /* "PROXY QU" */
+#define PROXY_V2_START 0x510a0d000a0d0a0d /* the first octets of its signature */
+#define PROXY_V2_FIXED 16 /* the last two of these give the length of the rest */
 #define PROXY_MAX_WORDS 15
 #define EACH_OCTET(value) (0x0101010101010101ULL * (value))
 
@@ -36,8 +38,11 @@ GLOBAL __u64 load_word(struct sk_reuseport_md *ctx, __u64 offset, __u64 end)
 GLOBAL __u64 quic_offset(struct sk_reuseport_md *ctx)
 {
 	const __u64 start = sizeof(struct udphdr);
+	__u64 first = settings.proxy_protocol ? load_word(ctx, start, ctx->len) : 0;
 
-	if (!settings.proxy_protocol || load_word(ctx, start, ctx->len) != PROXY_START)
+	if (first == PROXY_V2_START)
+		return start + PROXY_V2_FIXED + bpf_ntohs(load_word(ctx, start + PROXY_V2_FIXED - 2, ctx->len));
+	if (first != PROXY_START)
 		return start;
 
 	for (__u64 offset = start + 8; offset < start + 8 * PROXY_MAX_WORDS; offset += 8) {

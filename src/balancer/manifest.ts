@@ -29,6 +29,8 @@ export interface Manifest extends StoredConfig {
   readonly hostDigest: string;
   /** Whether the links carry the tc relay. */
   readonly relays: boolean;
+  /** A service has spliced TCP connections since `attach`. They need that code, even after a reload that ends it. */
+  readonly hasSpliced?: boolean;
   readonly restore: Restore;
   readonly fallbacks?: readonly Fallback[];
 }

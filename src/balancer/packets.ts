@@ -10,7 +10,7 @@ const DONT_FRAGMENT = 0x4000;
 const ECHO_REQUEST = { 4: 8, 6: 128 };
 const ECHO_REPLY = { 4: 0, 6: 129 };
 const OPTION = { end: 0, nop: 1, mss: 2 };
-export const [SYN, RST, ACK] = [0x02, 0x04, 0x10];
+export const [FIN, SYN, RST, ACK] = [0x01, 0x02, 0x04, 0x10];
 
 export interface Ends {
   readonly client: Endpoint;

@@ -2,6 +2,7 @@
 
 import { hkdfSync } from 'node:crypto';
 import { isProbed, searchBudget, type Prefix } from '../config/model.js';
+import { datagramHeader } from '../config/service/proxy.js';
 import { compileAccess } from './access.js';
 import { compileCids } from './cid/tables.js';
 import type { MapContents } from './contents.js';
@@ -38,6 +39,8 @@ export interface Compilation {
   /** Keys the hash of the state tables. */
   readonly secret: Buffer;
   readonly featureBit: FeatureBit;
+  /** See Manifest. */
+  readonly hasSpliced?: boolean;
 }
 
 export interface Compiled {
@@ -56,6 +59,7 @@ export interface Compiled {
 }
 
 const HASH_KEY_OCTETS = 9 * 8;
+const COOKIE_KEY_OCTETS = 16;
 const FLOWS_PER_FILTER_WORD = 8;
 // A flow on the fast path renews the rest of its state once an epoch, and several times within its idle timeout.
 const LONGEST_EPOCH_MS = 17_000;
@@ -64,6 +68,7 @@ const EPOCHS_PER_TIMEOUT = 8; // as in bpf/balancer/flow/cache.h
 export function compile(compilation: Compilation): Compiled {
   const { services, topology, tableSize, listenAddresses, natSources = [], secret, featureBit } = compilation;
   const features = featuresOf(services, topology);
+  if (compilation.hasSpliced && features.has('tcp')) features.add('splice');
   const listeners = compileListeners(services, topology.localAddresses, listenAddresses);
   const cids = compileCids(services);
   const access = compileAccess(services);
@@ -111,6 +116,7 @@ export function compile(compilation: Compilation): Compiled {
       listener_mask: listeners.mask,
       listener_seed: listeners.seed,
       hash_key: Buffer.from(hkdfSync('sha256', secret, '', 'state tables', HASH_KEY_OCTETS)),
+      cookie_key: Buffer.from(hkdfSync('sha256', secret, '', 'SYN cookies', COOKIE_KEY_OCTETS)),
       links: linkTable(topology.links),
     },
     constants: {
@@ -130,7 +136,7 @@ export function compile(compilation: Compilation): Compiled {
       listen_slots: compileListenAddresses(listenAddresses),
       heirs,
       port_blocks: natPorts.map,
-      services: compileServices(services, cids, access, join, topology.ticksPerSecond),
+      services: compileServices(services, cids, access, join, topology),
       servers: compileServers(services, topology.paths, featureBit),
       rankings: join.rankings,
       nat_sources: sources.map,
@@ -148,7 +154,7 @@ function featuresOf(services: readonly SlottedService[], { links }: Topology): S
     features.add(service.forward);
     if (service.protocols.includes('tcp')) features.add('tcp');
     if (service.protocols.includes('udp')) features.add('udp');
-    if (service.proxyProtocol) features.add('proxy');
+    if (datagramHeader(service)) features.add('proxy');
     if (service.learnCids && service.forward !== 'join') features.add('learn');
     if (searchBudget(service) > 0) features.add('search');
     if (isStateless(service)) features.add('stateless');

@@ -2,6 +2,7 @@
 
 import { addressBytes, familyOf } from '../config/values/address.js';
 import { translates, tunnels, type ForwardMode, type Server, type Service } from '../config/model.js';
+import { datagramHeader } from '../config/service/proxy.js';
 import { contentsOf, type MapContents } from './contents.js';
 import type { SlottedService } from './slots.js';
 import { ANY_VLAN, encodeHop, type Path } from './topology.js';
@@ -41,9 +42,28 @@ export function tunnelOverhead(forward: ForwardMode, family: 4 | 6): number {
   return { nat: 0, dnat: 0, l2: 0, ipip: ip, gue: ip + udp, join: ip + udp + joinHeader }[forward];
 }
 
-/** The longest IP packet that is sure to fit the path. A PROXY header has no fixed length, so with one it is 0. */
-function fastPathLimit({ forward, proxyProtocol }: Service, { address }: Server, { mtu }: Path): number {
-  return proxyProtocol ? 0 : mtu - tunnelOverhead(forward, familyOf(address));
+/** The longest IP packet that is sure to fit the path. The fast path writes no PROXY header, so with one it is 0. */
+function fastPathLimit(service: Service, { address }: Server, { mtu }: Path): number {
+  return datagramHeader(service) ? 0 : mtu - tunnelOverhead(service.forward, familyOf(address));
+}
+
+/** A segment of this size fits the agent's buffers. */
+const ETHERNET_MSS = 1460;
+
+/** What a SYN cookie promises a client of this family, before its server is known: a segment that fits the way to each. */
+export function commonMss(
+  { forward, servers }: Service,
+  paths: ReadonlyMap<string, Path>,
+  client: 4 | 6,
+): number {
+  const headersOf = (family: 4 | 6): number => (family === 6 ? 60 : 40);
+  return servers.reduce((least, { address }) => {
+    const family = familyOf(address);
+    const around = translates(forward)
+      ? headersOf(family)
+      : headersOf(client) + tunnelOverhead(forward, family);
+    return Math.min(least, (paths.get(address)?.mtu ?? Infinity) - around);
+  }, ETHERNET_MSS);
 }
 
 function replyWaysOf(path: Path): { reply_links: number; reply_vlan: number } {

@@ -20,10 +20,15 @@ const SEARCH_SETS = 4096;
 const SEARCH_PREFIXES = 2 ** 16;
 const SIGHTING_ROWS = 2 ** 19;
 const DEBT_SETS = 2 ** 16;
+const ANSWERED_SYNS = 2 ** 17;
+const SERVICE_SLOTS = 8200;
 
 export interface TableSizes {
   readonly flow_tags: number;
   readonly flows: number;
+  readonly spliced_flows: number;
+  readonly cookie_states: number;
+  readonly answered_syns: number;
   readonly nat_ports: number;
   readonly learned_cids: number;
   readonly exceptions: number;
@@ -57,6 +62,9 @@ export function tableSizes(tableSize: number, features: ReadonlySet<string>): Ta
   return {
     flow_tags: protocols * sets,
     flows: protocols * sets * WAYS,
+    spliced_flows: usedBy(sets * WAYS, 'splice'),
+    cookie_states: usedBy(SERVICE_SLOTS, 'splice'),
+    answered_syns: usedBy(ANSWERED_SYNS, 'splice'),
     nat_ports: usedBy((protocols * tableSize) / FLOWS_IN_PORT_ROW + PORT_ROW_REACH, 'nat', 'dnat'),
     learned_cids: usedBy(sets, 'learn'),
     exceptions: usedBy(tableSize / WAYS, 'join'),

@@ -36,6 +36,20 @@ export function datagramProtocol({ protocols }: Pick<Service, 'protocols'>): 'qu
   return protocols.find((protocol) => protocol !== 'tcp');
 }
 
+export const PROXY_VERSIONS = ['v1', 'v2'] as const;
+/** `true` is nginx-quic-lb's header. service/proxy.ts says what each puts on which protocol. */
+export type ProxyProtocol = boolean | (typeof PROXY_VERSIONS)[number];
+
+/** Whether a TCP connection can begin with the balancer's SYN cookie, and get its server later. */
+export function canSplice(forward?: ForwardMode): boolean {
+  return translates(forward);
+}
+
+/** Whether the service's routes choose the servers of its TCP connections too. */
+export function routesTcp({ routing, protocols, forward }: Service): boolean {
+  return routing !== undefined && protocols.includes('tcp') && canSplice(forward);
+}
+
 export const RETRY_MODES = ['inactive', 'active', 'auto'] as const;
 export type RetryMode = (typeof RETRY_MODES)[number];
 
@@ -62,7 +76,7 @@ export interface Service {
   readonly forward: ForwardMode;
   /** Which neighbour gets what the balancer sends to a client. */
   readonly replyTo: ReplyTo;
-  readonly proxyProtocol: boolean;
+  readonly proxyProtocol: ProxyProtocol;
   readonly cidFormat: CidFormat;
   readonly cidConfigs: readonly CidConfig[];
   /** Those that the file lists and, in a running balancer, those that `lookups` have found. May be empty. */
@@ -282,6 +296,8 @@ export interface Retry {
   readonly token: TokenConfig;
   /** Retries carry a token of the balancer's own, and the server's is put in its place on admission. */
   readonly swapsTokens?: boolean;
+  /** While Retry is active, a SYN gets a cookie, and reaches no server. */
+  readonly guardsTcp?: true;
   /** Initials a second at which `auto` turns on, and under which it turns off again. */
   readonly auto: { readonly onRate: number; readonly offRate: number };
   /** What becomes of an Initial that needs the agent while none runs. */

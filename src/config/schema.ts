@@ -25,6 +25,7 @@ import { LIMITS, LONGEST_SLOW_START_MS } from './limits.js';
 import { readServerHost, readSrvName } from './values/host-names.js';
 import { readMetricsAddress } from './values/metrics.js';
 import { FORWARD_MODES, PROTOCOLS, REPLY_TO, RETRY_MODES, TUNNEL_RETURNS } from './model.js';
+import { proxyProtocolField } from './service/proxy.js';
 import { routeList } from './service/routes.js';
 import * as read from './values/readers.js';
 import { readWeight } from './values/weight.js';
@@ -115,6 +116,7 @@ const versions = oneOrMore(
 
 const retry = object({
   mode: choice(RETRY_MODES).optional().describe('Default: inactive.'),
+  tcp: flag.optional().describe('While Retry is active, answers each SYN with a cookie too. Default: false.'),
   token_format: choice(TOKEN_FORMATS)
     .optional()
     .describe('What the servers understand. Default: shared-state.'),
@@ -127,7 +129,9 @@ const retry = object({
   host_key: oneOrMore(hex(), 1, LIMITS.tokenKeys).optional().describe('The content of that file, in hex.'),
   lifetime: duration(1000, DAY_MS).optional().describe('How long a Retry token is valid. Default: 5s.'),
   auto: object({
-    on_rate: integer(1, 1e9).optional().describe('Initials a second that turn Retry on. Default: 1000.'),
+    on_rate: integer(1, 1e9)
+      .optional()
+      .describe('Initials a second, and SYNs with "tcp", that turn Retry on. Default: 1000.'),
     off_rate: integer(1, 1e9).optional().describe('The rate under which it turns off. Default: half.'),
   }).optional(),
   without_agent: choice(['forward', 'drop'])
@@ -158,7 +162,11 @@ const service = object({
     .describe(
       "Where replies go: to the neighbour that sent the client's packet, or by the host's routes. Default: auto, which takes the route only to a gateway of VRRP or HSRP.",
     ),
-  proxy_protocol: flag.optional().describe('Puts a PROXY header before each datagram. For nat only.'),
+  proxy_protocol: proxyProtocolField
+    .optional()
+    .describe(
+      'Tells servers behind nat who the client is. "v1": on TCP. "v2": on TCP and on each datagram. true: as nginx-quic-lb does, on each datagram.',
+    ),
   cid_format: choice(CID_FORMATS).optional().describe('The layout of connection IDs. Default: ietf.'),
   cid_configs: list(cidConfig, 0, 7).optional().describe('Leave out for servers with random connection IDs.'),
   servers: list(orText(server, 'address'), 1, LIMITS.servers),

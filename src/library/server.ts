@@ -2,6 +2,7 @@ import { loadConfig } from '../config/index.js';
 import { isDirectReturn, type Server, type Service } from '../config/model.js';
 import { familyOf } from '../config/values/address.js';
 import { eachPort } from '../config/values/ports.js';
+import { datagramHeader } from '../config/service/proxy.js';
 import { type CidConfig, CidGenerator } from '../quic/cid/index.js';
 import type { Endpoint } from '../quic/proxy-header.js';
 import { Tokens } from '../quic/token/index.js';
@@ -53,9 +54,10 @@ export function setUpServer({ service, server, identity }: Selected, nonceFile?:
     cids: new CidGenerator(identity?.config ?? UNROUTABLE, identity?.sid ?? Buffer.alloc(0), counter),
     cidConfigs: service.cidConfigs,
     tokens:
-      service.retry &&
-      new Tokens({ ...service.retry.token, ...(server.hostKey && { hostKeys: [server.hostKey] }) }),
-    proxyProtocol: service.proxyProtocol,
+      service.retry && service.protocols.includes('quic')
+        ? new Tokens({ ...service.retry.token, ...(server.hostKey && { hostKeys: [server.hostKey] }) })
+        : undefined,
+    proxyProtocol: datagramHeader(service) !== undefined,
     listen: endpointsOf(service, server),
   };
   return hide(setup, ['cidConfigs']);

@@ -22,7 +22,7 @@ describe('a service of plain UDP', () => {
   for (const [field, value, pattern] of [
     ['protocols', ['quic', 'udp'], /either "quic" or "udp"/],
     ['retry', { token_format: 'no-shared-state' }, /for QUIC/],
-    ['routes', [{ server_name: 'example.com' }], /only QUIC/],
+    ['routes', [{ server_name: 'example.com' }], /plain UDP has no name/],
   ]) {
     it(`refuses ${field} ${JSON.stringify(value)}`, () =>
       assertRefused(conf({ [field]: value }), `services[0].${field}`, pattern));

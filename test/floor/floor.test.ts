@@ -11,7 +11,7 @@ const project = fileURLToPath(new URL('../..', import.meta.url));
 
 /** The calls behind the constant `multi_buffer`, which the verifier removes unless the loader has set it. */
 const MULTI_BUFFER_CALLS = [
-  ...['slow_path', 'parse_fragment', 'is_icmp_intact', 'hand_to_agent', 'write_icmp', 'write_reset'].map(
+  ...['slow_path', 'parse_fragment', 'is_icmp_intact', 'hand_to_agent', 'write_icmp', 'write_segment'].map(
     (name) => `balancer.bpf.o: ${name} calls bpf_xdp_get_buff_len`,
   ),
   ...['read_word', 'sum_block'].map((name) => `balancer.bpf.o: ${name} calls bpf_xdp_load_bytes`),

@@ -97,7 +97,10 @@ describe('routes in the configuration', () => {
       text,
       /route +api.example.com with h3 to group api\n +no route +connections go to the servers without a group/,
     );
-    assert.match(text, /TCP +connections go to the servers without a group, whatever their name/);
+    assert.match(
+      text,
+      /TCP +is routed by name too; connections without TLS go to the servers without a group/,
+    );
   });
 
   it("probes a group by its route's name and protocol", () => {

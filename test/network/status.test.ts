@@ -96,6 +96,7 @@ describe('status', function () {
         mode: 'active',
         configured_mode: 'active',
         active: true,
+        tcp: false,
         token_format: 'shared-state',
         without_agent: 'forward',
         outcomes: { retry_sent: 1, admitted: 0 },

@@ -1,5 +1,6 @@
 import assert from 'node:assert/strict';
 import { enumerator, layouts } from '../../src/balancer/layouts.js';
+import { canSplice } from '../../src/config/model.js';
 import { BpfMap } from '../../src/kernel/bpf/map.js';
 import { encodeCid } from '../../src/quic/cid/index.js';
 import { longHeader, shortHeader } from '../../testbed/frames.js';
@@ -8,6 +9,8 @@ import { balancers, fromClient, serverAddress, service, VIP } from './setup.js';
 
 // Kernels count one program very differently, and refuse it at a million. Room is left for those that no test boots.
 const MAX_VERIFIED_INSTRUCTIONS = 400_000;
+// Linux 6.12 and earlier refuse a program that names more, even in code that cannot run.
+const MAX_USED_MAPS = 64;
 
 // Each set of features leaves other code, so that a verifier can accept the largest and refuse a smaller one.
 describe('the program with few features on', () => {
@@ -45,12 +48,12 @@ describe('the program with every feature on', function () {
             protocols: ['quic', 'tcp'],
             forward,
             cid_configs,
-            retry,
+            retry: { ...retry, tcp: canSplice(forward) },
             limit: { new_per_source: 100 },
             deny: '192.0.2.3',
             routes: [{ server_name: 'example.com' }],
             ...(forward === 'join' && { tunnel: { key } }),
-            proxy_protocol: forward === 'nat',
+            proxy_protocol: forward === 'nat' && 'v2',
           }),
         ),
         { listen: `${VIP[4]}:53`, protocols: ['udp'], forward: modes[0], servers: [serverAddress(4, 9)] },
@@ -69,6 +72,7 @@ describe('the program with every feature on', function () {
     for (const { verifiedInstructions = 0 } of lb.balancer.links.map(({ program }) => program))
       assert.ok(verifiedInstructions < MAX_VERIFIED_INSTRUCTIONS, `${verifiedInstructions} were verified`);
 
+    assert.ok(lb.balancer.links[0].program.mapIds.length <= MAX_USED_MAPS);
     const constants = lb.balancer.links[0].program.mapIds.map((id) => BpfMap.open(id));
     const rodata = constants.find(({ name }) => name.endsWith('.rodata')).lookup(0);
     constants.forEach((map) => map.close());
@@ -97,7 +101,7 @@ describe('the program with every feature on', function () {
     loadsAndForwards(['nat', 'dnat', 'l2', 'ipip', 'gue', 'join'])).timeout(600_000);
 
   it('does so with direct return alone, where the fast path is compiled differently', () => {
-    const ofNat = ['NAT', 'DNAT', 'PROXY', 'SEARCH', 'JOIN'].map((name) =>
+    const ofNat = ['NAT', 'DNAT', 'PROXY', 'SPLICE', 'SEARCH', 'JOIN'].map((name) =>
       enumerator('feature', `FEATURE_${name}`),
     );
     loadsAndForwards(

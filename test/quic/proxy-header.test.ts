@@ -1,6 +1,6 @@
 import assert from 'node:assert/strict';
 import fc from 'fast-check';
-import { formatProxyHeader, parseProxyHeader } from '../../src/quic/proxy-header.js';
+import { formatProxyHeader, formatProxyHeaderAs, parseProxyHeader } from '../../src/quic/proxy-header.js';
 import { holds } from '../support/properties.js';
 
 const port = fc.integer({ min: 0, max: 65535 });
@@ -16,6 +16,34 @@ const valueOf = ({ address, port }) => [
 ];
 
 describe('the PROXY header', () => {
+  it("is written in HAProxy's two versions, and read in version 2", () => {
+    const ends = {
+      client: { address: '198.51.100.7', port: 50000 },
+      service: { address: '192.0.2.10', port: 443 },
+    };
+    assert.equal(
+      `${formatProxyHeaderAs('v1', 'tcp', ends)}`,
+      'PROXY TCP4 198.51.100.7 192.0.2.10 50000 443\r\n',
+    );
+    const binary = formatProxyHeaderAs('v2', 'udp', ends);
+    assert.equal(binary.toString('hex'), '0d0a0d0a000d0a515549540a2112000cc6336407c000020ac35001bb');
+    assert.deepEqual(parseProxyHeader(Buffer.concat([binary, Buffer.of(7)])), {
+      ...ends,
+      payload: Buffer.of(7),
+    });
+    for (let length = 0; length < binary.length; length++)
+      assert.equal(parseProxyHeader(binary.subarray(0, length)), undefined);
+
+    const ipv6 = {
+      client: { address: '2001:db8::7', port: 1 },
+      service: { address: '2001:db8:1::', port: 2 },
+    };
+    assert.deepEqual(parseProxyHeader(formatProxyHeaderAs('v2', 'udp', ipv6)), {
+      ...ipv6,
+      payload: Buffer.alloc(0),
+    });
+  });
+
   it('is written and read as documented', () => {
     const client = { address: '198.51.100.7', port: 50000 };
     const service = { address: '192.0.2.10', port: 443 };

@@ -85,11 +85,11 @@ INLINE __u32 likely_flow(const volatile struct table_shape *shape, __u64 hash)
 	return likely(id != NO_ENTRY) ? id : first_with_tag(second_set(shape, hash), hash);
 }
 
-/* Returns the packet's flow if the slow path has left word that such a packet needs no attention. Sets p->outcome. */
+/* Returns the packet's flow if the slow path has left word that such a packet needs no attention. Sets p->flow and outcome. */
 INLINE struct flow *cached_flow(struct packet *p, const void *cid, const bool tcp)
 {
 	const volatile struct table_shape *shape = &settings.tables[tcp ? TABLE_TCP_FLOWS : TABLE_FLOWS];
-	struct flow *flow = flow_at(likely_flow(shape, p->flow_hash));
+	struct flow *flow = flow_at(p->flow = likely_flow(shape, p->flow_hash));
 
 	if (!flow || flow->lease.state != (tcp ? TCP_ESTABLISHED : QUIC_ESTABLISHED) || !has_tuple(p, flow) ||
 	    hop_word(&flow->last_hop) != hop_word(&p->last_hop))

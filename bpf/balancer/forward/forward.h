@@ -5,6 +5,7 @@
 #include "balancer/fragment/route.h"
 #include "balancer/join/wrap.h"
 #include "balancer/nat/rewrite.h"
+#include "balancer/splice/shift.h"
 
 INLINE void count_forwarded(const struct packet *p)
 {
@@ -42,7 +43,7 @@ GLOBAL int forward(struct xdp_md *ctx)
 		return drop(p, DROP_NO_NEXT_HOP);
 
 	if (translates(server))
-		action = rewrite(ctx, p, server->ipv6, server->mtu, enabled(FEATURE_PROXY) && service->proxy_protocol && !is_tcp(p));
+		action = rewrite(ctx, p, server->ipv6, server->mtu, enabled(FEATURE_PROXY) && !is_tcp(p) ? service->datagram_header : PROXY_NONE);
 	else if (forwards_by(server, FEATURE_IPIP))
 		action = forward_by_tunnel(ctx, p, server, false);
 	else if (forwards_by(server, FEATURE_GUE))
@@ -55,6 +56,7 @@ GLOBAL int forward(struct xdp_md *ctx)
 		action = drop(p, DROP_INTERNAL);
 	if (unlikely(action != CONTINUE))
 		return action;
+	shift_rewritten(ctx, p);
 	if (p->outcome != FORWARD_PROBE && p->outcome != FORWARD_OFFER)
 		count_forwarded(p);
 	if (unlikely(p->is_fragment))

@@ -85,10 +85,10 @@ INLINE __u32 skip_proxy_header(struct packet *p)
 {
 	const struct service *service = configured(p, &services, p->service);
 
-	if (!enabled(FEATURE_PROXY) || !service || !service->proxy_protocol || is_tcp(p))
+	if (!enabled(FEATURE_PROXY) || !service || !service->datagram_header || is_tcp(p))
 		return 0;
 
-	__u32 length = format_proxy_header();
+	__u32 length = format_proxy_header(service->datagram_header);
 
 	p->out.payload_length = (__u16)(p->out.payload_length - length);
 	p->out.checksum = 0;

@@ -74,6 +74,11 @@ GLOBAL int translate_icmp(struct xdp_md *ctx, __u64 error)
 	reverse(&p->out.tuple);
 	carry_headers(p, server->ipv6, 0);
 	p->out.ttl = p->in.ttl;
+
+	const struct spliced_flow *spliced = is_tcp(p) && is_shifted(flow) ? spliced_flow_at(p->flow) : NULL;
+
+	if (spliced)
+		shift_number(&p->out.sequence, -spliced->splice.sequence_shift);
 	p->out.checksum = p->in.checksum ? adjusted_checksum(p) : 0;
 
 	__u32 quoted = icmp_end(p) - p->payload_offset;

@@ -27,6 +27,8 @@ enum limit {
 	AGENT_THREADS = 16,
 	IMPORT_BATCH = 4096,
 	MAX_PROBE_ANSWER = 1504,
+	COOKIE_WINDOW = 8192, /* what a TCP client may send before it has a server */
+	ANSWERED_SYNS = 1 << 17,
 	/* Over twice what one configuration may hold, as a reload never reuses a live slot. */
 	SERVICE_SLOTS = 8200,
 	SERVER_SLOTS = 41000,

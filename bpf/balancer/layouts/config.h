@@ -26,6 +26,7 @@ enum feature {
 	FEATURE_SEARCH = 1 << 18,
 	FEATURE_PROXY = 1 << 19,
 	FEATURE_UDP = 1 << 20,
+	FEATURE_SPLICE = 1 << 21, /* SYN cookies, or a PROXY header on TCP */
 };
 
 /* An attached interface. */
@@ -91,6 +92,7 @@ struct settings {
 	__u32 link_slot; /* each link runs its own instance of the program */
 	__u64 listener_seed;
 	__u64 hash_key[9];
+	__u64 cookie_key[2];
 	struct table_shape tables[TABLE_SLOTS];
 	struct source_pool nat_sources[2]; /* IPv4, IPv6 */
 	struct link link;
@@ -169,6 +171,7 @@ struct retry_policy {
 	__u8 servers_adopt_cids; /* a server may keep the SCID of our Retry as its own CID */
 	__u8 mark_offset; /* of the mark in our Retry tokens, not counting an ODCID in the clear */
 	__u8 drops_without_agent;
+	__u8 guards_tcp; /* while it is active, a SYN gets a cookie */
 	__u8 versions_are_allowed; /* else they are denied */
 	__u8 version_count;
 	__be32 versions[MAX_VERSIONS];
@@ -179,6 +182,14 @@ enum reply_to {
 	REPLY_TO_AUTO,
 	REPLY_TO_SENDER,
 	REPLY_TO_ROUTE,
+};
+
+/* In the order of PROXY_FORMATS in src/compile/services.ts. */
+enum proxy_format {
+	PROXY_NONE,
+	PROXY_QUIC_LINE, /* nginx-quic-lb's */
+	PROXY_V1,
+	PROXY_V2,
 };
 
 struct joined_service {
@@ -197,12 +208,15 @@ struct service {
 	__u8 takes_udp; /* datagrams that are not QUIC; never with takes_quic */
 	__u8 takes_tcp;
 	__u8 is_dns; /* no query depends on the one before, so a flow may change its server between two */
-	__u8 proxy_protocol;
+	__u8 datagram_header; /* each of these two is an enum proxy_format */
+	__u8 stream_header;
 	__u8 learns_cids;
 	__u8 stated_cid_length; /* by the operator, for as long as no handshake has shown it; else 0 */
 	__u8 reply_to;
 	__u8 has_routes;
+	__u8 routes_tcp;
 	__u8 drops_without_agent; /* the new connections whose names it would read */
+	__u16 mss[2]; /* for a client of IPv4 and of IPv6: what fits the way to every server */
 	__u32 access_roots[2]; /* for IPv4 and IPv6; 0: it has no rules */
 	__u32 maglev_first[TRANSPORTS]; /* the table of the servers without a group */
 	__u32 maglev_size;

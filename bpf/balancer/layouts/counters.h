@@ -52,6 +52,7 @@ enum outcome {
 	FORWARD_CLAIMED,
 	DROP_NO_OWNER,
 	DROP_BAD_TAG,
+	FORWARD_COOKIE,
 };
 
 /* What else happened on the way. Append only. */

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "balancer/layouts/common.h"
+#include "lib/splice.h"
 
 /* What protects an entry when room is short; see state/evict.h. */
 enum grade {
@@ -86,6 +87,23 @@ enum tcp_state {
 	TCP_CLOSED,
 };
 
+/* See splice/. With any of these, the flow has a struct spliced_flow. */
+enum splice_flag {
+	SPLICE_AWAITS_SERVER = 1 << 0, /* the client has had a cookie, and the server has yet to answer */
+	SPLICE_SHIFTS = 1 << 1, /* it has answered, with other numbers */
+	SPLICE_OWES_HEADER = 1 << 2, /* it has yet to acknowledge the PROXY header */
+};
+
+struct spliced_flow {
+	struct splice splice;
+	__u32 stream_start; /* the sequence number of the client's first octet */
+	__u16 server_mss;
+	__u16 client_window; /* as in its last segment, while the header is owed */
+	__u8 header_format;
+	__u8 header_length;
+	__u8 may_repeat_header;
+} __attribute__((aligned(8)));
+
 struct tcp_flow {
 	__u32 client_next; /* the sequence number that is due from the client */
 	union {
@@ -93,8 +111,11 @@ struct tcp_flow {
 		__u32 last_timestamp; /* in TIME_WAIT, that of the client's last segment; 0: it had none */
 	};
 	__u16 checked; /* see flow/cache.h */
-	__u8 is_path_narrow; /* even clamped segments do not reach the client whole */
-	__u8 may_have_server_fin; /* under direct return: server_next last grew by exactly one */
+	union {
+		__u8 is_path_narrow; /* behind `nat`: even clamped segments do not reach the client whole */
+		__u8 may_have_server_fin; /* under direct return: server_next last grew by exactly one */
+	};
+	__u8 splice;
 };
 
 /* One cache line, which is all the state that a packet of an open connection reads, in either direction. */

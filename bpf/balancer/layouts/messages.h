@@ -23,6 +23,7 @@ enum lane {
 	LANE_REPEATED, /* Initials without one that have come before */
 	LANE_FIRST,
 	LANE_SEARCH, /* see search/search.h */
+	LANE_SEGMENTS, /* see splice/gate.h */
 	LANE_COUNT,
 };
 
@@ -38,6 +39,7 @@ enum handoff_kind {
 	HANDOFF_HOLD, /* one that is not to be offered, but kept for the owner */
 	HANDOFF_FIRST_ANSWER, /* see search/answers.h */
 	HANDOFF_SECOND_ANSWER,
+	HANDOFF_SEGMENT, /* of TCP, which acknowledges a cookie */
 };
 
 enum handoff_flag {
@@ -53,8 +55,11 @@ struct handoff {
 	__u16 payload_offset;
 	__u8 kind;
 	__u8 flags;
-	__u16 search; /* the id of its record */
-	__u32 hash; /* an Initial's is for Maglev. Any other tells its search, or its pair of answers, from the rest */
+	union {
+		__u16 search; /* the id of its record */
+		__u16 stream_offset; /* of a segment */
+	};
+	__u32 hash; /* an Initial's or a segment's is for Maglev. Any other tells its search, or its pair of answers, from the rest */
 };
 
 enum directive_flag {
@@ -65,6 +70,8 @@ enum directive_flag {
 	DIRECTIVE_NAMED = 1 << 4, /* its name has chosen the server; 0 means that none can take it */
 	DIRECTIVE_UNMATCHED = 1 << 5, /* no route and no server is there for its name */
 	DIRECTIVE_LATER = 1 << 6, /* it cannot be decrypted, so it opens no connection */
+	DIRECTIVE_SYN = 1 << 7, /* TCP: send the server the SYN that came before this segment */
+	DIRECTIVE_ACK = DIRECTIVE_ONCE, /* TCP: acknowledge this segment to its client, and forward nothing */
 	DIRECTIVE_MARK = 0x7e,
 };
 
@@ -91,6 +98,11 @@ struct reservation {
 	__be16 source_port;
 	__u16 server;
 };
+
+/* Filed by some of its bits, once its server has answered. */
+struct answered_syn {
+	__u32 cookie;
+} __attribute__((aligned(8)));
 
 /* The agent writes the route and the name, and the program adds the record. */
 struct named_record {
@@ -123,7 +135,10 @@ enum import_kind {
 /* An entry of an earlier generation's tables, on its way into ours. */
 struct import_record {
 	union {
-		struct flow flow;
+		struct {
+			struct flow flow;
+			struct spliced_flow spliced; /* only if the flow says so */
+		};
 		struct record learned_cid;
 	};
 	__u32 kind;

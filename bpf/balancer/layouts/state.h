@@ -67,6 +67,19 @@ struct debt_set {
 	struct debt ways[DEBT_WAYS];
 };
 
+/* See splice/cookie.h. Times are in its epochs. */
+struct small_mss {
+	__u32 seen;
+	__u32 mss;
+};
+
+struct cookie_state {
+	__u32 last_issued;
+	__u32 sack_refused; /* when a server last did that */
+	__u32 timestamps_refused;
+	struct small_mss small_mss[2]; /* for clients of IPv4 and of IPv6: the least that a server has asked for */
+};
+
 /* See search/budget.h. */
 struct spending {
 	__u32 second;

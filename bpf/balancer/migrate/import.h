@@ -148,6 +148,11 @@ GLOBAL int import_tcp_flow(void)
 
 	if (!flow)
 		return false;
+
+	struct spliced_flow *spliced = enabled(FEATURE_SPLICE) && from->tcp.splice ? spliced_flow_at(p->flow) : NULL;
+
+	if (spliced)
+		*spliced = record->spliced;
 	copy_flow(flow, from);
 	flow->lease.timeout = rule_for(from->lease.state)->timeout;
 	return import_port();

@@ -37,7 +37,7 @@ INLINE int take_back_from_agent(struct packet *p)
 		p->may_open = false;
 	if (flags & DIRECTIVE_UNMATCHED)
 		return drop(p, DROP_NO_ROUTE);
-	if (flags & DIRECTIVE_NAMED && !slot_in_service(p, configured(p, &servers, p->directive.server)))
+	if (flags & DIRECTIVE_NAMED && !directed_server(p))
 		return drop(p, DROP_NO_SERVER);
 	return CONTINUE;
 }

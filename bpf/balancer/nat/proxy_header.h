@@ -1,4 +1,7 @@
-/* nginx-quic-lb's header: "PROXY QUICV4 <client> <service> <client port> <service port>\r\n". */
+/*
+ * The PROXY header for p->in, in the formats of enum proxy_format. Version 1 of HAProxy's protocol is the line
+ * "PROXY TCP4 <client> <service> <client port> <service port>\r\n", and nginx-quic-lb's has QUICV4 in place of TCP4.
+ */
 #pragma once
 
 #include "balancer/packet.h"
@@ -18,7 +21,7 @@ GLOBAL __u64 put_number(__u64 at, __u32 value, __u32 base, int terminator)
 	struct packet *p = current_packet();
 	__u32 power = 1;
 
-	if (!enabled(FEATURE_PROXY) || !p)
+	if (!enabled(FEATURE_PROXY | FEATURE_SPLICE) || !p)
 		return 0;
 	for (__u64 i = 0; i < 4 && value >= power * base; i++)
 		power *= base;
@@ -95,18 +98,44 @@ GLOBAL __u64 put_address(__u64 at, __u64 high, __u64 low, int ipv6)
 	return at;
 }
 
-/* Returns the length of the text. */
-GLOBAL __u32 format_proxy_header(void)
+#define PROXY_V2_SIGNATURE "\r\n\r\n\0\r\nQUIT\n"
+#define PROXY_V2_COMMAND 0x21 /* version 2, on behalf of a client */
+
+/* The signature, the command, the family and the transport, the length of the rest, both addresses and both ports. */
+INLINE __u32 format_binary_header(struct packet *p)
+{
+	const struct tuple *tuple = &p->in.tuple;
+	__u32 *words = (__u32 *)p->proxy_text, length = p->in.ipv6 ? 36 : 12;
+
+	__builtin_memcpy(words, PROXY_V2_SIGNATURE, 12);
+	words[3] = bpf_htonl(PROXY_V2_COMMAND << 24 | (p->in.ipv6 ? 2 : 1) << 20 | (is_tcp(p) ? 1 : 2) << 16 | length);
+	if (p->in.ipv6) {
+		__builtin_memcpy(&words[4], tuple, 36);
+	} else {
+		words[4] = to_ipv4(&tuple->source);
+		words[5] = to_ipv4(&tuple->destination);
+		words[6] = *(const __u32 *)&tuple->source_port;
+	}
+	return 16 + length;
+}
+
+/* Returns the header's length. */
+GLOBAL __u32 format_proxy_header(__u32 format)
 {
 	struct packet *p = current_packet();
 
-	if (!enabled(FEATURE_PROXY) || !p)
+	if (!enabled(FEATURE_PROXY | FEATURE_SPLICE) || !p)
 		return 0;
+	if (format == PROXY_V2)
+		return format_binary_header(p);
 
 	const struct tuple *tuple = &p->in.tuple;
-	__u64 at = sizeof("PROXY QUICV") - 1;
+	__u64 at = (format == PROXY_V1 ? sizeof("PROXY TCP") : sizeof("PROXY QUICV")) - 1;
 
-	__builtin_memcpy(p->proxy_text, "PROXY QUICV", at);
+	if (format == PROXY_V1)
+		__builtin_memcpy(p->proxy_text, "PROXY TCP", sizeof("PROXY TCP"));
+	else
+		__builtin_memcpy(p->proxy_text, "PROXY QUICV", sizeof("PROXY QUICV"));
 	at = put_char(p, at, p->in.ipv6 ? '6' : '4');
 	at = put_char(p, at, ' ');
 	at = put_address(at, tuple->source.word[0], tuple->source.word[1], p->in.ipv6);
@@ -116,18 +145,18 @@ GLOBAL __u32 format_proxy_header(void)
 	return put_char(p, at, '\n');
 }
 
-/* Puts the text in front of the payload, so that the payload now starts with it. */
-GLOBAL int insert_proxy_header(struct xdp_md *ctx, __u64 length)
+/* Copies the header to this offset in the frame. */
+GLOBAL int store_proxy_header(struct xdp_md *ctx, __u64 offset, __u64 length)
 {
 	const struct packet *p = current_packet();
 
-	if (!enabled(FEATURE_PROXY) || !p || bpf_xdp_adjust_head(ctx, -(int)length))
+	if (!enabled(FEATURE_PROXY | FEATURE_SPLICE) || !p)
 		return false;
 
 	for (__u64 done = 0; done < PROXY_TEXT_MAX && done < length; done += 8) {
 		/* The last word overlaps the one before, rather than the payload. */
 		__u64 from = done + 8 <= length ? done : length - 8;
-		__u64 *word = frame_at(ctx, p->payload_offset + from, sizeof(*word));
+		__u64 *word = frame_at(ctx, offset + from, sizeof(*word));
 
 		if (!word)
 			return false;

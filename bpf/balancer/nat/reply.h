@@ -9,6 +9,7 @@
 #include "balancer/nat/host_ports.h"
 #include "balancer/nat/rewrite.h"
 #include "balancer/search/answers.h"
+#include "balancer/splice/server.h"
 #include "balancer/tcp/lifecycle.h"
 #include "balancer/udp/lifecycle.h"
 
@@ -83,10 +84,11 @@ GLOBAL int send_reply(struct xdp_md *ctx, __u64 hop)
 	if (!link_of(hop)->ifindex)
 		return drop(p, DROP_NO_NEXT_HOP);
 
-	int action = rewrite(ctx, p, !is_ipv4(&p->out.tuple.source), link_of(hop)->mtu, false);
+	int action = rewrite(ctx, p, !is_ipv4(&p->out.tuple.source), link_of(hop)->mtu, PROXY_NONE);
 
 	if (action != CONTINUE)
 		return action;
+	shift_rewritten(ctx, p);
 	count_reply(p);
 	if (unlikely(p->is_fragment))
 		note_fragment_route(hop);
@@ -170,7 +172,7 @@ GLOBAL int copy_client(__u32 number)
 	return is_held;
 }
 
-/* Returns CONTINUE if the datagram is no reply. */
+/* Returns CONTINUE if the datagram is no reply, or POSED. */
 GLOBAL int return_to_client(struct xdp_md *ctx)
 {
 	struct packet *p = current_packet();
@@ -214,7 +216,14 @@ GLOBAL int return_to_client(struct xdp_md *ctx)
 		if (p->segment.flags & TCP_SYN)
 			clamp_segment(ctx, mss_through(server, link_of(hop_word(&flow->last_hop))->mtu, !is_ipv4(&flow->client)));
 		p->may_fragment = flow->tcp.is_path_narrow;
+		if (enabled(FEATURE_SPLICE) && flow->tcp.splice)
+			read_spliced_reply(ctx);
 		follow_server_segment();
+
+		int action = enabled(FEATURE_SPLICE) && flow->tcp.splice ? answer_for_client(ctx) : CONTINUE;
+
+		if (action != CONTINUE)
+			return action;
 	} else if (is_plain_udp(p)) {
 		follow_udp_datagram(true, true);
 	} else {

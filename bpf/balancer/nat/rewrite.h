@@ -61,15 +61,15 @@ INLINE bool replace_headers(struct xdp_md *ctx, const struct packet *p, const bo
 	return true;
 }
 
-/* Gives the datagram the tuple of p->out. Returns CONTINUE if it is ready to transmit. */
-INLINE int rewrite(struct xdp_md *ctx, struct packet *p, bool ipv6, __u32 mtu, bool proxy)
+/* Gives the datagram the tuple of p->out, and any PROXY header. Returns CONTINUE if it is ready to transmit. */
+INLINE int rewrite(struct xdp_md *ctx, struct packet *p, bool ipv6, __u32 mtu, enum proxy_format proxy)
 {
 	if (unlikely(p->in.ttl <= 1))
 		return drop(p, DROP_TTL_EXPIRED);
 	if (unlikely(p->is_fragment) && !can_rewrite_fragment(p, ipv6, proxy))
 		return drop(p, DROP_FRAGMENT);
 
-	__u32 prefix_length = proxy ? format_proxy_header() : 0;
+	__u32 prefix_length = proxy ? format_proxy_header(proxy) : 0;
 
 	carry_headers(p, ipv6, prefix_length);
 
@@ -86,7 +86,7 @@ INLINE int rewrite(struct xdp_md *ctx, struct packet *p, bool ipv6, __u32 mtu, b
 		p->out.checksum = p->in.checksum || is_tcp(p) ? adjusted_checksum(p) : 0;
 		return rewrite_fragment(ctx) ? CONTINUE : drop(p, DROP_NO_HEADROOM);
 	}
-	if (proxy && !insert_proxy_header(ctx, prefix_length))
+	if (proxy && (bpf_xdp_adjust_head(ctx, -(int)prefix_length) || !store_proxy_header(ctx, p->payload_offset, prefix_length)))
 		return drop(p, DROP_NO_HEADROOM);
 	if (proxy && p->checksum_unfinished)
 		p->displacement = prefix_length;

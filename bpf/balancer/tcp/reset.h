@@ -4,8 +4,8 @@
  */
 #pragma once
 
-#include "balancer/nat/rewrite.h"
 #include "balancer/tcp/lifecycle.h"
+#include "balancer/tcp/write.h"
 #include "lib/rate.h"
 
 /* On each CPU: 1,000 a second, in bursts of 200. A client that gets none repeats its segment. */
@@ -42,38 +42,20 @@ INLINE bool has_unicast_source(const struct headers *h)
 }
 
 /* Turns the segment into its reset, as RFC 9293, section 3.10.7.1 has it for a connection that does not exist. */
-GLOBAL int write_reset(struct xdp_md *ctx)
+INLINE int reset_client(struct xdp_md *ctx, struct packet *p)
 {
-	struct packet *p = current_packet();
-
-	if (!enabled(FEATURE_TCP) || !p)
-		return false;
-
-	const __u32 rest = TCP_HEADER_LENGTH - sizeof(struct udphdr);
-	int excess = frame_length(ctx) - p->payload_offset - rest;
-
-	if (excess > 0 && bpf_xdp_adjust_tail(ctx, -excess))
-		return false;
-
-	__be32 *words = frame_at(ctx, p->payload_offset, rest);
-	bool has_ack = p->segment.flags & TCP_ACK;
-
-	if (!words)
-		return false;
-	words[0] = has_ack ? 0 : bpf_htonl(segment_end(&p->segment));
-	words[1] = bpf_htonl(TCP_HEADER_LENGTH / 4 << 28 | (has_ack ? TCP_RST : TCP_RST | TCP_ACK) << 16);
-	words[2] = 0;
-
-	p->out = p->in;
-	reverse(&p->out.tuple);
-	p->out.label = plain_label(p->in.ipv6);
-	p->out.payload_length = rest;
-	p->out.sequence = has_ack ? bpf_htonl(p->segment.acknowledgement) : 0;
-	p->out.traffic_class = 0;
-	p->out.ttl = DEFAULT_TTL;
-	p->out.checksum = p->checksum_unfinished ? fold(sum_pseudo_header(&p->out)) :
-						   negate(sum_headers(&p->out) + words[0] + words[1]);
-	return p->out.ipv6 ? replace_headers(ctx, p, true) : replace_headers(ctx, p, false);
+	if (p->segment.flags & TCP_RST || p->is_fragment || !has_unicast_source(&p->in) ||
+	    !is_within_rate(&p->next_reset_time, RESET_INTERVAL_NS, RESET_BURST))
+		return XDP_DROP;
+	if (p->segment.flags & TCP_ACK)
+		p->draft = bare_draft(TCP_RST, p->segment.acknowledgement, 0, 0);
+	else
+		p->draft = bare_draft(TCP_RST | TCP_ACK, 0, segment_end(&p->segment), 0);
+	if (!write_answer(ctx, p))
+		return XDP_DROP;
+	take_tcp_event(p->flow, EITHER_RESETS, true);
+	count_event(p, EVENT_RESETS_SENT);
+	return send_answer(ctx);
 }
 
 /* Returns CONTINUE if the segment has a server to go to. */
@@ -84,10 +66,5 @@ GLOBAL int refuse_unserved(struct xdp_md *ctx)
 	if (!enabled(FEATURE_TCP) || !p || likely(p->server && !waits_for_dead_server(p, flow_at(p->flow))))
 		return CONTINUE;
 	p->outcome = p->server ? DROP_DEAD_SERVER : DROP_NO_SERVER;
-	if (p->segment.flags & TCP_RST || p->is_fragment || !has_unicast_source(&p->in) ||
-	    !is_within_rate(&p->next_reset_time, RESET_INTERVAL_NS, RESET_BURST) || !write_reset(ctx))
-		return XDP_DROP;
-	take_tcp_event(p->flow, EITHER_RESETS, true);
-	count_event(p, EVENT_RESETS_SENT);
-	return transmit(ctx, p, hop_for_client(p, hop_word(&p->last_hop), &p->in.tuple.source));
+	return reset_client(ctx, p);
 }

@@ -10,6 +10,7 @@
 #include "balancer/flow/cache.h"
 #include "balancer/maglev.h"
 #include "balancer/nat/allocate.h"
+#include "balancer/splice/flow.h"
 #include "balancer/tcp/lifecycle.h"
 
 INLINE __u32 server_of_flow(const struct packet *p, const struct flow *flow)
@@ -72,6 +73,27 @@ INLINE __u32 flow_repeated_by_syn(const struct packet *p, const struct flow *ope
 	return NO_ENTRY;
 }
 
+/* The agent repeats its SYN until the server has answered. Any flow without that cookie is an earlier connection's. */
+GLOBAL __u32 flow_of_cookie(void)
+{
+	const struct packet *p = current_packet();
+
+	if (!enabled(FEATURE_SPLICE) || !p)
+		return NO_ENTRY;
+	if (has_same_cookie(p, p->connections.opening))
+		return p->connections.opening;
+	return has_same_cookie(p, p->connections.current) ? p->connections.current : NO_ENTRY;
+}
+
+/* For a segment without a flow. Only the agent, and `doctor`, can lead a SYN to a server in a group. */
+INLINE __u32 new_tcp_server(struct packet *p, const struct service *service)
+{
+	__u32 named = enabled(FEATURE_SPLICE) && service->routes_tcp && p->opens ? directed_server(p) : 0;
+
+	p->outcome = named ? FORWARD_NAME : FORWARD_HASH;
+	return named ?: hash_to_server(p, service);
+}
+
 GLOBAL int choose_tcp_server(void)
 {
 	struct packet *p = current_packet();
@@ -84,14 +106,14 @@ GLOBAL int choose_tcp_server(void)
 	const struct flow *opening = flow_at(p->connections.opening), *current = flow_at(p->connections.current);
 
 	if (is_syn(&p->in))
-		p->flow = flow_repeated_by_syn(p, opening, current);
+		p->flow = opens_splice(p) ? flow_of_cookie() : flow_repeated_by_syn(p, opening, current);
 	else if (opening && (!current || is_near(p->segment.sequence, opening->tcp.client_next)))
 		p->flow = p->connections.opening;
 	else
 		p->flow = p->connections.current;
 	p->opens = is_syn(&p->in) && p->flow == NO_ENTRY;
-	p->outcome = p->flow != NO_ENTRY ? FORWARD_FLOW : FORWARD_HASH;
-	p->server = server_of_flow(p, flow_at(p->flow)) ?: hash_to_server(p, service);
+	p->outcome = FORWARD_FLOW;
+	p->server = server_of_flow(p, flow_at(p->flow)) ?: new_tcp_server(p, service);
 	return 0;
 }
 
@@ -171,7 +193,7 @@ GLOBAL int track_tcp(struct xdp_md *ctx)
 		return action;
 	if (p->flow == p->connections.opening)
 		delete_flow(p->connections.current);
-	if (p->flow == p->connections.opening || p->connections.opening == NO_ENTRY)
+	if ((p->flow == p->connections.opening || p->connections.opening == NO_ENTRY) && !(flow->tcp.splice & SPLICE_OWES_HEADER))
 		flow->tcp.checked = tcp_check(p, flow);
 	return action;
 }

@@ -56,6 +56,46 @@ GLOBAL __u32 read_timestamp(struct xdp_md *ctx)
 	return timestamp ? bpf_ntohl(*timestamp) : 0;
 }
 
+/* `offset` is that of a TCP header. */
+GLOBAL __u64 locate_options(struct xdp_md *ctx, __u64 offset)
+{
+	const __u8 *tcp = enabled(FEATURE_SPLICE) ? frame_at(ctx, offset % HEADERS_LIMIT, TCP_HEADER_LENGTH) : NULL;
+
+	return tcp ? locate_tcp_options(tcp, frame_end(ctx)) : 0;
+}
+
+/* Writes p->options. */
+GLOBAL int read_options(struct xdp_md *ctx)
+{
+	struct packet *p = current_packet();
+
+	if (!enabled(FEATURE_SPLICE) || !p)
+		return 0;
+
+	__u64 places = locate_options(ctx, tcp_start(p));
+	__u8 *tcp = whole_tcp_header(ctx, p);
+
+	if (tcp)
+		read_tcp_options(&p->options, tcp, frame_end(ctx), places);
+	else
+		p->options = (struct tcp_options){ .scale = NO_SCALE };
+	return 0;
+}
+
+INLINE __u32 read_window(struct xdp_md *ctx, const struct packet *p)
+{
+	return bpf_ntohs(read_word(ctx, tcp_start(p) + TCP_WINDOW_OFFSET, payload_end(p)));
+}
+
+/* After a change to the segment, past its first eight octets. */
+INLINE void change_segment_sum(struct xdp_md *ctx, struct packet *p, __u16 change)
+{
+	__u16 *checksum = change && !p->checksum_unfinished ? frame_at(ctx, checksum_offset(p), sizeof(*checksum)) : NULL;
+
+	if (checksum)
+		*checksum = p->in.checksum = add_to_checksum(p->in.checksum, change);
+}
+
 /* The largest segment that fits both our way to the server and a client's path of `client_mtu`. */
 INLINE __u32 mss_through(const struct server *server, __u32 client_mtu, bool client_ipv6)
 {
@@ -70,9 +110,8 @@ GLOBAL int clamp_segment(struct xdp_md *ctx, __u32 most)
 {
 	struct packet *p = current_packet();
 	__u8 *tcp = enabled(FEATURE_TCP) && p ? whole_tcp_header(ctx, p) : NULL;
-	__u16 change = tcp ? clamp_mss(tcp, frame_end(ctx), most) : 0;
 
-	if (change && !p->checksum_unfinished)
-		*(__u16 *)(tcp + TCP_CHECKSUM_OFFSET) = p->in.checksum = add_to_checksum(p->in.checksum, change);
+	if (tcp)
+		change_segment_sum(ctx, p, clamp_mss(tcp, frame_end(ctx), most));
 	return 0;
 }

@@ -9,6 +9,7 @@ import { ownAddresses, probeProxyHeader, Sources } from '../../balancer/probe/so
 import { hopOf, sourceAddressOf } from '../../balancer/server-record.js';
 import { isWildcard } from '../../config/values/address.js';
 import { isDirectReturn, translates } from '../../config/model.js';
+import { datagramHeader } from '../../config/service/proxy.js';
 import { close, hasCode } from '../../kernel/libc.js';
 import { holdPort } from '../../kernel/sockets/half-open.js';
 import { PolledSocket, type Refusal } from '../../kernel/sockets/udp.js';
@@ -131,10 +132,11 @@ export class Paths {
       const result = this.socket.send(datagram, destination);
       return result === 'sent' || result === 'busy' ? result : REASONS[result];
     };
-    if (!service.proxyProtocol) return send;
+    const format = datagramHeader(service);
+    if (!format) return send;
 
     const client = { address: sourceAddressOf(record), port: this.socket.port };
-    const header = probeProxyHeader(client, listenerOf(target));
+    const header = probeProxyHeader(format, client, listenerOf(target));
     return (packet) => send(Buffer.concat([header, packet]));
   }
 

@@ -1,9 +1,11 @@
 // The probes that need a TCP socket of this host each.
 
-import type { HttpProbe, TcpProbe } from '../../config/model.js';
+import { probeProxyHeader } from '../../balancer/probe/sources.js';
+import type { Endpoint, HttpProbe, TcpProbe } from '../../config/model.js';
+import { streamHeader } from '../../config/service/proxy.js';
 import { SILENCE, type Attempt, type ProbeKind } from './attempt.js';
 import { SocketBudget, type Opener } from './socket-budget.js';
-import { endpointOf, type Target } from './target.js';
+import { endpointOf, listenerOf, type Target } from './target.js';
 import { probeHttp, TcpProbes, type Cancel, type Report } from './tcp.js';
 
 export interface StreamAttempt extends Attempt {
@@ -19,12 +21,16 @@ export class StreamProbes implements ProbeKind<StreamAttempt> {
     const probe = target.probe as TcpProbe | HttpProbe;
     const { address, port } = endpointOf(target);
     const server = { address, port: probe.port ?? port };
+    // Another port, such as that of a status page, is not behind the balancer.
+    const format = server.port === port ? streamHeader(target.slotted.service) : undefined;
+    const preface =
+      format && ((client: Endpoint): Buffer => probeProxyHeader(format, client, listenerOf(target), 'tcp'));
     const report: Report = (finding) => void Object.assign(attempt, { finding, isLate: false });
     const open: Opener = (release) => {
       attempt.cancel =
         probe.type === 'tcp'
           ? this.tcp.start(server, report, release)
-          : probeHttp(server, probe, report, release);
+          : probeHttp(server, probe, report, release, preface);
     };
     const attempt: StreamAttempt = {
       finding: SILENCE,

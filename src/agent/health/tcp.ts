@@ -60,29 +60,46 @@ export class TcpProbes {
   }
 }
 
+/** `preface` gives what goes before all else, for the address and port that the probe comes from. */
 export function probeHttp(
   server: Endpoint,
-  { path, serverName, tls }: HttpProbe,
+  probe: HttpProbe,
   report: Report,
   onClose: () => void,
+  preface?: (client: Endpoint) => Buffer,
 ): Cancel {
-  const target = { host: server.address, port: server.port };
+  const socket = connect({ host: server.address, port: server.port });
+  const finish = finisher(socket, report);
+  socket.on('error', (error: NodeJS.ErrnoException) => finish(findingOf(error, 'unreachable')));
+  socket.once('close', onClose).once('connect', () => {
+    const client = { address: socket.localAddress as string, port: socket.localPort as number };
+    if (preface) socket.write(preface(client));
+    askHttp(socket, server, probe, finish);
+  });
+  return () => void socket.destroy();
+}
+
+function askHttp(
+  socket: Socket,
+  server: Endpoint,
+  { path, serverName, tls }: HttpProbe,
+  finish: Report,
+): void {
   // The question is whether the server works. It is addressed by number, and nothing secret is sent.
-  const socket = tls
+  const stream = tls
     ? connectTls({
-        ...target,
+        socket,
         servername: serverName,
         rejectUnauthorized: false,
         secureContext: (secureContext ??= createSecureContext()),
       })
-    : connect(target);
-  const finish = finisher(socket, report);
+    : socket;
   const headers = {
     host: serverName ?? formatEndpoint(server),
     'user-agent': 'quiclb-xdp',
     connection: 'close',
   };
-  request({ path, headers, createConnection: () => socket })
+  request({ path, headers, createConnection: () => stream })
     .on('response', ({ statusCode: code = 0 }) =>
       finish(code >= 200 && code < 400 ? { reason: 'answered' } : { reason: 'http_status', code }),
     )
@@ -90,8 +107,6 @@ export function probeHttp(
       finish(findingOf(error, tls && !error.code?.startsWith('HPE_') ? 'tls_failed' : 'not_http')),
     )
     .end();
-  socket.once('close', onClose);
-  return () => void socket.destroy();
 }
 
 function finisher(socket: Socket, report: Report): Report {

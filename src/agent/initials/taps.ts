@@ -8,7 +8,9 @@ import type { Job } from './job.js';
 const COMPLAINT_MS = 250;
 
 /** The bit of `enum directive_flag`. */
-export function directiveFlag(name: 'proven' | 'once' | 'reserve' | 'named' | 'unmatched' | 'later'): number {
+export function directiveFlag(
+  name: 'proven' | 'once' | 'reserve' | 'named' | 'unmatched' | 'later' | 'syn' | 'ack',
+): number {
   return enumerator('directive_flag', `DIRECTIVE_${name.toUpperCase()}`);
 }
 

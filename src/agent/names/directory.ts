@@ -2,9 +2,9 @@
 
 import type { Balancer } from '../../balancer/balancer.js';
 import { layouts } from '../../balancer/layouts.js';
-import { poolsOf, poolOffsets } from '../../compile/pools.js';
+import { poolsOf, poolOffsets, type Pool } from '../../compile/pools.js';
 import { counterOf, NO_ROUTE, routeCounters, RouteTable, type HoldDrop } from '../../compile/routes.js';
-import type { Route } from '../../config/model.js';
+import type { Protocol, Route } from '../../config/model.js';
 import type { Job } from '../initials/job.js';
 import type { KernelState } from '../threads/kernel-state.js';
 import { packTable, unpackTable, type PackedTable } from '../threads/packed-table.js';
@@ -19,7 +19,8 @@ interface Table {
 
 interface RoutesRecord {
   readonly routes: readonly Route[];
-  readonly tables: ReadonlyMap<string | undefined, Table>;
+  /** By protocol and group. */
+  readonly tables: ReadonlyMap<Protocol, ReadonlyMap<string | undefined, Table>>;
   readonly hasUngrouped: boolean;
   readonly firstCounter: number;
 }
@@ -34,17 +35,20 @@ export function packRoutes({ services, bank }: Balancer): PackedRoutes {
   const { firsts } = routeCounters(services, bank.routeCountsStart);
   services.forEach((slotted, index) => {
     if (!slotted.service.routing) return;
-    const pools = poolsOf(slotted).filter(({ protocol }) => protocol === 'quic');
+    const pools = poolsOf(slotted);
+    const tableOf = ({ first, size, servers }: Pool): Table => ({
+      first: bank.maglevStart + offsets[index] + first,
+      size,
+      serverSlots: new Set(servers.map(({ slot }) => slot)),
+    });
     records.set(slotted.slot, {
       routes: slotted.service.routing.routes,
       tables: new Map(
-        pools.map(({ group, first, size, servers }) => [
-          group,
-          {
-            first: bank.maglevStart + offsets[index] + first,
-            size,
-            serverSlots: new Set(servers.map(({ slot }) => slot)),
-          },
+        slotted.service.protocols.map((protocol) => [
+          protocol,
+          new Map(
+            pools.filter((pool) => pool.protocol === protocol).map((pool) => [pool.group, tableOf(pool)]),
+          ),
         ]),
       ),
       hasUngrouped: slotted.servers.some(({ server }) => server.group === undefined),
@@ -82,9 +86,17 @@ export class RouteDirectory {
    * The kernel's own choice stands if it lies in the route's group: the DCID may name that server, or the
    * client's socket be tied to it. Otherwise the group's Maglev table decides, as it would in the kernel.
    */
-  chooseServer({ routes, tables }: ServiceRoutes, route: number, { serverSlot, hash }: Job): number {
+  chooseServer(
+    { routes, tables }: ServiceRoutes,
+    protocol: Protocol,
+    route: number,
+    { serverSlot, hash }: Pick<Job, 'serverSlot' | 'hash'>,
+  ): number {
     const group = route === NO_ROUTE ? undefined : routes[route].group;
-    const { first, size, serverSlots } = tables.get(group) as Table;
+    const table = tables.get(protocol)?.get(group);
+    // A reload has just taken the protocol away.
+    if (!table) return 0;
+    const { first, size, serverSlots } = table;
     if (serverSlots.has(serverSlot)) return serverSlot;
     const slot = this.maglev[first + Math.floor((hash * size) / 2 ** 32)];
     // Two reloads in quick succession rewrite the bank before this thread is briefed.

@@ -96,7 +96,7 @@ export class NameRouter {
     // A server tells a client what is wrong with its ClientHello, which is more help than silence.
     const hello = reading === 'malformed' ? NO_HELLO : reading;
     const route = routes.table.match(hello);
-    const serverSlot = this.directory.chooseServer(routes, route, job);
+    const serverSlot = this.directory.chooseServer(routes, 'quic', route, job);
     const decision = { route, serverSlot, serverName: hello.serverName ?? '' };
     recent.set(key, decision);
     this.directory.count(job.serviceSlot, route, 1);

@@ -11,7 +11,7 @@ export const DROP_MEANINGS: Readonly<Record<string, string>> = {
   gso: 'Several datagrams came as one, which cannot take a PROXY header. Use native mode.',
   nat_exhausted: 'Live flows hold every NAT port. Add nat_source or servers, or raise table_size.',
   resizing: 'A new flow came while the tables were being copied. The client sends it again.',
-  no_agent: 'An Initial needed the agent, and none listened on its queue.',
+  no_agent: 'A new connection needed the agent, and none listened on its queue.',
   search: 'A search could not hold this packet, or no longer needed it. The client sends it again.',
   not_owner: 'A server answered a search for a connection that it does not own. This is normal.',
   no_owner:
@@ -43,5 +43,5 @@ export const DROP_MEANINGS: Readonly<Record<string, string>> = {
 
   expired: 'A ClientHello was not complete in time, so its name was never read.',
   evicted: 'An unfinished ClientHello made room for a newer one.',
-  too_many: 'A connection sent too many datagrams before its name.',
+  too_many: 'A connection sent too many packets before its name.',
 };

@@ -28,14 +28,14 @@ export class AutoSwitch {
 }
 
 /** A service that is in `auto` mode, or that `quiclb-xdp retry` could put there. */
-export interface AutoService extends Pick<Retry, 'mode' | 'auto'> {
+export interface AutoService extends Pick<Retry, 'mode' | 'auto' | 'guardsTcp'> {
   readonly slot: number;
   readonly name: string;
 }
 
 export function autoServicesOf({ services }: Balancer): AutoService[] {
   return services.flatMap(({ slot, service: { name, retry } }) =>
-    retry ? { slot, name, mode: retry.mode, auto: retry.auto } : [],
+    retry ? { slot, name, mode: retry.mode, auto: retry.auto, guardsTcp: retry.guardsTcp } : [],
   );
 }
 
@@ -58,7 +58,7 @@ export class AutoMode {
       this.switches.set(slot, auto);
 
       const wasActive = state.get('retry_active') !== 0;
-      const active = auto.sample(service.auto, wasActive, initialsOf(slot), performance.now());
+      const active = auto.sample(service.auto, wasActive, initialsOf(service), performance.now());
       if (active === wasActive) continue;
       state.set('retry_active', active);
       // If `quiclb-xdp retry` has chosen a mode this very moment, that choice stands.
@@ -66,18 +66,22 @@ export class AutoMode {
       if (mode !== 'auto') state.set('retry_active', mode === 'active');
       else
         this.announce(
-          `${name}: Retry is ${active ? 'on' : 'off'}, at ${Math.round(auto.rate)} Initials a second`,
+          `${name}: Retry is ${active ? 'on' : 'off'}, at ${Math.round(auto.rate)} Initials ${service.guardsTcp ? 'and SYNs ' : ''}a second`,
         );
     }
   }
 }
 
 /** Reads the one counter that matters, since a thousand services may be in `auto` mode. */
-function initialsReader(kernel: KernelState): (slot: number) => number {
+function initialsReader(kernel: KernelState): (service: AutoService) => number {
   const offset = layouts()
     .struct('service_counters')
     .offsetOf(`events[${enumerator('event', 'EVENT_INITIALS')}]`);
-  const counts = kernel.map('service_counts');
-  return (slot) =>
-    counts.lookupPerCpu(slot).reduce((sum, cpu) => sum + Number(cpu.readBigUInt64LE(offset)), 0);
+  const read = (map: 'service_counts' | 'tcp_by_service', slot: number): number =>
+    kernel
+      .map(map)
+      .lookupPerCpu(slot)
+      .reduce((sum, cpu) => sum + Number(cpu.readBigUInt64LE(offset)), 0);
+  return ({ slot, guardsTcp }) =>
+    read('service_counts', slot) + (guardsTcp ? read('tcp_by_service', slot) : 0);
 }

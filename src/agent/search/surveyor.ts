@@ -14,6 +14,7 @@ import { sourceAddressOf } from '../../balancer/server-record.js';
 import type { SlottedServer, SlottedService } from '../../compile/slots.js';
 import { searchBudget, type Endpoint } from '../../config/model.js';
 import { familyOf } from '../../config/values/address.js';
+import { datagramHeader } from '../../config/service/proxy.js';
 import type { AgentPart } from '../part.js';
 import { PeriodicTask } from '../periodic-task.js';
 
@@ -148,7 +149,8 @@ export class Surveyor implements AgentPart {
       address: sourceAddressOf(this.balancer.serverRecord(server.slot)),
       port: socket.address().port,
     };
-    const prefix = service.proxyProtocol ? [probeProxyHeader(client, service.listen[0])] : [];
+    const format = datagramHeader(service);
+    const prefix = format ? [probeProxyHeader(format, client, service.listen[0])] : [];
     const strays = speaksQuic ? [randomBytes(STRAY_LENGTH).fill(0x40, 0, 1)] : [];
     // A packet that cannot be sent is one that is not answered.
     for (const packet of [...strays, negotiationProbe(randomBytes(8))])

@@ -6,6 +6,7 @@ const MAP_NAMES = [
   'runtime',
   'service_states',
   'service_counts',
+  'tcp_by_service',
   'agent_sockets',
   'agent_handoffs',
   'reservations',
@@ -13,6 +14,7 @@ const MAP_NAMES = [
   'maglev',
   'route_counts',
   'name_notes',
+  'answered_syns',
 ] as const;
 
 export function mapIdsOf(balancer: Balancer): Map<string, number> {

@@ -1,4 +1,4 @@
-// The program of a packet thread. It serves Initials and searches, sends the heartbeat and switches `auto` mode, and does nothing
+// The program of a packet thread. It serves Initials, searches and new TCP connections, sends the heartbeat and switches `auto` mode, and does nothing
 // whose time grows with the configuration or the host. All such work belongs to the main thread.
 
 import { setImmediate as nextTurn } from 'node:timers/promises';
@@ -13,6 +13,9 @@ import { RouteDirectory } from '../names/directory.js';
 import { AutoMode, type AutoService } from '../retry/auto.js';
 import { KernelDataPlane } from '../search/data-plane.js';
 import { SearchLane } from '../search/lane.js';
+import { SplicePlane } from '../tcp/data-plane.js';
+import { SegmentLane } from '../tcp/lane.js';
+import { Splicer } from '../tcp/splicer.js';
 import { beat } from './heartbeat.js';
 import { KernelState } from './kernel-state.js';
 import type { Assignment, Briefing, Order, Report, ThreadData } from './messages.js';
@@ -26,13 +29,24 @@ class PacketThread {
   private state?: KernelState;
   private dispatcher?: Dispatcher;
   private searches?: SearchLane;
+  private splicer?: Splicer;
+  private segments?: SegmentLane;
   private autoServices: readonly AutoService[] = [];
   private serving = false;
   private readonly auto = new AutoMode((message) => this.report({ kind: 'info', message }));
   private readonly taps: Taps;
   private readonly pump = new Pump(
-    (queue) => (this.dispatcher?.serve(queue) ?? 0) + (this.searches?.serve(queue) ?? 0),
-    () => this.searches?.searcher.advance(performance.now()) ?? Infinity,
+    (queue) =>
+      (this.dispatcher?.serve(queue) ?? 0) +
+      (this.searches?.serve(queue) ?? 0) +
+      (this.segments?.serve(queue) ?? 0),
+    () => {
+      const now = performance.now();
+      return Math.min(
+        this.searches?.searcher.advance(now) ?? Infinity,
+        this.splicer?.advance(now) ?? Infinity,
+      );
+    },
   );
   private readonly timers = [
     setInterval(() => this.state && beat(this.state.runtime, this.data), HEARTBEAT_MS),
@@ -55,12 +69,17 @@ class PacketThread {
   private takeBriefing({ mapIds, directory, routes, pools, autoServices }: Briefing): void {
     this.state?.close();
     const state = (this.state = new KernelState(mapIds));
+    const [tally, routeDirectory] = [new Tally(state), new RouteDirectory(routes, state, this.data.index)];
     this.dispatcher = new Dispatcher(
       new Directory(directory),
       new Forwarder(this.taps, state),
-      new Tally(state),
-      new RouteDirectory(routes, state, this.data.index),
+      tally,
+      routeDirectory,
     );
+    const splicePlane = new SplicePlane(routeDirectory, this.taps, state);
+    this.splicer ??= new Splicer(splicePlane);
+    this.splicer.plane = splicePlane;
+    this.segments = new SegmentLane(this.splicer, tally);
     const plane = new KernelDataPlane(pools, state, this.taps);
     this.searches ??= new SearchLane(plane, this.taps);
     this.searches.searcher.plane = plane;

@@ -128,7 +128,13 @@ function checkQueues({ links }: Balancer): Outcome {
 
 /** Only tokens that servers check have a date that another host reads. */
 function checkClock(config: Config): Outcome[] {
-  if (!config.services.some(({ retry }) => retry && retry.token.format !== 'no-shared-state')) return [];
+  if (
+    !config.services.some(
+      ({ retry, protocols }) =>
+        protocols.includes('quic') && retry && retry.token.format !== 'no-shared-state',
+    )
+  )
+    return [];
   if (isClockSynchronised()) return [ok('the clock is synchronised')];
   return [
     warn(

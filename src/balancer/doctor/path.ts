@@ -4,9 +4,10 @@ import { tunnelOverhead } from '../../compile/servers.js';
 import { translates, type Endpoint } from '../../config/model.js';
 import { familyOf, formatEndpoint } from '../../config/values/address.js';
 import { grouped, listed } from '../../config/values/text.js';
+import { datagramHeader } from '../../config/service/proxy.js';
 import { routeTo } from '../../kernel/netlink/routes.js';
 import { MIN_INITIAL_DATAGRAM } from '../../quic/header.js';
-import { formatProxyHeader } from '../../quic/proxy-header.js';
+import { formatProxyHeaderAs } from '../../quic/proxy-header.js';
 import { IP_HEADER, UDP_HEADER } from '../header-lengths.js';
 import { CRYPTO_ERROR, describeError } from '../probe/findings.js';
 import { fail, ok, skip, Untried, warn, type Outcome } from './checks.js';
@@ -198,10 +199,11 @@ async function largestPassing(prober: Prober, target: Target, most: number): Pro
 
 /** All that surrounds a client's datagram on its way to the server. */
 function overheadOf(prober: Prober, target: Target): number {
-  const { forward, proxyProtocol } = target.slotted.service;
+  const { forward } = target.slotted.service;
+  const format = datagramHeader(target.slotted.service);
   const [inner, outer] = [target.listen, target.server].map(({ address }) => IP_HEADER[familyOf(address)]);
   const client = { address: prober.clientOf(target), port: 65_535 };
-  const proxy = proxyProtocol ? formatProxyHeader({ client, service: target.listen }).length : 0;
+  const proxy = format ? formatProxyHeaderAs(format, 'udp', { client, service: target.listen }).length : 0;
   const ip = translates(forward) ? outer : inner + tunnelOverhead(forward, familyOf(target.server.address));
   return ip + UDP_HEADER + proxy;
 }

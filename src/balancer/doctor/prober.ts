@@ -13,7 +13,8 @@
 import { randomBytes, randomInt } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { familyOf, formatEndpoint } from '../../config/values/address.js';
-import { datagramProtocol, type Endpoint, type Protocol } from '../../config/model.js';
+import { datagramProtocol, routesTcp, type Endpoint, type Protocol } from '../../config/model.js';
+import { datagramHeader } from '../../config/service/proxy.js';
 import { sendFrom } from '../../kernel/sockets/borrowed-address.js';
 import { sendIcmp } from '../../kernel/sockets/icmp.js';
 import { Sniffer } from '../../kernel/sockets/sniffer.js';
@@ -165,9 +166,11 @@ export class Prober {
     for (const patienceMs of PATIENCE_MS) {
       const stateless = isJoined(target);
       if (!stateless) await this.rules.admit(target.slotted.service, this.clientOf(target));
-      const ends = stateless
-        ? { client: { address: this.clientOf(target), port: this.freshPort() }, service: target.listen }
-        : this.hashedEnds(target, 'tcp');
+      // With routes, the program sends a SYN to the server that it is told.
+      const ends =
+        stateless || routesTcp(target.slotted.service)
+          ? { client: { address: this.clientOf(target), port: this.freshPort() }, service: target.listen }
+          : this.hashedEnds(target, 'tcp');
       const sequence = randomInt(2 ** 31);
       const noted = this.flows.add(ends.client, 'tcp', target.id);
       let seen: Reply | undefined, mss: number | undefined;
@@ -192,14 +195,15 @@ export class Prober {
 
   bySocket(
     target: Target,
-    { source, proxyHeader = target.slotted.service.proxyProtocol }: SocketOptions,
+    { source, proxyHeader = datagramHeader(target.slotted.service) !== undefined }: SocketOptions,
   ): Channel {
     const { address, port } = ownEndpoint(target);
     const destination = this.socket.destination(address, port);
     if (!destination) throw new Untried('this kernel has no IPv6');
     const client = { address: sourceOf(target), port: this.socket.port };
     if (source) return { client, send: (datagram) => sendFrom(source, datagram, address, port) };
-    const header = proxyHeader ? [probeProxyHeader(client, target.listen)] : [];
+    const format = datagramHeader(target.slotted.service) ?? 'nginx-quic-lb';
+    const header = proxyHeader ? [probeProxyHeader(format, client, target.listen)] : [];
     return {
       client,
       send: (datagram) => this.socket.send(Buffer.concat([...header, datagram]), destination),

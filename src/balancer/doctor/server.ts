@@ -3,6 +3,7 @@
 import type { SlottedServer, SlottedService } from '../../compile/slots.js';
 import { familyOf, isLoopback, isWildcard } from '../../config/values/address.js';
 import { isDirectReturn, type Endpoint } from '../../config/model.js';
+import { protocolsOf } from '../../config/service/checks.js';
 import type { Balancer } from '../balancer.js';
 import { isDrained } from '../probe/availability.js';
 import { hasNextHop } from '../server-record.js';
@@ -78,7 +79,7 @@ async function checkTarget(
   target: Target,
   first: boolean,
 ): Promise<Check[]> {
-  const { protocols } = target.slotted.service;
+  const protocols = protocolsOf(target.slotted.service, target.server.group);
   const checks = isJoined(target) ? named('tunnel', await checkTunnel(prober, target)) : [];
   if (checks.some(({ result }) => result === 'fail')) return checks;
   if (protocols.includes('quic'))

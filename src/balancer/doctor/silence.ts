@@ -3,6 +3,7 @@
 import { connect } from 'node:net';
 import { addressBits, familyOf } from '../../config/values/address.js';
 import { tunnels } from '../../config/model.js';
+import { datagramHeader } from '../../config/service/proxy.js';
 import { fail, type Outcome } from './checks.js';
 import { sourceOf, type Prober } from './prober.js';
 import { converse, type Conversation } from './quic-tries.js';
@@ -15,7 +16,7 @@ export async function explainSilence(
   target: Target,
   { error }: Conversation,
 ): Promise<Outcome> {
-  const { proxyProtocol } = target.slotted.service;
+  const proxyProtocol = datagramHeader(target.slotted.service) !== undefined;
   // A program that steers among a server's sockets may refuse the header, and that draws the same ICMP error.
   if (error && !(proxyProtocol && error.rejection === 'port closed')) return explainError(target, error);
   const [other, isUp] = await Promise.all([

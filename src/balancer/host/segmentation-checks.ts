@@ -2,6 +2,7 @@
 
 import { familyOf } from '../../config/values/address.js';
 import { datagramProtocol, tunnels, type Service } from '../../config/model.js';
+import { datagramHeader } from '../../config/service/proxy.js';
 import type { Link } from '../../kernel/netlink/links.js';
 import { Finding, type Attached, type HostView } from './findings.js';
 import { devicesBeneath } from './stacked-devices.js';
@@ -52,7 +53,7 @@ function missingHeader({ forward, servers }: Service): string | undefined {
 /** A prefix would land on the first datagram alone. */
 export function checkUdpSegmentation(link: Attached, host: HostView): Finding | undefined {
   for (const service of host.config.services.filter(datagramProtocol)) {
-    const change = service.proxyProtocol ? 'its PROXY header' : missingHeader(service);
+    const change = datagramHeader(service) ? 'its PROXY header' : missingHeader(service);
     if (change) return checkBatches(link, host, UDP, service, change);
   }
   return undefined;

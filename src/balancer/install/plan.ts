@@ -3,6 +3,7 @@
 import { createHash, randomBytes } from 'node:crypto';
 import { needsRelay } from '../../compile/links.js';
 import { assignListenAddresses } from '../../compile/listen-addresses.js';
+import { splices } from '../../compile/services.js';
 import { assignSlots } from '../../compile/slots.js';
 import type { Config } from '../../config/index.js';
 import type { Balancer } from '../balancer.js';
@@ -59,6 +60,7 @@ export function plan(
     localAddresses: topology.localAddresses,
     hostDigest: digestOf(topology),
     relays: needsRelay(topology.links),
+    hasSpliced: previous?.manifest.hasSpliced || config.services.some(splices),
     restore,
   };
   return { manifest, config, topology };

@@ -36,7 +36,7 @@ export class Importer {
     return this.progress.get('refused');
   }
 
-  /** `entry` is a `struct record` for a learned CID, and otherwise a `struct flow`. */
+  /** `entry` is a `struct record` for a learned CID, and otherwise a `struct flow` with any `struct spliced_flow` behind it. */
   add(kind: ImportKind, entry: Buffer): void {
     const start = this.waiting * this.size;
     this.records.set(entry, start);

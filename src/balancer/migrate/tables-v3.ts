@@ -9,24 +9,33 @@ export const tablesV3: OldTables = ({ previous, owners, recentTicks, staleBefore
   const proven = enumerator('grade', 'GRADE_PROVEN');
   const firstTcp = firstTcpFlow(previous.manifest.tableSize);
   const protocolOf = (id: number): 'quic' | 'tcp' => (id < firstTcp ? 'quic' : 'tcp');
-  const [clientAt, portsAt, recordAt, defaultAt] = [
+  const [clientAt, portsAt, recordAt, defaultAt, spliceAt] = [
     'client',
     'client_port',
     'port_record',
     'quic.default_server',
+    'tcp.splice',
   ].map((field) => layouts().struct('flow').offsetOf(field));
+  const splicedSize = layouts().struct('spliced_flow').size;
+  const maps = ['flows', 'learned_cids', 'spliced_flows'].map((name) => previous.map(name));
   const digestOfLease = (leases: Leases, id: number, key: number): number =>
     fold(
       fold(key, leases.serverId(id)),
       (leases.state(id) << 8) | (leases.grade(id) << 1) | Number(leases.used(id) < staleBefore),
     ) | 1;
 
-  withMemory([previous.map('flows'), previous.map('learned_cids')], (flowMemory, cidMemory) => {
+  withMemory(maps, (flowMemory, cidMemory, spliceMemory) => {
     const flows = new Flows(flowMemory);
+    const entryOf = (id: number): Buffer => {
+      const [flow, at] = [flows.entry(id), (id - firstTcp) * splicedSize];
+      return id >= firstTcp && flow[spliceAt]
+        ? Buffer.concat([flow, spliceMemory.subarray(at, at + splicedSize)])
+        : flow;
+    };
     const keyOf = (id: number): number =>
       fold(
         fold(fold(fold(0, flows.word(id, clientAt + 12)), flows.word(id, portsAt)), flows.word(id, recordAt)),
-        id < firstTcp ? flows.word(id, defaultAt) : 0,
+        id < firstTcp ? flows.word(id, defaultAt) : flows.word(id, spliceAt - 3) >>> 24,
       );
     // What a QUIC flow knows of its socket can outlast the flow.
     const isNeeded = (id: number): boolean =>
@@ -36,7 +45,7 @@ export const tablesV3: OldTables = ({ previous, owners, recentTicks, staleBefore
       count: flows.count,
       digestOf: (id) => flows.used(id) && digestOfLease(flows, id, keyOf(id)),
       convert: (id) =>
-        isNeeded(id) ? [id < firstTcp ? 'IMPORT_QUIC_FLOW' : 'IMPORT_TCP_FLOW', flows.entry(id)] : undefined,
+        isNeeded(id) ? [id < firstTcp ? 'IMPORT_QUIC_FLOW' : 'IMPORT_TCP_FLOW', entryOf(id)] : undefined,
       inUseBy: (id) =>
         flows.grade(id) === proven &&
         (id >= firstTcp || flows.idle(id) < recentTicks) &&

@@ -71,6 +71,8 @@ export interface RetryStatus extends Verdicts {
   readonly mode: RetryMode;
   readonly configured_mode: RetryMode;
   readonly active: boolean;
+  /** While it is active, SYNs get cookies. */
+  readonly tcp: boolean;
   readonly token_format: string;
   readonly without_agent: 'forward' | 'drop';
 }
@@ -216,6 +218,7 @@ function retryStatus(balancer: Balancer, slotted: SlottedService): RetryStatus |
     mode: retryModeOf(balancer, slotted) ?? retry.mode,
     configured_mode: retry.mode,
     active: state.get('retry_active') !== 0,
+    tcp: retry.guardsTcp === true,
     token_format: retry.token.format,
     without_agent: retry.withoutAgent,
     ...verdictsOf(Object.fromEntries(counts)),

@@ -2,6 +2,7 @@
 
 import type { Check } from '../../config/service/checks.js';
 import { isDirectReturn, tunnels, type Service } from '../../config/model.js';
+import { datagramHeader } from '../../config/service/proxy.js';
 
 /** The kernel's state holds a reason's place in this list, from 1, and `status --json` its name. Only append. */
 export const REASONS = [
@@ -115,14 +116,15 @@ function explain({ reason, code = 0 }: Finding, service: Service, check: Check):
 }
 
 /** Silence says nothing by itself, so this lists what causes it in a service like this one. */
-function likelyCauses({ forward, proxyProtocol, tunnel }: Service, { protocol, probe }: Check): string[] {
+function likelyCauses(service: Service, { protocol, probe }: Check): string[] {
+  const { forward, tunnel } = service;
   const causes = ['host down', 'firewall'];
   if (!protocol) return [...causes, 'slower than "interval"'];
   if (tunnels(forward)) causes.push(`no ${forward} tunnel or decap`);
   if (forward === 'join') causes.push('not joined with this key', 'nothing listens on its port');
   if (forward === 'join' && tunnel.return === 'direct') causes.push('source check');
   if (isDirectReturn(forward)) causes.push('service address not on the server');
-  if (proxyProtocol && protocol !== 'tcp') causes.push('cannot read the PROXY header');
+  if (datagramHeader(service) && protocol !== 'tcp') causes.push('cannot read the PROXY header');
   if (probe.type === 'version-negotiation' && !probe.fallback) causes.push('needs "probe": "handshake"');
   return causes;
 }

@@ -3,7 +3,7 @@
 import { familyOf, isWildcard } from '../../config/values/address.js';
 import type { Config, Endpoint, Service } from '../../config/model.js';
 import { listAddresses } from '../../kernel/netlink/addresses.js';
-import { formatProxyHeader } from '../../quic/proxy-header.js';
+import { formatProxyHeaderAs, type ProxyFormat } from '../../quic/proxy-header.js';
 import type { Balancer } from '../balancer.js';
 import { currentEgresses } from '../host/stacked-devices.js';
 
@@ -23,9 +23,17 @@ export function ownAddresses({ links }: Balancer): string[] {
 }
 
 /** For a probe from this host's own socket. The client's address stands in for a `listen` that the header cannot hold. */
-export function probeProxyHeader(client: Endpoint, listen: Endpoint): Buffer {
+export function probeProxyHeader(
+  format: ProxyFormat,
+  client: Endpoint,
+  listen: Endpoint,
+  transport: 'tcp' | 'udp' = 'udp',
+): Buffer {
   const fits = familyOf(listen.address) === familyOf(client.address) && !isWildcard(listen.address);
-  return formatProxyHeader({ client, service: fits ? listen : { ...client, port: listen.port } });
+  return formatProxyHeaderAs(format, transport, {
+    client,
+    service: fits ? listen : { ...client, port: listen.port },
+  });
 }
 
 export class Sources {

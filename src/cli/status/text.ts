@@ -138,15 +138,18 @@ function routedConnections({ routing }: ServiceStatus): Counts {
   return { ...Object.fromEntries(byRoute), '(no route)': routing.unmatched };
 }
 
-function retryLine({ retry }: ServiceStatus, agentRuns: boolean): string[] {
+function retryLine({ retry, protocols }: ServiceStatus, agentRuns: boolean): string[] {
   if (!retry) return [];
   const notes = [
     retry.mode === 'auto' ? `auto, now ${retry.active ? 'active' : 'inactive'}` : retry.mode,
     ...(retry.mode === retry.configured_mode ? [] : [`switched from ${retry.configured_mode}`]),
-    `${retry.token_format} tokens`,
+    ...(protocols.includes('quic') ? [`${retry.token_format} tokens`] : []),
+    ...(retry.tcp ? ['SYN cookies'] : []),
   ];
   const fate = retry.without_agent === 'drop' ? 'dropped' : 'forwarded unchecked';
-  const withoutAgent = agentRuns ? '' : `; with no agent, Initials that need it are ${fate}`;
+  const withoutAgent = agentRuns
+    ? ''
+    : `; with no agent, ${retry.tcp ? 'new connections' : 'Initials'} that need it are ${fate}`;
   return [line('retry', notes.join(', ') + withoutAgent)];
 }
 

@@ -1,6 +1,6 @@
 // The health checks that a server gets: one for each protocol that it serves, and any that "health" adds.
 
-import type { DnsProbe, Probe, Protocol, Server, Service } from '../model.js';
+import { routesTcp, type DnsProbe, type Probe, type Protocol, type Server, type Service } from '../model.js';
 import { probeOfGroup } from './routes.js';
 
 export interface Check {
@@ -32,9 +32,12 @@ const OWN_PROBES: Readonly<Record<Protocol, OwnProbes>> = {
   tcp: { usual: () => ({ type: 'tcp' }), others: [] },
 };
 
-/** Routes choose only among QUIC's servers, so a server in a group serves nothing else. */
-export function protocolsOf({ protocols }: Service, group: string | undefined): readonly Protocol[] {
-  return group === undefined ? protocols : protocols.filter((protocol) => protocol === 'quic');
+/** A server in a group serves only what routes can send it. */
+export function protocolsOf(service: Service, group: string | undefined): readonly Protocol[] {
+  const { protocols } = service;
+  return group === undefined || routesTcp(service)
+    ? protocols
+    : protocols.filter((protocol) => protocol === 'quic');
 }
 
 export function checksOf(service: Service, { group }: Pick<Server, 'group'>): Check[] {

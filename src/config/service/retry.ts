@@ -2,14 +2,19 @@ import type { TokenFormat, TokenKey } from '../../quic/token/config.js';
 import { defaultOffRate, DEFAULTS, defaultWithoutAgent } from '../defaults.js';
 import { readHostKeys } from './host-keys.js';
 import type { KeyReader } from '../read/keys.js';
-import type { Retry } from '../model.js';
+import { canSplice, type ForwardMode, type Protocol, type Retry } from '../model.js';
 import type { Cursor } from '../read/problems.js';
 import type { RetryInput } from '../schema.js';
 
 /** The draft's tokens give the key sequence 7 bits; nginx-quic-lb's give it an octet. */
 const MAX_DRAFT_KEY_SEQ = 127;
 
-export function buildRetry(input: RetryInput, keys: KeyReader, cursor: Cursor): Retry | undefined {
+export function buildRetry(
+  input: RetryInput,
+  hasQuic: boolean,
+  keys: KeyReader,
+  cursor: Cursor,
+): Retry | undefined {
   if (!cursor.at('token_format').isSound) return undefined;
   const format = input.token_format ?? DEFAULTS.tokenFormat;
   const lifetimeMs = input.lifetime ?? DEFAULTS.tokenLifetimeMs;
@@ -23,11 +28,14 @@ export function buildRetry(input: RetryInput, keys: KeyReader, cursor: Cursor): 
   }
   return {
     mode: input.mode ?? DEFAULTS.retryMode,
+    ...(cursor.at('tcp').isSound && input.tcp && { guardsTcp: true }),
     token: {
       format,
-      keys: cursor.at('keys').isReadable
-        ? buildTokenKeys(input.keys ?? [], format, keys, cursor.at('keys'))
-        : [],
+      // Cookies need none.
+      keys:
+        cursor.at('keys').isReadable && (hasQuic || input.keys?.length)
+          ? buildTokenKeys(input.keys ?? [], format, keys, cursor.at('keys'))
+          : [],
       hostKeys: readHostKeys(input, format, keys, cursor),
       lifetimeSeconds: lifetimeMs / 1000,
     },
@@ -37,6 +45,20 @@ export function buildRetry(input: RetryInput, keys: KeyReader, cursor: Cursor): 
       ? { policy: 'allow', versions: input.allow_versions }
       : { policy: 'deny', versions: input.deny_versions ?? [] },
   };
+}
+
+export function checkTcpGuard(
+  protocols: readonly Protocol[],
+  forward: ForwardMode | undefined,
+  cursor: Cursor,
+): void {
+  if (!protocols.includes('tcp'))
+    cursor.error('the service has no TCP', 'Add "tcp" to "protocols", or remove this.');
+  else if (forward && !canSplice(forward))
+    cursor.error(
+      `with ${forward} the servers answer clients themselves, so the balancer can send no SYN cookie`,
+      "Remove it, and leave SYN floods to the servers' own cookies. Or use nat or dnat.",
+    );
 }
 
 /** Explains the case where a server behind `nat` cannot check the client address in a token. */

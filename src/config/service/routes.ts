@@ -4,7 +4,15 @@ import type * as z from 'zod';
 import { DEFAULTS } from '../defaults.js';
 import { field, list, name as groupName, object, oneOrMore } from '../read/fields.js';
 import { LIMITS } from '../limits.js';
-import type { Probe, Route, Routing, Service } from '../model.js';
+import {
+  canSplice,
+  routesTcp,
+  type ForwardMode,
+  type Probe,
+  type Route,
+  type Routing,
+  type Service,
+} from '../model.js';
 import type { Cursor } from '../read/problems.js';
 import { suggest } from '../read/suggest.js';
 import { printable, quote } from '../values/text.js';
@@ -49,13 +57,17 @@ interface RoutingInput {
   readonly servers: readonly { group?: string }[];
 }
 
-export function buildRouting(input: RoutingInput, service: Cursor): Routing | undefined {
+export function buildRouting(
+  input: RoutingInput,
+  forward: ForwardMode | undefined,
+  service: Cursor,
+): Routing | undefined {
   if (!service.at('routes').isSound) return undefined;
   const routes = (input.routes ?? []).map((each, index) => buildRoute(each, service.at('routes', index)));
   checkOverlaps(routes, service.at('routes'));
   if (service.at('servers').isSound) checkGroups(routes, input.servers, service);
   if (routes.length > 0 && service.at('protocols').isSound && service.at('servers').isSound)
-    checkProtocols(input, service);
+    checkProtocols(input, forward, service);
   if (routes.length > 0) return { routes, withoutAgent: input.without_agent ?? DEFAULTS.routesWithoutAgent };
   if (input.without_agent && service.at('without_agent').isSound)
     service
@@ -112,11 +124,20 @@ function checkGroups(routes: readonly Route[], servers: RoutingInput['servers'],
   });
 }
 
-function checkProtocols({ protocols = DEFAULTS.protocols, servers }: RoutingInput, service: Cursor): void {
+function checkProtocols(
+  { protocols = DEFAULTS.protocols, servers }: RoutingInput,
+  forward: ForwardMode | undefined,
+  service: Cursor,
+): void {
+  if (protocols.includes('udp'))
+    return service
+      .at('routes')
+      .error('plain UDP has no name to be routed by', 'Give it a service of its own, or remove the routes.');
+  if (!forward || canSplice(forward)) return;
   if (!protocols.includes('quic'))
     service
       .at('routes')
-      .error('only QUIC can be routed by name', 'Add "quic" to "protocols", or remove the routes.');
+      .error(`with ${forward}, only QUIC can be routed by name`, 'Use nat or dnat, or remove the routes.');
   else if (protocols.includes('tcp') && servers.every(({ group }) => group !== undefined))
     service
       .at('protocols')
@@ -148,12 +169,18 @@ export function routeJson({ serverNames, alpn, group }: Route): object {
 }
 
 /** The lines of `check`, each with its label. */
-export function describeRouting({ routing, servers, lookups = [], protocols }: Service): [string, string][] {
+export function describeRouting(service: Service): [string, string][] {
+  const { routing, servers, lookups = [], protocols, forward } = service;
   if (!routing) return [];
   const ungrouped = 'the servers without a group';
   const hasUngrouped = [...servers, ...lookups].some(({ group }) => group === undefined);
   const fallback = hasUngrouped ? `go to ${ungrouped}` : 'are dropped';
-  const tcp: [string, string] = ['TCP', `connections ${fallback}, whatever their name`];
+  const tcp: [string, string] = [
+    'TCP',
+    routesTcp(service)
+      ? `is routed by name too; connections without TLS ${hasUngrouped ? fallback : 'are reset'}`
+      : `connections ${fallback}, whatever their name: ${forward} cannot route TCP by name`,
+  ];
   return [
     ...routing.routes.map(({ serverNames, alpn, group }): [string, string] => {
       const narrowed = alpn.length > 0 ? ` with ${alpn.join(' or ')}` : '';

@@ -5,7 +5,8 @@ import { checkHostKeys } from './host-keys.js';
 import type { KeyReader } from '../read/keys.js';
 import { PROTOCOLS, type LearnCids, type Listener, type Service } from '../model.js';
 import type { Cursor } from '../read/problems.js';
-import { buildRetry, checkRetryBehindNat } from './retry.js';
+import { checkProxyProtocol, datagramHeader } from './proxy.js';
+import { buildRetry, checkRetryBehindNat, checkTcpGuard } from './retry.js';
 import { buildRouting } from './routes.js';
 import type { ServiceInput } from '../schema.js';
 import { buildServers, type ServerContext } from './servers.js';
@@ -28,14 +29,7 @@ export function buildService(
   const named: readonly string[] = sound('protocols') ?? DEFAULTS.protocols;
   const protocols = PROTOCOLS.filter((protocol) => named.includes(protocol));
   const proxyProtocol = sound('proxy_protocol') ?? false;
-  if (proxyProtocol && forward && forward !== 'nat') {
-    cursor
-      .at('proxy_protocol')
-      .error(
-        `proxy_protocol is for nat only; with ${forward} the server already sees the client's address`,
-        'Remove it, or use "forward": "nat".',
-      );
-  }
+  checkProxyProtocol({ proxyProtocol, protocols, forward }, cursor.at('proxy_protocol'));
 
   const cidFormat = input.cid_format ?? DEFAULTS.cidFormat;
   const cidConfigs =
@@ -51,7 +45,7 @@ export function buildService(
     !withoutRetry &&
     cursor.at('retry').isReadable &&
     input.retry &&
-    buildRetry(input.retry, keys, cursor.at('retry'));
+    buildRetry(input.retry, protocols.includes('quic'), keys, cursor.at('retry'));
   const tokenFormat = retry ? retry.token.format : input.retry === undefined ? null : undefined;
   const { servers, lookups } = cursor.at('servers').isReadable
     ? buildServers(
@@ -62,9 +56,15 @@ export function buildService(
     : { servers: [], lookups: [] };
 
   if (retry && tokenFormat === 'nginx') checkHostKeys(input, retry, { servers, lookups }, cursor);
-  if (retry && forward === 'nat') checkRetryBehindNat(retry, proxyProtocol, cursor.at('retry'));
+  if (retry && forward === 'nat' && protocols.includes('quic'))
+    checkRetryBehindNat(
+      retry,
+      datagramHeader({ proxyProtocol, protocols }) !== undefined,
+      cursor.at('retry'),
+    );
+  if (retry && retry.guardsTcp) checkTcpGuard(protocols, forward, cursor.at('retry', 'tcp'));
 
-  const routing = buildRouting(input, cursor);
+  const routing = buildRouting(input, forward, cursor);
   const learnCids = protocols.includes('udp') ? undefined : buildLearnCids(sound('learn_cids'));
   const health = buildHealth(sound('health'), protocols, cursor.at('health'));
   const slowStartMs = sound('slow_start');

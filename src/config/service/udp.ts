@@ -14,7 +14,10 @@ export function checkPlainUdp(input: ServiceInput, service: Service, cursor: Cur
         'Keep one. "udp" is for those that are not QUIC.',
       );
   }
-  const has = { cid_configs: service.cidConfigs.length > 0, retry: input.retry !== undefined };
+  const has = {
+    cid_configs: service.cidConfigs.length > 0,
+    retry: input.retry !== undefined && !input.retry.tcp,
+  };
   for (const field of ['cid_configs', 'retry'] as const) {
     if (has[field])
       cursor

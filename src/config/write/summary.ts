@@ -17,6 +17,7 @@ import {
   type Server,
   type Service,
 } from '../model.js';
+import { describeProxyProtocol } from '../service/proxy.js';
 import { describeRouting } from '../service/routes.js';
 import { describeStampFit } from '../service/stamp-fit.js';
 import { counted, grouped, printable } from '../values/text.js';
@@ -24,12 +25,6 @@ import { listenTexts } from './to-conf-json.js';
 import { formatDuration } from '../values/readers.js';
 
 type Row = [label: string, text: string];
-
-const PROXY_NOTE = [
-  'Only servers made for nginx-quic-lb, or that call parseProxyHeader,',
-  'can read that header. nginx, Caddy, HAProxy, ngtcp2, aioquic, Knot,',
-  'Hickory and picoquic cannot: use dnat or l2 to show them the client.',
-];
 
 /** `capacity` is a paragraph to show before the verdict. */
 export function summarise(config: Config, capacity?: string): string {
@@ -56,7 +51,7 @@ function describeService(service: Service): string {
     ...describeAccess(service),
     ['protocols', describeProtocols(service)],
     ['forward', describeForward(service)],
-    ...(service.proxyProtocol ? PROXY_NOTE.map((text): Row => ['', text]) : []),
+    ...describeProxyProtocol(service).map((text): Row => ['', text]),
     ...cidConfigs.map((config): Row => [`config ${config.id}`, describeCidConfig(config)]),
     ...(service.protocols.includes('udp')
       ? []
@@ -67,7 +62,7 @@ function describeService(service: Service): string {
     ...(cidConfigs.length > 0 ? [['stamp', describeStampFit(cidConfigs)] as Row] : []),
     ['health', health ? describeHealth(health) : 'off'],
     ...(slowStartMs ? [['slow start', formatDuration(slowStartMs)] as Row] : []),
-    ['retry', retry ? describeRetry(retry) : 'none'],
+    ['retry', retry ? describeRetry(retry, service.protocols.includes('quic')) : 'none'],
     ...describeRouting(service),
     ...service.servers.map((server): Row => ['server', describeServer(server, cidConfigs.length > 1)]),
     ...(service.lookups ?? []).map((lookup): Row => ['servers', describeLookup(service, lookup)]),
@@ -113,10 +108,16 @@ function describeCidConfig({
   return `${format}, ${key ? `encrypted (${encoding})` : 'clear'}, ${lengths}`;
 }
 
-function describeRetry({ mode, auto, token, withoutAgent }: Retry): string {
-  const rates = mode === 'auto' ? ` (on at ${auto.onRate} Initials a second, off under ${auto.offRate})` : '';
+function describeRetry({ mode, auto, token, withoutAgent, guardsTcp }: Retry, hasQuic: boolean): string {
+  const openings = !guardsTcp ? 'Initials' : hasQuic ? 'Initials and SYNs' : 'SYNs';
+  const rates =
+    mode === 'auto' ? ` (on at ${auto.onRate} ${openings} a second, off under ${auto.offRate})` : '';
   const keys = counted(Math.max(1, token.keys.length + token.hostKeys.length), 'key');
-  return `${mode}${rates}, ${token.format} tokens for ${token.lifetimeSeconds}s, ${keys}, ${withoutAgent} without the agent`;
+  const means = [
+    ...(hasQuic || !guardsTcp ? [`${token.format} tokens for ${token.lifetimeSeconds}s, ${keys}`] : []),
+    ...(guardsTcp ? ['SYN cookies'] : []),
+  ];
+  return `${mode}${rates}, ${means.join(', ')}, ${withoutAgent} without the agent`;
 }
 
 function describeServer(server: Server, showConfigIds: boolean): string {

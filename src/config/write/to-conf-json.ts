@@ -161,7 +161,10 @@ function sidJson(ids: readonly ServerId[], configs: readonly CidConfig[]): unkno
   return Object.fromEntries(Object.entries(byConfig).map(([id, sids]) => [id, oneOrList(sids)]));
 }
 
-function retryJson({ mode, token, auto, withoutAgent, otherVersions }: Retry, unless: Unless): Json {
+function retryJson(
+  { mode, guardsTcp, token, auto, withoutAgent, otherVersions }: Retry,
+  unless: Unless,
+): Json {
   const versions = otherVersions.versions.map((version) => `0x${version.toString(16).padStart(8, '0')}`);
   const keys = token.keys.map(({ seq, key, iv }) => ({
     seq,
@@ -174,6 +177,7 @@ function retryJson({ mode, token, auto, withoutAgent, otherVersions }: Retry, un
   };
   return defined({
     mode: unless(mode, DEFAULTS.retryMode),
+    tcp: guardsTcp,
     token_format: unless(token.format, DEFAULTS.tokenFormat),
     keys: keys.length > 0 ? keys : undefined,
     host_key:

@@ -3,6 +3,7 @@
 import { familyOf, formatEndpoint } from '../../config/values/address.js';
 import type { Endpoint, Server, Service } from '../../config/model.js';
 import { listed, quote } from '../../config/values/text.js';
+import { datagramHeader } from '../../config/service/proxy.js';
 import { OperatorError, UsageError } from '../../errors.js';
 import type { BpfMap } from '../../kernel/bpf/map.js';
 import { attachToCgroup, type Cgroup, cgroupOfProcess, detachFromCgroup } from '../../kernel/cgroup.js';
@@ -41,7 +42,7 @@ interface Change {
 export async function applyStamp(request: StampRequest): Promise<void> {
   const { service, server } = request;
   const identity = chooseIdentity(service, server);
-  if (service.proxyProtocol) {
+  if (datagramHeader(service)) {
     throw new UsageError(
       `the service ${quote(service.name)} sends a PROXY header, which nginx does not take over QUIC`,
       'Remove "proxy_protocol".',

@@ -3,6 +3,7 @@
 import { compileCids, type CidTables } from '../../compile/cid/tables.js';
 import type { Server, ServerId, Service } from '../../config/model.js';
 import { counted, quote } from '../../config/values/text.js';
+import { datagramHeader } from '../../config/service/proxy.js';
 import { UsageError } from '../../errors.js';
 import { type CidConfig, MIN_NONCE_LENGTH, routableLength } from '../../quic/cid/config.js';
 
@@ -74,7 +75,7 @@ export class WorkerIds {
       ...selectors[0],
       worker_octets,
       worker_count: this.size,
-      proxy_protocol: service.proxyProtocol,
+      proxy_protocol: datagramHeader(service) !== undefined,
       has_nonces: service.cidConfigs.every(({ nonceLength }) => nonceLength >= MIN_NONCE_LENGTH),
     };
     return { constants: { ...constants, settings }, maps };
