@@ -64,7 +64,10 @@ export class Balancer {
 
   /** The command that takes it over as it is. Without `-c` that could read another file. */
   get attachCommand(): string {
-    return `quiclb-xdp attach ${this.name} -c ${shellWord(this.manifest.source.path)}`;
+    const { path, isCluster } = this.manifest.source;
+    return isCluster
+      ? `quiclb-xdp controller ${this.name} --pool PREFIX`
+      : `quiclb-xdp attach ${this.name} -c ${shellWord(path)}`;
   }
 
   /** By its name in bpf/. It stays this balancer's to close. */

@@ -49,14 +49,14 @@ export class Bank {
 
   /** The live memory of a map that has a half for each bank. */
   half(name: 'maglev' | 'manifest'): Buffer {
-    const memory = this.map(name).mmap();
+    const memory = this.map(name).mmapInCommon();
     const length = memory.length / this.count;
     return memory.subarray(this.number * length, (this.number + 1) * length);
   }
 
   /** In server slots, from the start of the map. */
   get maglevStart(): number {
-    return (this.number * this.map('maglev').mmap().length) / this.count / Uint16Array.BYTES_PER_ELEMENT;
+    return (this.number * this.half('maglev').length) / Uint16Array.BYTES_PER_ELEMENT;
   }
 
   /** The counters stay in one half for as long as the routes stay as they are. */

@@ -47,6 +47,8 @@ export interface ConfigSource {
   readonly path: string;
   /** nginx-quic-lb's files name others relative to the working directory. */
   readonly workingDirectory: string;
+  /** The services are those of a Kubernetes cluster, which change by themselves. `path` then only says so. */
+  readonly isCluster?: true;
 }
 
 export interface ManifestLink {
@@ -78,7 +80,15 @@ export function encodeManifest(manifest: Manifest): Buffer {
   return contents;
 }
 
+let lastWritten: { readonly manifest: Manifest; readonly text: Buffer } | undefined;
+
+/** Spares a process that installs one generation after another from decoding its own. */
+export function rememberManifest(manifest: Manifest, text: Buffer): void {
+  lastWritten = { manifest, text };
+}
+
 export function decodeManifest(contents: Buffer): Manifest {
+  if (lastWritten?.text.equals(contents.subarray(0, lastWritten.text.length))) return lastWritten.manifest;
   let manifest: Manifest;
   try {
     manifest = JSON.parse(contents.toString());

@@ -70,11 +70,11 @@ function ipPacket({ client, service }: Ends, protocol: number, body: Buffer, che
   return Buffer.concat([start, shorts(checksum(start, addresses)), addresses, body]);
 }
 
-function shorts(...values: number[]): Buffer {
+export function shorts(...values: number[]): Buffer {
   return Buffer.from(Uint16Array.from(values).buffer).swap16();
 }
 
-function checksum(...parts: Buffer[]): number {
+export function checksum(...parts: Buffer[]): number {
   let sum = Buffer.concat(parts).reduce((total, octet, at) => total + (at % 2 ? octet : octet << 8), 0);
   while (sum > 0xffff) sum = (sum & 0xffff) + (sum >>> 16);
   return sum ^ 0xffff;

@@ -1,6 +1,7 @@
 // The configuration as a manifest holds it. Access rules lie beside it, packed and each list once.
 
-import { parseConfig, toConfJson, type Config, type PrefixList } from '../config/index.js';
+import { toConfJson, type Config, type PrefixList } from '../config/index.js';
+import { configFrom } from '../config/load.js';
 import { discoveredIn, withDiscovered, type Discovered } from '../config/service/lookups.js';
 import { withoutAccess } from '../config/write/to-conf-json.js';
 
@@ -19,6 +20,9 @@ export interface StoredConfig {
   readonly discovered?: Discovered;
 }
 
+/** What this process has stored it need not read again, which would take long for a large configuration. */
+const originals = new WeakMap<StoredConfig['config'], Config>();
+
 export function storeConfig(config: Config): StoredConfig {
   const lists: PrefixList[] = [];
   const indexOf = (list?: PrefixList): number | undefined => {
@@ -29,19 +33,20 @@ export function storeConfig(config: Config): StoredConfig {
     allow: indexOf(access?.allow),
     deny: indexOf(access?.deny),
   }));
+  // Defaults are spelt out, so that a release with other defaults still reads what is running.
+  const json = toConfJson(withoutAccess(config), { explicit: true });
+  originals.set(json, config);
   return {
-    // Defaults are spelt out, so that a release with other defaults still reads what is running.
-    config: toConfJson(withoutAccess(config), { explicit: true }),
+    config: json,
     ...(lists.length > 0 && { access: { lists, services } }),
     discovered: discoveredIn(config),
   };
 }
 
 export function restoreConfig({ config: json, access, discovered }: StoredConfig): Config {
-  const config = withDiscovered(
-    parseConfig(JSON.stringify(json), 'the attached configuration').config,
-    discovered,
-  );
+  const original = originals.get(json);
+  if (original) return original;
+  const config = withDiscovered(configFrom(json, 'the attached configuration'), discovered);
   if (!access) return config;
   const services = config.services.map((service, index) => {
     const rules = Object.entries(access.services[index]).filter(([, at]) => at !== undefined);

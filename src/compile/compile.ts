@@ -1,6 +1,7 @@
 // From a configuration to the program's constants and map contents. Pure and deterministic.
 
 import { hkdfSync } from 'node:crypto';
+import { DEFAULTS } from '../config/defaults.js';
 import { isProbed, searchBudget, type Prefix } from '../config/model.js';
 import { datagramHeader } from '../config/service/proxy.js';
 import { compileAccess } from './access.js';
@@ -81,7 +82,8 @@ export function compile(compilation: Compilation): Compiled {
   const filterWords =
     features.has('stateless') || features.has('join') ? tableSize / FLOWS_PER_FILTER_WORD : 1;
   const ticks = (ms: number): number => ticksOf(ms, topology.ticksPerSecond);
-  const timeouts = services.map(({ service }) => service.idleTimeoutMs);
+  const timeouts =
+    services.length > 0 ? services.map(({ service }) => service.idleTimeoutMs) : [DEFAULTS.idleTimeoutMs];
   const epochMs = Math.min(LONGEST_EPOCH_MS, Math.min(...timeouts) / EPOCHS_PER_TIMEOUT);
   const shape = (sets: number, ms: number, first_set = 0): object => ({
     first_set,

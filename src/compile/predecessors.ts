@@ -54,6 +54,7 @@ export function matchServers<S extends EarlierServer>(
   service: Service,
   before: EarlierService<S>,
 ): Map<Server, S> {
+  if (before.service === service) return new Map(before.servers.map((each) => [each.server, each]));
   const written = (_: Service, server: Server): string[] => [formatEndpoint(server)];
   const reached = ({ listen }: Service, { address, port }: Server): string[] =>
     [...new Set(listen.map((endpoint) => port ?? endpoint.port))].map((each) =>

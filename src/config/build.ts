@@ -10,7 +10,7 @@ import type { Config, Listener } from './model.js';
 import { checkNatSources } from './service/nat-source.js';
 import { ListenerSet, PortGroups } from './values/ports.js';
 import type { Cursor } from './read/problems.js';
-import { confJson, type ServiceInput } from './schema.js';
+import { confJson, sparseConfJson, type ServiceInput } from './schema.js';
 import { buildService } from './service/service.js';
 import { grouped, quote } from './values/text.js';
 
@@ -24,6 +24,8 @@ export interface BuildOptions {
   readonly forServer?: boolean;
   /** Leaves out Retry too, so that no server has to hold another's host key. */
   readonly withoutRetry?: boolean;
+  /** Accepts empty lists of services and of servers. */
+  readonly isSparse?: boolean;
 }
 
 /** The result has meaning only if nothing was reported. */
@@ -31,9 +33,9 @@ export function buildConfig(
   document: unknown,
   keys: KeyReader,
   top: Cursor,
-  { forServer = false, withoutRetry = false }: BuildOptions = {},
+  { forServer = false, withoutRetry = false, isSparse = false }: BuildOptions = {},
 ): Config {
-  const input = validate(confJson, document, top);
+  const input = validate(isSparse ? sparseConfJson : confJson, document, top);
   if (!top.isReadable || !top.at('services').isReadable) return UNUSABLE;
 
   const listeners: Listeners = new ListenerSet();

@@ -3,12 +3,18 @@ import { dirname, resolve } from 'node:path';
 import { UsageError } from '../errors.js';
 import { buildConfig, type BuildOptions } from './build.js';
 import { isObject } from './read/fields.js';
-import { PUBLIC_KEYS_WARNING, readBounded, UnreadableFile, type FileContent } from './read/files.js';
+import {
+  folderAt,
+  PUBLIC_KEYS_WARNING,
+  readBounded,
+  UnreadableFile,
+  type FileContent,
+} from './read/files.js';
 import { parseJson } from './read/json.js';
 import { KeyReader } from './read/keys.js';
 import { LIMITS } from './limits.js';
 import type { Config } from './model.js';
-import { Cursor, fail, Findings } from './read/problems.js';
+import { Cursor, fail, Findings, formatPath } from './read/problems.js';
 import { readSource, Source } from './read/source.js';
 
 const DEFAULT_CONFIG_PATHS = ['./conf.json', '/etc/quiclb-xdp/conf.json'];
@@ -44,6 +50,15 @@ export async function loadConfig(
 /** Reads the text of a conf.json. `origin` names it in messages, and key files are relative to it. */
 export function parseConfig(text: string, origin = 'conf.json'): ParsedConfig {
   return readConfJson(new Source(origin, text), false);
+}
+
+/** Reads a conf.json that a program has made, and so may have no services or servers. `origin` names it in messages. */
+export function configFrom(document: object, origin: string): Config {
+  const findings = new Findings();
+  const top = Cursor.top(findings, (path) => ({ file: origin, field: formatPath(path) }));
+  const config = buildConfig(document, new KeyReader(folderAt('.')), top, { isSparse: true });
+  findings.throwIfFailed();
+  return config;
 }
 
 /** Judges by the first line that is not a # comment. No nginx directive starts as JSON does. */
@@ -97,7 +112,7 @@ function readConfJson(source: Source, isPublic: boolean, options?: BuildOptions)
       'Pass the nginx.conf whose quic_lb_conf_file directive names this file, such as conf/quic_lb.conf.',
     );
   }
-  const keys = new KeyReader(dirname(source.file));
+  const keys = new KeyReader(folderAt(dirname(source.file)));
   const config = buildConfig(value, keys, Cursor.top(findings, locate), options);
   findings.throwIfFailed();
   if (isPublic && keys.sawInlineKey) findings.warn({ file: source.file }, `this file ${PUBLIC_KEYS_WARNING}`);

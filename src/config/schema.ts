@@ -222,7 +222,7 @@ const service = object({
   retry: retry.optional().describe('Answers Initials from unproven addresses with a Retry.'),
 });
 
-function readTableSize(value: unknown): number {
+export function readTableSize(value: unknown): number {
   const size = read.readInteger(value, TABLE_SIZES[0], TABLE_SIZES[TABLE_SIZES.length - 1]);
   if (TABLE_SIZES.includes(size)) return size;
   throw new read.BadValue(
@@ -231,7 +231,7 @@ function readTableSize(value: unknown): number {
   );
 }
 
-function readRoutingTable(value: unknown): number {
+export function readRoutingTable(value: unknown): number {
   const table = read.readInteger(value, 1, 0xffffffff);
   if (table < 253 || table > 255) return table;
   throw new read.BadValue(`the host routes by table ${table}`, 'Use a table of its own, such as 100.');
@@ -265,6 +265,15 @@ export const confJson = object({
     .optional()
     .describe('Keeps a route to each service address, for a routing daemon to announce.'),
 }).meta({ title: 'quiclb-xdp configuration' });
+
+/** A file with no service, or a service with no server, is a mistake. In a cluster both are usual. */
+export const sparseConfJson = confJson.extend({
+  services: list(
+    service.extend({ servers: list(orText(server, 'address'), 0, LIMITS.servers) }),
+    0,
+    LIMITS.services,
+  ),
+});
 
 export type ServiceInput = z.output<typeof service>;
 export type ServerInput = z.output<typeof server>;

@@ -4,6 +4,7 @@ import type { Balancer } from '../../balancer/balancer.js';
 import { changeBalancer } from '../../balancer/commands/change.js';
 import { followHost } from '../../balancer/commands/follow.js';
 import { distinct, keyOf, silentGateways, solicit, type NextHop } from '../../balancer/host/next-hops.js';
+import { routesToServers } from '../../balancer/host/paths.js';
 import { listDefaultRoutes } from '../../kernel/netlink/routes.js';
 import { watchNetwork, type NetworkWatch } from '../../kernel/netlink/watch.js';
 import { log } from '../log.js';
@@ -61,10 +62,16 @@ export class Follower implements AgentPart {
   private async follow(): Promise<void> {
     this.changed = false;
     if (!this.balancer) return;
+    // Before the lock, as thousands of servers take long, and a change of the servers should not wait for that.
+    const routes = await routesToServers(this.balancer.config);
     // The agent's own copy has its configuration parsed already, which takes long for a large one.
     const followed = await changeBalancer(this.balancer.manifest.id, async (latest) => {
       const balancer = this.balancer?.isCurrent() ? this.balancer : latest;
-      const result = await followHost(balancer, { complete: !this.completed, forewarn: log.warning });
+      const result = await followHost(balancer, {
+        complete: !this.completed,
+        routes: await routesToServers(balancer.config, routes),
+        forewarn: log.warning,
+      });
       this.completed ||= balancer === this.balancer;
       return result;
     });

@@ -10,6 +10,7 @@ import { install, type Installation } from '../install/install.js';
 import { modesOf } from '../install/modes.js';
 import { reportWarnings } from '../install/preflight.js';
 import type { NextHop } from '../host/next-hops.js';
+import type { Routes } from '../host/paths.js';
 import { featureBit, layouts } from '../layouts.js';
 import { digestOf } from '../install/plan.js';
 import { inspectHost } from '../host/inspect.js';
@@ -27,11 +28,11 @@ export interface Followed {
 /** Holding the lock. `complete` also does what a command that was killed after its swap has left undone. */
 export async function followHost(
   previous: Balancer,
-  { complete, forewarn }: { complete: boolean } & Pick<Installation, 'forewarn'>,
+  { complete, routes, forewarn }: { complete: boolean; routes?: Routes } & Pick<Installation, 'forewarn'>,
 ): Promise<Followed> {
   const { config, manifest } = previous;
   const modes = modesOf(previous);
-  const found = await inspectHost({ config, modes, patienceMs: 0, previous });
+  const found = await inspectHost({ config, modes, patienceMs: 0, previous, routes });
   const replyRoutes = await refreshReplyRoutes(previous, 0);
   const result = {
     reloaded: false,

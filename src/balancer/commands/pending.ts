@@ -21,7 +21,7 @@ export function namesDescriptor(path: string): boolean {
 
 /** Changes when the file does, for a caller that asks again and again. Undefined if there is no such file. */
 export function fileStamp({ manifest: { source } }: Balancer): string | undefined {
-  if (namesDescriptor(source.path)) return undefined;
+  if (source.isCluster || namesDescriptor(source.path)) return undefined;
   try {
     const stats = statSync(source.path);
     return stats.isFile() ? `${stats.ino} ${stats.ctimeMs}` : undefined;

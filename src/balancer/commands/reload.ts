@@ -3,6 +3,7 @@
 import { statSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { loadConfig, type Config, type LoadedConfig } from '../../config/index.js';
+import { UsageError } from '../../errors.js';
 import { withLock } from '../../kernel/lock.js';
 import type { Balancer } from '../balancer.js';
 import { balancerOn, balancerWithId } from '../find.js';
@@ -89,7 +90,12 @@ export async function awaitAgent(name: string): Promise<void> {
 }
 
 /** With no `path`, reads the balancer's own file, from the working directory that it was first read in. */
-export function readNext({ manifest: { source } }: Balancer, path?: string): Promise<LoadedConfig> {
+export async function readNext({ manifest: { source } }: Balancer, path?: string): Promise<LoadedConfig> {
+  if (source.isCluster)
+    throw new UsageError(
+      'this balancer has its services from Kubernetes, and reads no file',
+      'Edit them with kubectl.',
+    );
   if (path === undefined) enterIfPossible(source.workingDirectory);
   return loadConfig(path ?? source.path);
 }

@@ -84,7 +84,8 @@ async function checkNetwork(balancer: Balancer, config: Config): Promise<Outcome
 }
 
 async function checkFile(balancer: Balancer): Promise<Outcome> {
-  const { path } = balancer.manifest.source;
+  const { path, isCluster } = balancer.manifest.source;
+  if (isCluster) return skip(`the services come from ${path}, and not from a file`);
   const state = await fileStateOf(balancer);
   if (state === 'loaded') return ok(`${path} is what runs`);
   if (state === 'unknown') return skip(`${path} cannot be read again`);

@@ -19,6 +19,8 @@ export interface HostView {
   readonly egresses: ReadonlyMap<number, Egress>;
   readonly addresses: readonly InterfaceAddress[];
   readonly routes: Routes;
+  /** See `ConfigSource`. */
+  readonly isCluster?: boolean;
   /** `offload` is the kernel's name for it, such as 'rx-lro'. */
   isOn(device: Link, offload: string): boolean;
 }

@@ -20,7 +20,7 @@ import { checkLinks } from './link-checks.js';
 import type { AttachMode } from '../manifest.js';
 import { enumerator } from '../layouts.js';
 import { relayOrderWarnings } from '../install/relay-order.js';
-import { routesToServers, findPaths, type FoundPaths } from './paths.js';
+import { routesToServers, findPaths, type FoundPaths, type Routes } from './paths.js';
 import { checkPortRanges } from './port-range-checks.js';
 import { findRelays } from './relays.js';
 import { reshapesBatches } from './segmentation-checks.js';
@@ -50,6 +50,8 @@ export interface InspectionRequest {
   /** How long to wait for neighbours to answer. */
   readonly patienceMs: number;
   readonly previous?: Balancer;
+  /** The routes to the servers, if they have just been looked up. */
+  readonly routes?: Routes;
 }
 
 export async function inspectHost({
@@ -57,8 +59,12 @@ export async function inspectHost({
   modes,
   patienceMs,
   previous,
+  routes,
 }: InspectionRequest): Promise<HostReport> {
-  const host = await viewHost(config, modes);
+  const host = {
+    ...viewHost(config, modes, routes ?? (await routesToServers(config))),
+    isCluster: previous?.manifest.source.isCluster,
+  };
   const { attached, devices } = host;
   const findings = [...checkLinks(host), ...checkServices(host), ...checkPortRanges(host)];
   const problems = findings.filter(({ fatal }) => fatal);
@@ -98,8 +104,7 @@ export async function inspectHost({
   };
 }
 
-async function viewHost(config: Config, modes: InspectionRequest['modes']): Promise<HostView> {
-  const routes = await routesToServers(config);
+function viewHost(config: Config, modes: InspectionRequest['modes'], routes: Routes): HostView {
   const devices = listLinks();
   const hasLocalServer = [...routes.values()].some((route) => route?.type === 'local');
   // A server on this host replies over loopback.

@@ -16,7 +16,8 @@ export function checkServices(host: HostView): Finding[] {
   const findings = host.config.services.flatMap((service) =>
     checks.flatMap((check) => check(service, host) ?? []),
   );
-  return [...findings, ...checkAddressesAnswer(host)];
+  // The controller answers for its addresses itself.
+  return [...findings, ...(host.isCluster ? [] : checkAddressesAnswer(host))];
 }
 
 /** The command that adds a service's address such that the host never sends from it. */
@@ -32,9 +33,10 @@ function checkServers({ name, forward, servers, listen }: Service, host: HostVie
   for (const { address, port, origin } of servers) {
     const route = host.routes.get(address);
     const report = (kind: string, cause: string, remedy: string): void => {
-      // A stray record in DNS must not keep the agent from starting.
+      // A stray record in DNS, or a stray pod, must not keep the agent from starting.
+      const isFatal = !origin && !host.isCluster;
       if (!findings.has(kind))
-        findings.set(kind, new Finding(`server ${address} of service ${name} ${cause}`, remedy, !origin));
+        findings.set(kind, new Finding(`server ${address} of service ${name} ${cause}`, remedy, isFatal));
     };
     const isListener = (endpoint: Listener): boolean =>
       portsOverlap(endpoint, { port: port ?? endpoint.port }) &&

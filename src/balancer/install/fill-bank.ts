@@ -5,7 +5,7 @@ import type { Balancer } from '../balancer.js';
 import { BANKS, type Bank } from '../bank.js';
 import { layouts } from '../layouts.js';
 import { wordsOf } from '../leases.js';
-import { MANIFEST_FILLER } from '../manifest.js';
+import { MANIFEST_FILLER, rememberManifest } from '../manifest.js';
 import type { Build, Image } from './build.js';
 import { inheritPools, poolIsFresh } from './pools.js';
 import { inheritRouteCounts } from './route-counts.js';
@@ -16,6 +16,7 @@ export function fillBank(next: Balancer, build: Build, previous?: Balancer): voi
   // The manifest goes first: one that is not zeros tells `retireSpareBank` that the bank needs wiping.
   const manifest = next.bank.half('manifest');
   manifest.fill(MANIFEST_FILLER, build.manifestText.copy(manifest));
+  rememberManifest(build.manifest, build.manifestText);
   for (const [name, image] of build.images) writeImage(next.map(name).mmap(), next.bank, image);
   if (previous) inheritState(next, previous);
   recordOf(next.bank, build, inheritRouteCounts(next, previous)).copy(next.bank.record);

@@ -29,6 +29,11 @@ export interface Installation extends ModeRequest {
   readonly previous?: Balancer;
   /** The host or DNS changed under a running balancer: serve what can be served, rather than refuse. */
   readonly following?: boolean;
+  /**
+   * A service that is the very object that runs keeps the paths to its servers, which the agent follows anyway. That
+   * spares thousands of look-ups. Not for servers on this host, whose routes say that loopback is needed.
+   */
+  readonly keepsPaths?: boolean;
   /** Without it, `config` has its servers from DNS already. */
   readonly inquiry?: Inquiry;
   /** No agent runs, and none is about to. */
@@ -128,8 +133,24 @@ async function attempt(job: Job, isFirst: boolean): Promise<Installed> {
   }
 }
 
-async function inspect({ config, choice, patienceMs, previous, following }: Job): Promise<HostReport> {
-  const host = await inspectHost({ config, modes: choice.modes, patienceMs, previous });
+async function inspect({
+  config,
+  choice,
+  patienceMs,
+  previous,
+  following,
+  keepsPaths,
+}: Job): Promise<HostReport> {
+  const kept = new Set(keepsPaths ? previous?.config.services : []);
+  const services = config.services.map((service) =>
+    kept.has(service) ? { ...service, servers: [] } : service,
+  );
+  const host = await inspectHost({
+    config: { ...config, services },
+    modes: choice.modes,
+    patienceMs,
+    previous,
+  });
   if (!following) refuseProblems(host);
   for (const link of host.topology.links) if (link.implicit) requireFreeLoopback(link, previous);
   return host;

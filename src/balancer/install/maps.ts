@@ -28,10 +28,10 @@ export interface MapDescription {
   /** Absent if the object's own size holds. */
   readonly size?: (build: Build) => Size;
   /**
-   * Further entries for servers that DNS may yet name, so that those need no new program.
-   * It is given the services that have lookups, and there is at least one.
+   * Further entries for servers that DNS or a cluster may yet name, so that those need no new program.
+   * It is given the services that can gain servers, and there is at least one.
    */
-  readonly roomForDns?: (services: readonly Service[]) => number;
+  readonly roomToGrow?: (services: readonly Service[]) => number;
   /**
    * The first state version with today's layout. A new program shares the map of a program of that version or a
    * later one, if it is large enough. Absent if each program starts with a map of its own.
@@ -45,17 +45,17 @@ export interface MapDescription {
   readonly slots?: Slots;
 }
 
-const DNS_SERVERS = LIMITS.serversOfName;
+const MORE_SERVERS = LIMITS.serversOfName;
 const LEAST_BANK_OCTETS = 64 * 1024;
 const LEAST_STATE_ENTRIES = 128;
 const MAGLEV_ROW_LENGTH = 4;
 /** Sixteen tables of the smallest size. */
 const SPARE_MAGLEV_ROWS = 16 * 4096;
-/** A pool's table grows sixteenfold at its 164th server, which DNS can bring about in this many pools. */
+/** A pool's table grows sixteenfold at its 164th server, and there is room for that in this many pools. */
 const MOST_GROWING_POOLS = 6;
 const GROWN_POOL_ROWS = 65_536;
 const SPARE_MANIFEST_PAGES = 16;
-const DNS_MANIFEST_PAGES = 48;
+const MORE_MANIFEST_PAGES = 48;
 const SPARE_ROUTE_COUNTS = 1024;
 const TRACED_NAMES = 1024;
 const MOST_PROBE_ANSWERS = 4096;
@@ -85,23 +85,23 @@ const tcpServices = (services: readonly SlottedService[]): SlottedService[] =>
 const tcpServers: Slots = (services) => allServers(tcpServices(services));
 
 /** Configuration, with room for two generations. The sizes given are those of one bank. */
-function banked(size: (build: Build) => Size, roomForDns?: MapDescription['roomForDns']): MapDescription {
+function banked(size: (build: Build) => Size, roomToGrow?: MapDescription['roomToGrow']): MapDescription {
   return {
     size(build) {
       const { needed, roomy } = size(build);
       return { needed: BANKS * needed, roomy: BANKS * roomy };
     },
-    roomForDns: roomForDns && ((services) => BANKS * roomForDns(services)),
+    roomToGrow: roomToGrow && ((services) => BANKS * roomToGrow(services)),
   };
 }
 
 /** A banked map with as many entries as src/compile gives for `name`. */
-function compiled(name: string, roomForDns?: MapDescription['roomForDns']): MapDescription {
+function compiled(name: string, roomToGrow?: MapDescription['roomToGrow']): MapDescription {
   return banked(({ images }) => {
     const image = images.get(name);
     if (!image) throw new Error(`Nothing was compiled for the map ${name}.`);
     return doubled(image.octets.length / image.stride, Math.ceil(LEAST_BANK_OCTETS / image.stride));
-  }, roomForDns);
+  }, roomToGrow);
 }
 
 /** A hash table of state, sized by src/compile/tables.ts. */
@@ -126,7 +126,7 @@ export const MAPS: Readonly<Record<string, MapDescription>> = {
   services: compiled('services'),
   heirs: compiled('heirs'),
   port_blocks: compiled('port_blocks'),
-  servers: compiled('servers', () => DNS_SERVERS),
+  servers: compiled('servers', () => MORE_SERVERS),
   rankings: compiled('rankings', (services) =>
     services.some(({ forward }) => forward === 'join') ? MAGLEV_ROW_LENGTH * GROWN_POOL_ROWS : 0,
   ),
@@ -136,7 +136,7 @@ export const MAPS: Readonly<Record<string, MapDescription>> = {
   cid_configs: compiled('cid_configs'),
   sids: compiled('sids', (services) =>
     bucketsFor(
-      DNS_SERVERS * Math.max(...services.map(({ cidConfigs }) => cidConfigs.length)),
+      MORE_SERVERS * Math.max(...services.map(({ cidConfigs }) => cidConfigs.length)),
       BUCKETS_PER_KEY,
     ),
   ),
@@ -144,7 +144,7 @@ export const MAPS: Readonly<Record<string, MapDescription>> = {
     const each = services
       .filter(isStateless)
       .map(({ cidConfigs, listen }) => cidConfigs.length * listen.length);
-    return bucketsFor(Math.min(MOST_DIRECT_ROUTES, DNS_SERVERS * Math.max(0, ...each)), BUCKETS_PER_ROUTE);
+    return bucketsFor(Math.min(MOST_DIRECT_ROUTES, MORE_SERVERS * Math.max(0, ...each)), BUCKETS_PER_ROUTE);
   }),
   maglev: banked(
     ({ services }) =>
@@ -153,13 +153,16 @@ export const MAPS: Readonly<Record<string, MapDescription>> = {
       GROWN_POOL_ROWS *
       Math.min(
         MOST_GROWING_POOLS,
-        services.flatMap(({ lookups = [], protocols }) => lookups.flatMap(() => protocols)).length,
+        services.reduce(
+          (pools, { lookups, protocols }) => pools + (lookups?.length ?? 1) * protocols.length,
+          0,
+        ),
       ),
   ),
-  availability: compiled('servers', () => DNS_SERVERS),
+  availability: compiled('servers', () => MORE_SERVERS),
   manifest: banked(
     ({ manifestText }) => withSpare(manifestText.length / MANIFEST_PAGE_SIZE, SPARE_MANIFEST_PAGES),
-    () => DNS_MANIFEST_PAGES,
+    () => MORE_MANIFEST_PAGES,
   ),
 
   // Flows, and what else packets teach.
@@ -194,12 +197,12 @@ export const MAPS: Readonly<Record<string, MapDescription>> = {
 
   // Counters.
   service_counts: counters(allServices, 1),
-  server_counts: { ...counters(allServers, 1), roomForDns: () => DNS_SERVERS },
-  reclaim_counts: { ...counters(allServers, 2), roomForDns: () => DNS_SERVERS },
+  server_counts: { ...counters(allServers, 1), roomToGrow: () => MORE_SERVERS },
+  reclaim_counts: { ...counters(allServers, 2), roomToGrow: () => MORE_SERVERS },
   tcp_by_service: counters(tcpServices, 2),
   tcp_by_server: {
     ...counters(tcpServers, 2),
-    roomForDns: (services) => (services.some(carriesTcp) ? DNS_SERVERS : 0),
+    roomToGrow: (services) => (services.some(carriesTcp) ? MORE_SERVERS : 0),
   },
   kernel_handoffs: { sharedSince: 2 },
   agent_handoffs: { sharedSince: 2 },
@@ -223,7 +226,7 @@ export const MAPS: Readonly<Record<string, MapDescription>> = {
       );
       return doubled(Math.min(MOST_PROBE_ANSWERS, ANSWERS_PER_PROBE * probes), LEAST_STATE_ENTRIES);
     },
-    roomForDns: (services) => ANSWERS_PER_PROBE * DNS_SERVERS * Math.max(...services.map(queuedProbes)),
+    roomToGrow: (services) => ANSWERS_PER_PROBE * MORE_SERVERS * Math.max(...services.map(queuedProbes)),
   },
 
   // The running relay reads it until its own replacement, which comes later.

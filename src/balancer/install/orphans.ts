@@ -18,13 +18,15 @@ const [RESETS_PER_BURST, BURST_GAP_MS] = [200, 10];
 export function findOrphans(previous: Balancer, next: Balancer): OpenConnection[] {
   const suspects = previous.isUpgraded ? suspectsOf(previous, next) : undefined;
   if (!suspects?.size) return [];
-  const forecast = new Forecast(previous, next.config);
+  // It takes long to make for a large configuration, and a server that is removed mostly has no flows left.
+  let made: Forecast | undefined;
+  const forecast = (): Forecast => (made ??= new Forecast(previous, next.config));
   function* ended(): Generator<LiveFlow> {
     for (const live of liveFlows(previous, ({ id }) => suspects?.has(id) === true))
-      if (live.protocol === 'tcp' && forecast.causeOfEnd(live)) yield live;
+      if (live.protocol === 'tcp' && forecast().causeOfEnd(live)) yield live;
   }
   return [...openConnections(previous, ended())].filter(({ owner, client, service }) => {
-    const successor = forecast.serviceAt(service)?.service;
+    const successor = forecast().serviceAt(service)?.service;
     // An address that is given up may have moved to another balancer, and only `nat` cannot survive that.
     if (!successor) return owner.slotted.service.forward === 'nat';
     return !successor.access || allows(successor.access, client.address);

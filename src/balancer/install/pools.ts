@@ -47,6 +47,13 @@ export function inheritPools(next: Balancer, previous?: Balancer): void {
   for (const [slotted, entries] of tablesOf(next)) {
     const before = bySlot.get(slotted.slot);
     if (!before) continue;
+    // Only the agent installs the very service that runs, and it mends the tables of each generation that it takes up.
+    if (before.slotted.service === slotted.service) {
+      entries.set(before.entries);
+      ServerUses.published(previous, before.slotted).copyTo(next);
+      copied.add(slotted);
+      continue;
+    }
     const uses = ServerUses.due(next, slotted, now);
     const inputs = tableInputs(before.slotted, ServerUses.published(previous, before.slotted).shareOf);
     if (!isDeepStrictEqual(inputs, tableInputs(slotted, uses.shareOf))) continue;

@@ -63,9 +63,13 @@ export class ServerUses {
     return this.octets.equals(other.octets);
   }
 
+  copyTo(balancer: Balancer): void {
+    this.eachOctet(balancer, (map, there, here) => (map[there] = this.octets[here]));
+  }
+
   /** Also notes when each server began to take connections, whatever the cause. */
   publish(balancer: Balancer, now: number): void {
-    this.eachOctet(balancer, (map, there, here) => (map[there] = this.octets[here]));
+    this.copyTo(balancer);
     for (const server of this.slotted.servers) {
       const state = balancer.serverState(server.slot);
       // One protocol of each transport.

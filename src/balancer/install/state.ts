@@ -26,12 +26,12 @@ export function needsMigration(build: Build, previous: Balancer): boolean {
 /** Before `load`: has the object share each map of `previous` that it can, and sizes the others. */
 export function provideMaps(object: BpfObject, build: Build, previous?: Balancer): void {
   const migrates = previous && needsMigration(build, previous);
-  const inDns = build.services.map(({ service }) => service).filter(({ lookups }) => lookups);
+  const growing = build.config.services.filter(({ lookups }) => lookups || build.manifest.source.isCluster);
   for (const name of object.mapNames()) {
     const map = MAPS[name];
     if (!map) throw new Error(`src/balancer/install/maps.ts does not describe the map ${name}.`);
     const size = map.size?.(build);
-    const room = inDns.length > 0 ? (map.roomForDns?.(inDns) ?? 0) : 0;
+    const room = growing.length > 0 ? (map.roomToGrow?.(growing) ?? 0) : 0;
     const isShared =
       previous &&
       hasLayout(map, previous) &&

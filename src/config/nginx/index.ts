@@ -2,6 +2,7 @@
 
 import { dirname } from 'node:path';
 import { buildConfig } from '../build.js';
+import { folderAt } from '../read/files.js';
 import { KeyReader } from '../read/keys.js';
 import type { Config } from '../model.js';
 import { Cursor, fail, type Findings } from '../read/problems.js';
@@ -43,7 +44,7 @@ export async function readNginxConf(
   }
   const document = { services };
   const top = Cursor.top(findings, (path) => around.origins.locate(document, path, { file: source.file }));
-  const config = buildConfig(document, new KeyReader(dirname(source.file)), top);
+  const config = buildConfig(document, new KeyReader(folderAt(dirname(source.file))), top);
   findings.throwIfFailed();
   return config;
 }

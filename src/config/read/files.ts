@@ -1,4 +1,5 @@
 import { closeSync, fstatSync, openSync, readSync } from 'node:fs';
+import { resolve } from 'node:path';
 import { getSystemErrorMap } from 'node:util';
 
 export interface FileContent {
@@ -9,8 +10,21 @@ export interface FileContent {
 
 /** Why a file could not be read, as a phrase. */
 export class UnreadableFile extends Error {
-  /** Set where root could read it. */
+  /** Set where the usual one would not help, as when root could read it. */
   remedy?: string;
+}
+
+/** Where the file names in a configuration lead. */
+export interface Folder {
+  /** For messages, and for `read`. */
+  pathOf(name: string): string;
+  /** Throws UnreadableFile. */
+  read(path: string, maxOctets: number): FileContent;
+}
+
+/** Relative names start at `folder`. */
+export function folderAt(folder: string): Folder {
+  return { pathOf: (name) => resolve(folder, name), read: readBounded };
 }
 
 const CHUNK_OCTETS = 64 * 1024;

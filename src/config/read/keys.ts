@@ -1,5 +1,4 @@
-import { resolve } from 'node:path';
-import { PUBLIC_KEYS_WARNING, readBounded, UnreadableFile, type FileContent } from './files.js';
+import { PUBLIC_KEYS_WARNING, UnreadableFile, type FileContent, type Folder } from './files.js';
 import { LIMITS } from '../limits.js';
 import type { Cursor } from './problems.js';
 import { decodeText } from './source.js';
@@ -12,8 +11,7 @@ export class KeyReader {
   sawInlineKey = false;
   private readonly files = new Map<string, FileContent>();
 
-  /** `folder` is where relative paths start. */
-  constructor(readonly folder: string) {}
+  constructor(readonly folder: Folder) {}
 
   /** The key given as `name` or as `name`_file, if either is present and good. */
   read(
@@ -45,11 +43,11 @@ export class KeyReader {
 
   /** The whole content of a key file. */
   readFile(file: string, cursor: Cursor): Buffer | undefined {
-    const path = resolve(this.folder, file);
+    const path = this.folder.pathOf(file);
     let content = this.files.get(path);
     if (content) return content.bytes;
     try {
-      content = readBounded(path, LIMITS.keyFileOctets);
+      content = this.folder.read(path, LIMITS.keyFileOctets);
     } catch (error) {
       if (!(error instanceof UnreadableFile)) throw error;
       cursor.error(

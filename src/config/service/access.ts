@@ -1,9 +1,8 @@
 // `allow`, `deny` and `limit`: who may reach a service, and how often.
 
-import { resolve } from 'node:path';
 import { familyOf } from '../values/address.js';
 import { field, integer, object, oneOrMore } from '../read/fields.js';
-import { readBounded, UnreadableFile } from '../read/files.js';
+import { UnreadableFile, type Folder } from '../read/files.js';
 import { LIMITS } from '../limits.js';
 import type { Access, Endpoint, PrefixList, Service } from '../model.js';
 import {
@@ -65,8 +64,7 @@ export class AccessReader {
   private readonly pairs = new Set<string>();
   private total = 0;
 
-  /** `folder` is where relative paths start. */
-  constructor(private readonly folder: string) {}
+  constructor(private readonly folder: Folder) {}
 
   read(
     input: { allow?: Entry[]; deny?: Entry[] },
@@ -143,15 +141,15 @@ export class AccessReader {
 
   /** Adds the file's prefixes to `keys`. Returns whether all of it could be read. */
   private readFile(file: string, keys: Set<PrefixKey>, cursor: Cursor): boolean {
-    const path = resolve(this.folder, file);
+    const path = this.folder.pathOf(file);
     let source: Source;
     try {
-      source = readSource(path, readBounded(path, LIMITS.fileOctets).bytes);
+      source = readSource(path, this.folder.read(path, LIMITS.fileOctets).bytes);
     } catch (error) {
       if (!(error instanceof UnreadableFile)) throw error;
       cursor.error(
         `${quote(file)} is not an address or a prefix, and the file ${quote(path, 200)} cannot be read: ${error.message}`,
-        "Host names are not looked up. A relative path starts at the configuration's folder.",
+        error.remedy ?? "Host names are not looked up. A relative path starts at the configuration's folder.",
       );
       return false;
     }

@@ -11,7 +11,7 @@ export function familyOf(address: string): 4 | 6 {
 
 /** The 16 octets of a valid address, with IPv4 as ::ffff:a.b.c.d. */
 export function addressBytes(address: string): Buffer {
-  if (familyOf(address) === 6) return Buffer.from(parseIpv6(address).toByteArray());
+  if (familyOf(address) === 6) return Buffer.from(ipv6Digits(address.split('%')[0]), 'hex');
   const bytes = Buffer.allocUnsafe(16);
   bytes.set(IPV4_MAPPED_PREFIX);
   address.split('.').forEach((part, index) => (bytes[12 + index] = Number(part)));
@@ -86,7 +86,23 @@ export function networkAddress(address: string, prefixLength: number): string {
   return addressText(addressBytes(address).map((octet, index) => octet & mask(index)));
 }
 
-function parseIpv6(address: string): ipaddr.IPv6 {
-  // ipaddr.js would read the IPv4-compatible "::a.b.c.d" as the mapped address.
-  return ipaddr.IPv6.parse(/^::[\d.]+\.\d+$/.test(address) ? `0${address}` : address);
+/** In hex. */
+export const OCTETS = Array.from({ length: 256 }, (_, octet) => octet.toString(16).padStart(2, '0'));
+
+export function ipv4Digits(address: string): string {
+  const [a, b, c, d] = address.split('.');
+  return OCTETS[Number(a)] + OCTETS[Number(b)] + OCTETS[Number(c)] + OCTETS[Number(d)];
+}
+
+/** Of a valid address, in hex. ipaddr.js would take seconds for a long list. */
+export function ipv6Digits(address: string): string {
+  const [head, tail = ''] = address
+    .toLowerCase()
+    .split('::')
+    .map((half) =>
+      (half === '' ? [] : half.split(':'))
+        .map((group) => (group.includes('.') ? ipv4Digits(group) : group.padStart(4, '0')))
+        .join(''),
+    );
+  return head + tail.padStart(32 - head.length, '0');
 }

@@ -1,7 +1,7 @@
 // Lists of up to 200,000 prefixes. They are packed, as every command reads those of an attached balancer.
 
 import { isIP } from 'node:net';
-import { addressText, IPV4_MAPPED_PREFIX } from './address.js';
+import { addressText, IPV4_MAPPED_PREFIX, ipv4Digits, ipv6Digits, OCTETS } from './address.js';
 import type { PrefixList } from '../model.js';
 import { quote } from './text.js';
 import { BadValue } from './readers.js';
@@ -15,7 +15,6 @@ export type PrefixKey = string;
 export const EVERY_ADDRESS: readonly PrefixKey[] = [`04${'0'.repeat(10)}`, `06${'0'.repeat(34)}`];
 
 const MAPPED_IPV4 = IPV4_MAPPED_PREFIX.toString('hex');
-const OCTETS = Array.from({ length: 256 }, (_, octet) => octet.toString(16).padStart(2, '0'));
 
 export const familyOfKey = (key: PrefixKey): 4 | 6 => (key[1] === '4' ? 4 : 6);
 export const digitsOfKey = (key: PrefixKey): string => key.slice(2, -2);
@@ -54,24 +53,6 @@ function notAPrefix(text: string): BadValue {
     return new BadValue(cause, 'Remove the zero.');
   }
   return new BadValue(`${quote(text)} is not an address or a prefix`, remedy);
-}
-
-function ipv4Digits(address: string): string {
-  const [a, b, c, d] = address.split('.');
-  return OCTETS[Number(a)] + OCTETS[Number(b)] + OCTETS[Number(c)] + OCTETS[Number(d)];
-}
-
-// addressBytes() would take seconds for a long list.
-function ipv6Digits(address: string): string {
-  const [head, tail = ''] = address
-    .toLowerCase()
-    .split('::')
-    .map((half) =>
-      (half === '' ? [] : half.split(':'))
-        .map((group) => (group.includes('.') ? ipv4Digits(group) : group.padStart(4, '0')))
-        .join(''),
-    );
-  return head + tail.padStart(32 - head.length, '0');
 }
 
 /** The prefix of this length that holds the address. */

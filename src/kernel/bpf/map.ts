@@ -59,6 +59,23 @@ function indices(count: number): Uint32Array {
   return keys;
 }
 
+/** By map id. */
+const commonMappings = new Map<number, { readonly mapping: Mapping; users: number }>();
+
+function joinMapping(id: number, create: () => Mapping): Mapping {
+  const common = commonMappings.get(id) ?? { mapping: create(), users: 0 };
+  commonMappings.set(id, common);
+  common.users++;
+  return {
+    buffer: common.mapping.buffer,
+    unmap(): void {
+      if (--common.users > 0) return;
+      commonMappings.delete(id);
+      common.mapping.unmap();
+    },
+  };
+}
+
 /** A BPF map in the kernel. A number as a key stands for a 32-bit index. */
 export class BpfMap {
   readonly id: number;
@@ -71,6 +88,7 @@ export class BpfMap {
   readonly flags: number;
   private descriptor?: number;
   private mapping?: Mapping;
+  private commonMapping?: Mapping;
 
   static open(id: number): BpfMap {
     return BpfMap.adopt(checkBpf(getFdById(id), `open BPF map ${id}`));
@@ -196,15 +214,27 @@ export class BpfMap {
 
   /** The live memory of a BPF_F_MMAPABLE array, until `close`. Each value is padded to 8 bytes. */
   mmap(): Buffer {
-    if (!(this.flags & BPF_F_MMAPABLE)) throw new TypeError(`BPF map ${this.name} lacks BPF_F_MMAPABLE.`);
-    this.mapping ??= mmap(this.fd, this.maxEntries * padded(this.valueSize));
-    return this.mapping.buffer;
+    return (this.mapping ??= this.createMapping()).buffer;
+  }
+
+  /**
+   * For a large map that is open several times at once: all use one mapping, as each would count as resident memory.
+   * So a late write, after `close`, may still reach the kernel.
+   */
+  mmapInCommon(): Buffer {
+    return (this.commonMapping ??= joinMapping(this.id, () => this.createMapping())).buffer;
   }
 
   close(): void {
     this.mapping?.unmap();
+    this.commonMapping?.unmap();
     if (this.descriptor !== undefined) close(this.descriptor);
-    this.mapping = this.descriptor = undefined;
+    this.mapping = this.commonMapping = this.descriptor = undefined;
+  }
+
+  private createMapping(): Mapping {
+    if (!(this.flags & BPF_F_MMAPABLE)) throw new TypeError(`BPF map ${this.name} lacks BPF_F_MMAPABLE.`);
+    return mmap(this.fd, this.maxEntries * padded(this.valueSize));
   }
 
   private get entrySize(): number {
