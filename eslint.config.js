@@ -15,6 +15,7 @@ const layers = {
   balancer: ['quic', 'config', 'library', 'compile', 'kernel', 'protection', 'loader', 'tunnel'],
   server: ['quic', 'config', 'library', 'compile', 'kernel', 'loader', 'tunnel'],
   agent: ['quic', 'config', 'compile', 'kernel', 'protection', 'loader', 'tunnel', 'balancer'],
+  kubernetes: ['config', 'library', 'kernel', 'loader', 'balancer', 'server', 'agent'],
   cli: [
     'quic',
     'config',
@@ -27,6 +28,7 @@ const layers = {
     'balancer',
     'server',
     'agent',
+    'kubernetes',
   ],
 };
 

@@ -10,6 +10,7 @@ import { benchCores } from './cores.js';
 import { buildDriver } from './driver.js';
 import { benchDownload, benchJoinedServer } from './join.js';
 import { benchFlows, benchKernel } from './kernel.js';
+import { benchKubernetes } from './kubernetes.js';
 import { benchMemory } from './memory.js';
 import { benchNames } from './names.js';
 import { benchOverload } from './retry-overload.js';
@@ -30,6 +31,7 @@ const PARTS = [
   'search',
   'attach',
   'memory',
+  'kubernetes',
 ] as const;
 
 const options = yargs(hideBin(process.argv))
@@ -74,6 +76,7 @@ const run = {
   search: () => benchSearch(),
   attach: () => benchAttach(fewer),
   memory: () => benchMemory(),
+  kubernetes: () => benchKubernetes(rounds),
 };
 console.log(`${cpus()[0].model}, Linux ${release()}, Node ${process.version}`);
 console.log('Medians, with the middle half of the rounds in brackets.');

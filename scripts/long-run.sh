@@ -35,6 +35,9 @@ define() {
   define 'discovery [nat|l2]' 'test discovery' \
     'The busy site, while DNS takes it from 2 servers to 20, dies for a minute, and then names 3' \
     'mocha --exit test/discovery/stamp.ts && tsx test/discovery/site.ts "$@"'
+  define 'kubernetes' test \
+    'Two controllers through outages, and a rolling update of 20 pods under load. Needs micromamba' \
+    'mocha --exit test/kubernetes/full.ts test/kubernetes/rolling.ts "$@"'
   define 'slow' test \
     'The tests whose title ends in "(long)"' \
     'mocha --exit --fgrep "(long)" --ignore "test/vm/**" test "$@"'

@@ -89,7 +89,7 @@ add_units() {
 add_manual() {
   mkdir -p "$doc" "$share"/{quiclb-xdp,man/man8,bash-completion/completions,zsh/vendor-completions}
   cp -r README.md CHANGELOG.md docs examples "$doc"
-  cp -r --parents packaging/container "$doc"
+  cp -r --parents packaging/{container,kubernetes} "$doc"
   mv "$doc/examples/monitoring" "$share/quiclb-xdp"
   ln -s ../../../quiclb-xdp/monitoring "$doc/examples/monitoring"
   ln -s ../../../lib/quiclb-xdp/schema "$doc/schema"

@@ -6,6 +6,7 @@ import { checkCommand } from './files/check.js';
 import { cidCommand } from './files/cid.js';
 import { configCommand } from './balancer/config.js';
 import { connectionsCommand } from './balancer/connections.js';
+import { controllerCommand } from './balancer/controller.js';
 import { decapCommand } from './server/decap.js';
 import { detachCommand } from './balancer/detach.js';
 import { doctorCommand } from './balancer/doctor.js';
@@ -24,6 +25,7 @@ export const SUMMARY = 'A QUIC load balancer that routes by connection ID in XDP
 
 export const COMMANDS = [
   attachCommand,
+  controllerCommand,
   reloadCommand,
   detachCommand,
   drainCommand,

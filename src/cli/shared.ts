@@ -25,6 +25,12 @@ export const ifacePositional = {
   describe: 'Any interface of the balancer',
 } as const;
 
+export const kubeconfigOption = {
+  ...textOption,
+  describe: 'The file that leads to the Kubernetes API',
+  defaultDescription: "$KUBECONFIG, then the pod's service account",
+} as const;
+
 export const xdpModeOption = {
   choices: ['auto', 'native', 'generic'],
   describe: 'Where XDP runs: in the driver (native) or after it; auto prefers native',

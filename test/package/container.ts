@@ -1,7 +1,6 @@
 // Builds the image on a bootstrapped root, and runs it by the Compose file. `scripts/long-run.sh packages` runs it.
 import assert from 'node:assert/strict';
 import { randomBytes } from 'node:crypto';
-import { readFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { Cgroup } from '../../testbed/cgroup.js';
 import { fetchDebian } from '../../testbed/debian.js';
@@ -92,12 +91,5 @@ describe('the container image', function () {
     await debian.curl(client, site, { address: '192.0.2.10' });
     await run('compose run --rm balancer detach eth0');
     assert.doesNotMatch(balancer.ip('link show eth0'), /xdp/);
-  });
-
-  it("accepts the DaemonSet's configuration", async () => {
-    const [, text] = /conf\.json: \|\n(.*?)^---/ms.exec(readFileSync(`${FOLDER}/kubernetes.yaml`, 'utf8'));
-    const key = net.file('cid.key', randomBytes(16).toString('hex'));
-    const conf = net.file('pod.json', text.replace('/etc/quiclb-xdp-keys/cid.key', key));
-    await cli(net.host('pod'), 'check', '-c', conf).succeeded();
   });
 });

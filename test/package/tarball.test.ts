@@ -72,10 +72,11 @@ describe('the tarball', function () {
     const expected = [
       ...modules.flatMap((name) => ['.js', '.d.ts'].map((end) => `dist/${name.replace(/\.ts$/, end)}`)),
       ...programs.map((name) => `dist/bpf/${basename(name, '.c')}.o`),
-      ...['docs', 'examples', 'packaging/container', 'schema', 'systemd'].flatMap((top) =>
-        inProject(top)
-          .map((name) => `${top}/${name}`)
-          .filter((path) => fs.statSync(join(projectRoot, path)).isFile()),
+      ...['docs', 'examples', 'packaging/container', 'packaging/kubernetes', 'schema', 'systemd'].flatMap(
+        (top) =>
+          inProject(top)
+            .map((name) => `${top}/${name}`)
+            .filter((path) => fs.statSync(join(projectRoot, path)).isFile()),
       ),
       'CHANGELOG.md',
       'LICENSE',
@@ -94,10 +95,9 @@ describe('the tarball', function () {
   });
 
   it('is of the version that the manifests for containers name', () => {
-    for (const name of ['compose.yaml', 'kubernetes.yaml']) {
-      const manifest = fs.readFileSync(join(projectRoot, 'packaging/container', name), 'utf8');
-      assert.equal(/image: (.*)/.exec(manifest)[1], `quiclb-xdp:${packed.version}`);
-    }
+    const read = (name) => fs.readFileSync(join(projectRoot, 'packaging', name), 'utf8');
+    assert.equal(/image: (.*)/.exec(read('container/compose.yaml'))[1], `quiclb-xdp:${packed.version}`);
+    assert.equal(/newTag: (.*)/.exec(read('kubernetes/kustomization.yaml'))[1], packed.version);
   });
 
   it('is small', () => {
@@ -128,9 +128,6 @@ describe('the tarball', function () {
     const tsc = join(projectRoot, 'node_modules/typescript/bin/tsc');
     const options =
       '--strict --module nodenext --target es2022 --lib es2022 --skipDefaultLibCheck --types node';
-    const nodeTypes = join(folder, 'node_modules/@types');
-    fs.mkdirSync(nodeTypes, { recursive: true });
-    fs.symlinkSync(join(projectRoot, 'node_modules/@types/node'), join(nodeTypes, 'node'));
     await run('node', tsc, ...options.split(' '), 'server.ts');
     assert.equal((await run('node', 'server.js')).stdout, '0a01 function\n');
   });

@@ -2,7 +2,7 @@
 import { existsSync } from 'node:fs';
 import { delimiter, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
-import { fetchCondaForge } from '../../testbed/conda-forge.js';
+import { type CondaSet, fetchCondaForge } from '../../testbed/conda-forge.js';
 import { isInHistory, RELEASE, releaseRoot } from '../../testbed/release.js';
 
 const sharedFolder = fileURLToPath(new URL('../../../shared', import.meta.url));
@@ -41,10 +41,17 @@ export function needsVm(context: Mocha.Context): void {
 }
 
 /** Skips, in CI too, without the optional `micromamba`. The first call on a machine installs its programs. */
-export async function needsCondaForge(context: Mocha.Context): Promise<void> {
-  if (!isPresent('micromamba')) skip(context, 'needs micromamba, for Caddy and Traefik from conda-forge');
+export async function needsCondaForge(context: Mocha.Context, set: CondaSet = 'servers'): Promise<void> {
+  const programs = { servers: 'Caddy and Traefik', kubernetes: 'Kubernetes and etcd' }[set];
+  if (!isPresent('micromamba')) skip(context, `needs micromamba, for ${programs} from conda-forge`);
   context.timeout(Math.max(context.timeout(), 300_000));
-  await fetchCondaForge();
+  await fetchCondaForge(set);
+}
+
+/** Unlike those of `needsCondaForge`, these programs are not optional in CI. */
+export async function needsKubernetes(context: Mocha.Context): Promise<void> {
+  if (process.env.CI === 'true') needs(context, 'micromamba');
+  await needsCondaForge(context, 'kubernetes');
 }
 
 /** The path of a file in the optional folder of vectors and samples beside the checkout. Skips without it. */

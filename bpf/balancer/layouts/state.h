@@ -49,6 +49,7 @@ struct runtime {
 	__u32 hops_moved; /* whether moved_hops is worth a look */
 	__be16 probe_port;
 	__u8 has_reply_routes; /* whether reply_routes is worth a look */
+	__u8 holds_lease; /* what a controller last knew of the cluster's Lease, for one that starts while the API server is away */
 	__u32 taps[MAX_LINKS]; /* the ifindex on which the agent injects frames for each link */
 	__u64 agent_id;
 	__u64 agent_generation; /* the last that the agent has taken up */

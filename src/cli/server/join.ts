@@ -1,10 +1,12 @@
 import type { CommandModule } from 'yargs';
 import { UsageError } from '../../errors.js';
-import { configOption, textOption } from '../shared.js';
+import { configOption, kubeconfigOption, textOption } from '../shared.js';
 import { readWait, waitOptions, type WaitArguments } from '../wait.js';
 import type { JoinChoice } from './join-actions.js';
+import type { PodsChoice } from './join-pods.js';
 
-interface JoinArguments extends WaitArguments, JoinChoice {
+interface JoinArguments extends WaitArguments, JoinChoice, PodsChoice {
+  pods?: boolean;
   status?: boolean;
   json?: boolean;
   remove?: boolean;
@@ -12,7 +14,7 @@ interface JoinArguments extends WaitArguments, JoinChoice {
   undrain?: boolean;
 }
 
-const ACTIONS = ['status', 'remove', 'drain', 'undrain'];
+const ACTIONS = ['status', 'remove', 'drain', 'undrain', 'pods'];
 
 const action = (
   name: string,
@@ -46,6 +48,20 @@ export const joinCommand: CommandModule<object, JoinArguments> = {
         drain: action('drain', 'Have every balancer send no new connections'),
         undrain: action('undrain', 'Take new connections again'),
         ...waitOptions,
+        pods: action('pods', 'On a Kubernetes node: stay, and join its pods to their Services'),
+        kubeconfig: { ...kubeconfigOption, implies: 'pods' },
+        namespaces: {
+          ...textOption,
+          implies: 'pods',
+          describe: "The folder of the pods' network namespaces",
+          defaultDescription: '/run/netns',
+        },
+        'table-size': {
+          ...textOption,
+          implies: 'pods',
+          describe: "How many flows each pod's table holds",
+          defaultDescription: '65536',
+        },
       })
       .example('$0 join', 'Join the services of ./conf.json')
       .example('$0 join --drain --wait --idle 75s', 'Before this server is stopped')
@@ -54,6 +70,7 @@ export const joinCommand: CommandModule<object, JoinArguments> = {
     if (args.wait && !args.drain)
       throw new UsageError('--wait applies only to --drain', 'Add --drain, or leave it out.');
     const wait = await readWait(args);
+    if (args.pods) return (await import('./join-pods.js')).joinPods(args);
     const actions = await import('./join-actions.js');
     if (args.status) return actions.show(args.json);
     if (args.remove) return actions.remove();

@@ -2,14 +2,20 @@
 import { addressText, AF_INET, packAddress } from '../ip.js';
 import { close, libc, setSocketOption, socket } from '../libc.js';
 import { IPPROTO_IP, IPPROTO_IPV6, sendto, SOCK_DGRAM, SOCK_NONBLOCK, socketAddress } from './common.js';
-import { ETHERTYPE, IF_EQUAL, LOAD_WORD, openFiltered, RETURN, type Instruction } from './filtered.js';
+import {
+  ETHERTYPE,
+  IF_EQUAL,
+  LOAD_WORD,
+  openFiltered,
+  PACKET_TYPE,
+  RETURN,
+  type Instruction,
+} from './filtered.js';
 
 const IP_TRANSPARENT = 19;
 const IPV6_TRANSPARENT = 75;
 const IPV6_HEADER = 40;
 
-/** Where a classic BPF filter finds whom the frame is for (SKF_AD_PKTTYPE). */
-const PACKET_TYPE = 0xfffff000 + 4;
 const PACKET_HOST = 0;
 
 /** From an ephemeral port, and at best effort. Needs CAP_NET_ADMIN. */

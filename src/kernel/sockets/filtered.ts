@@ -6,11 +6,13 @@ import { AF_PACKET, SOCK_DGRAM, SOCK_NONBLOCK, SOL_SOCKET } from './common.js';
 
 const SO_ATTACH_FILTER = 26;
 
-/** By address family. */
-export const ETHERTYPE = { 4: 0x0800, 6: 0x86dd } as const;
+/** IP's are by address family. */
+export const ETHERTYPE = { 4: 0x0800, 6: 0x86dd, arp: 0x0806 } as const;
 
 // See linux/filter.h. A jump has the instructions to skip if it holds, and those if it does not.
 export const [LOAD_WORD, LOAD_OCTET, IF_EQUAL, IF_ANY_BIT, RETURN] = [0x20, 0x30, 0x15, 0x45, 0x06];
+/** Operands of a load: whom the frame is for (SKF_AD_PKTTYPE), and the interface that took it (SKF_AD_IFINDEX). */
+export const [PACKET_TYPE, PACKET_IFINDEX] = [0xfffff000 + 4, 0xfffff000 + 8];
 export type Instruction = [code: number, operand: number, ifTrue?: number, ifFalse?: number];
 
 /** The filter and the reader both get packets from their IP header on. */

@@ -53,6 +53,16 @@ export class Tap {
     return new Tap(openQueue(name, `open a queue of ${name}`).fd, name, index);
   }
 
+  /** False in a container whose runtime does not allow the device. */
+  static isAvailable(): boolean {
+    try {
+      close(openSync('/dev/net/tun', 'r+'));
+      return true;
+    } catch {
+      return false;
+    }
+  }
+
   private constructor(
     private readonly fd: number,
     readonly name: string,

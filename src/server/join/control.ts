@@ -10,22 +10,31 @@ import { listDefaultRoutes } from '../../kernel/netlink/routes.js';
 import type { Selected } from '../../library/select.js';
 import { requireKernelBtf } from '../../loader/requirements.js';
 import { hostWarnings } from './host-checks.js';
-import { EGRESS, INGRESS, linksWith, withJoined } from './joined.js';
+import { EGRESS, INGRESS, linksWith, within, withJoined } from './joined.js';
 import { loadJoin } from './load.js';
 import { planJoin, type Plan } from './plan.js';
 
 export interface JoinRequest {
   readonly iface?: string;
+  /** The file of a pod's network namespace, which is then the host. */
+  readonly namespace?: string;
   /** This host's entries in the services that forward by `join`. */
   readonly selected: readonly Selected[];
   readonly tableSize: number;
 }
 
 export async function join(request: JoinRequest): Promise<{ plan: Plan; link: Link; warnings: string[] }> {
-  const links = listLinks();
-  const host = { links, addresses: listAddresses(), defaultRoutes: listDefaultRoutes() };
-  const { plan: wanted, warnings } = planJoin(request.selected, request.tableSize, host, request.iface);
-  const [link, ...others] = wanted.egresses.flatMap((index) => links.filter((each) => each.index === index));
+  const {
+    host,
+    plan: wanted,
+    warnings,
+  } = within(request.namespace, () => {
+    const host = { links: listLinks(), addresses: listAddresses(), defaultRoutes: listDefaultRoutes() };
+    return { host, ...planJoin(request.selected, request.tableSize, host, request.iface) };
+  });
+  const [link, ...others] = wanted.egresses.flatMap((index) =>
+    host.links.filter((each) => each.index === index),
+  );
   const keys = new Map(request.selected.map(({ service }) => [service.name, service.tunnel.keys ?? []]));
   requireKernelBtf();
 
@@ -50,7 +59,7 @@ export async function join(request: JoinRequest): Promise<{ plan: Plan; link: Li
     detachFromAllBut([plan.ifindex], INGRESS);
     detachFromAllBut(plan.egresses, EGRESS);
     return { plan, link, warnings: [...warnings, ...hostWarnings(link, others)] };
-  });
+  }, request.namespace);
 }
 
 function attach({ index, name }: Link, program: BpfProgram, slot: TcSlot): void {
@@ -77,6 +86,9 @@ function detachFromAllBut(kept: readonly number[], slot: TcSlot): boolean {
 }
 
 /** Returns whether the host had joined. */
-export function leave(): Promise<boolean> {
-  return withJoined(() => [INGRESS, EGRESS].map((slot) => detachFromAllBut([], slot)).includes(true));
+export function leave(namespace?: string): Promise<boolean> {
+  return withJoined(
+    () => [INGRESS, EGRESS].map((slot) => detachFromAllBut([], slot)).includes(true),
+    namespace,
+  );
 }

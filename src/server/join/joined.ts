@@ -5,6 +5,7 @@ import { queryTc, type TcSlot } from '../../kernel/bpf/attach.js';
 import type { BpfMap } from '../../kernel/bpf/map.js';
 import { BpfProgram } from '../../kernel/bpf/program.js';
 import { withLock } from '../../kernel/lock.js';
+import { inNamespace } from '../../kernel/namespaces.js';
 import { listLinks, type Link } from '../../kernel/netlink/links.js';
 import { openMaps } from '../../loader/objects.js';
 import { requirePrivilege } from '../../loader/requirements.js';
@@ -30,10 +31,15 @@ export function linksWith(slot: TcSlot): Link[] {
   return listLinks().filter(({ index, ethernet }) => ethernet && queryTc(index, slot) !== undefined);
 }
 
-/** Runs `use` under the lock. */
-export function withJoined<T>(use: (joined?: Joined) => T | Promise<T>): Promise<T> {
+/** `namespace` is the file of a pod's network namespace. Without one, `work` runs in this host's. */
+export function within<T>(namespace: string | undefined, work: () => T): T {
+  return namespace === undefined ? work() : inNamespace(namespace, work);
+}
+
+/** Runs `use` under the lock. In a `namespace`, it must not await. */
+export function withJoined<T>(use: (joined?: Joined) => T | Promise<T>, namespace?: string): Promise<T> {
   requirePrivilege();
-  return withLock(async () => {
+  const openAndUse = async (): Promise<T> => {
     const [link] = linksWith(INGRESS);
     const id = link && queryTc(link.index, INGRESS);
     if (!id) return use();
@@ -45,7 +51,8 @@ export function withJoined<T>(use: (joined?: Joined) => T | Promise<T>): Promise
     } finally {
       [program, ...maps.values()].forEach((handle) => handle.close());
     }
-  });
+  };
+  return withLock(() => within(namespace, openAndUse));
 }
 
 export function whileJoined<T>(use: (joined: Joined) => T | Promise<T>): Promise<T> {
