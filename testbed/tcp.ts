@@ -138,8 +138,9 @@ function pollAll(): void {
 export function dial(
   host: Host,
   { from, address, port }: Pick<Request, 'from' | 'address' | 'port'>,
+  ownPort = 0,
 ): number {
-  const [local, remote] = [socketAddress(from, 0), socketAddress(address, port)];
+  const [local, remote] = [socketAddress(from, ownPort), socketAddress(address, port)];
   const fd = takeSocket(host, local.readUInt16LE(0));
   closeOnError(fd, () => {
     // Else `bind` searches for a port that no socket of the host has, those in TIME_WAIT included.

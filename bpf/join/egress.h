@@ -63,7 +63,11 @@ GLOBAL int send_reply(struct __sk_buff *skb)
 		return drop(DROPPED_NOT_OWNER);
 	if (p->is_tcp && p->segment.syn)
 		clamp_to_tunnel(skb, !is_ipv4(&p->back.balancer));
-	if (!returns_directly(p))
+	if (flow->splice_stage && !splice_server_segment(skb, p, flow))
+		return drop(DROPPED_NOT_OWNER);
+
+	/* The balancer that has given the cookie answers the SYN-ACK. */
+	if (!returns_directly(p) || (flow->splice_stage && p->segment.syn))
 		return send_by_balancer(skb);
 	return translate(skb, true) ? count(SENT_DIRECTLY, PASS) : drop(DROPPED_INTERNAL);
 }

@@ -49,7 +49,7 @@ GLOBAL int take_error(struct __sk_buff *skb)
 
 	if (!flow || flow->state == FLOW_DIRECT || (flow->is_tcp ? !is_open(skb, p, &p->local) : flow->state == FLOW_OFFERED))
 		return p && p->header.kind == JOIN_TAKE ? drop(DROPPED_ICMP) : send_back(skb, JOIN_RETURN, ANSWERED_NOT_MINE);
-	return unwrap(skb) && translate_error(skb) ? count(TAKEN_FROM_CLIENTS, PASS) : drop(DROPPED_INTERNAL);
+	return unwrap(skb) && translate_error(skb, sequence_shift(flow)) ? count(TAKEN_FROM_CLIENTS, PASS) : drop(DROPPED_INTERNAL);
 }
 
 /* `state` is that of a QUIC flow which begins with this packet. */
@@ -65,6 +65,8 @@ GLOBAL int give_to_stack(struct __sk_buff *skb, __u32 state)
 		return drop(DROPPED_INTERNAL);
 	if (p->is_tcp && p->segment.syn && !p->listener.returns_directly)
 		clamp_to_tunnel(skb, p->outer.headers.ipv6);
+	if (p->is_tcp && !splice_client_segment(skb))
+		return drop(DROPPED_INTERNAL);
 	return count(state == FLOW_OFFERED ? TAKEN_AS_OFFER : TAKEN_FROM_CLIENTS, PASS);
 }
 

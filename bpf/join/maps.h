@@ -4,6 +4,7 @@
 #include "lib/join.h"
 #include "lib/metadata.h"
 #include "lib/port_groups.h"
+#include "lib/splice.h"
 
 struct settings {
 	struct address addresses[2]; /* IPv4, IPv6: ours, for a client whose family is not the tunnel's. Zero: none */
@@ -102,10 +103,18 @@ struct quic_flow {
 	__u8 trusts_first_answer;
 };
 
-/* From the program's last segment. */
+/* See splice.h. */
+enum splice_stage {
+	SPLICE_NONE,
+	SPLICE_AWAITS_ANSWER,
+	SPLICE_OBSTRUCTED,
+	SPLICE_SHIFTS,
+};
+
 struct tcp_flow {
-	__u32 sequence;
+	__u32 sequence; /* these two are from the program's last segment */
 	__u32 acknowledgement;
+	struct splice splice;
 };
 
 struct udp_flow {
@@ -118,6 +127,7 @@ struct flow {
 	__u64 used;
 	__u8 is_tcp;
 	__u8 state;
+	__u8 splice_stage;
 	union {
 		struct quic_flow quic;
 		struct tcp_flow tcp;

@@ -32,6 +32,7 @@ struct packet {
 	__u64 hash;
 	__u32 flow;
 	__u8 is_tcp;
+	__u8 begins_flow; /* the segment has been given a new one */
 
 	struct tcphdr segment;
 	__u64 cid; /* a digest */

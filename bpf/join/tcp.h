@@ -6,7 +6,7 @@
  */
 #pragma once
 
-#include "join/flows.h"
+#include "join/splice.h"
 
 /* More than one batch of segments, and a small enough part of all numbers that another connection seldom falls in it. */
 #define NEAR (1 << 17)
@@ -14,6 +14,14 @@
 INLINE bool is_near(__be32 number, __u32 expected)
 {
 	return bpf_ntohl(number) - expected + NEAR < 2 * NEAR;
+}
+
+/* No window that the client of a spliced connection can see is this large. */
+#define FAR (1 << (16 + SPLICE_SCALE))
+
+INLINE bool is_far(__be32 number, __u32 expected)
+{
+	return bpf_ntohl(number) - expected + FAR > 2 * FAR;
 }
 
 INLINE bool is_syn(const struct packet *p)
@@ -45,10 +53,18 @@ GLOBAL int judge_segment(struct __sk_buff *skb)
 	 * The numbers also tell what a socket cannot: whose connection has just ended, and which of two servers
 	 * the client has heard, when a repeated SYN has reached them both.
 	 */
-	if (flow && flow->state == FLOW_DIRECT)
-		return NOT_MINE;
-	if (flow && (p->segment.ack ? is_near(p->segment.ack_seq, flow->tcp.sequence) : is_near(p->segment.seq, flow->tcp.acknowledgement)))
-		return MINE;
+	if (flow) {
+		__u32 sent = flow->tcp.sequence + sequence_shift(flow);
+
+		if (flow->state == FLOW_DIRECT || flow->splice_stage == SPLICE_AWAITS_ANSWER || flow->splice_stage == SPLICE_OBSTRUCTED)
+			return NOT_MINE;
+		if (p->segment.ack ? is_near(p->segment.ack_seq, sent) : is_near(p->segment.seq, flow->tcp.acknowledgement))
+			return MINE;
+
+		/* A new connection that has had a cookie, from a port whose last one the client has forgotten. */
+		if (flow->splice_stage == SPLICE_SHIFTS && is_far(p->segment.seq, flow->tcp.acknowledgement))
+			return NOT_MINE;
+	}
 
 	struct bpf_sock *socket = find_socket(skb, p, &p->local);
 
@@ -74,11 +90,13 @@ GLOBAL int follow_client_segment(struct __sk_buff *skb)
 	const struct flow *flow = flow_at(p->flow);
 	bool is_same = flow && flow->state != FLOW_DIRECT && same_tuple(&flow->back.public, &p->back.public);
 
-	if (is_same && !is_syn(p))
+	p->begins_flow = false;
+	if (is_same && (!is_syn(p) || (has_cookie(p) && flow->splice_stage == SPLICE_OBSTRUCTED)))
 		return exchange_way_back(true);
 	if (flow && is_open(skb, p, &p->local))
 		return is_same;
 	begin_flow(skb, FLOW_OPENED);
+	p->begins_flow = true;
 	return true;
 }
 
@@ -98,7 +116,8 @@ INLINE void follow_server_segment(struct __sk_buff *skb, const struct packet *p,
 	/* A reset may answer anybody's segment, and takes its numbers from that. */
 	if (p->segment.rst)
 		return;
-	flow->tcp = (struct tcp_flow){ bpf_ntohl(p->segment.seq), bpf_ntohl(p->segment.ack_seq) };
+	flow->tcp.sequence = bpf_ntohl(p->segment.seq);
+	flow->tcp.acknowledgement = bpf_ntohl(p->segment.ack_seq);
 	if (!p->segment.syn && socket && is_open_state(socket->state))
 		flow->state = FLOW_ESTABLISHED;
 }

@@ -4,7 +4,7 @@
  */
 #pragma once
 
-#include "join/translate.h"
+#include "join/splice.h"
 #include "join/tunnel.h"
 
 /* p->outer is the error. Returns whether it quotes a reply that we have signed, which p->quote then is. */
@@ -80,5 +80,7 @@ GLOBAL int relay_too_big(struct __sk_buff *skb)
 
 	if (mtu > 0xffff)
 		return drop(DROPPED_ICMP);
+	find_flow();
+	shift_number(&p->quote.headers.sequence, -sequence_shift(flow_at(p->flow)));
 	return replace_by_too_big(skb, mtu) ? PASS : drop(DROPPED_INTERNAL);
 }

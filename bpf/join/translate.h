@@ -84,8 +84,8 @@ GLOBAL int translate(struct __sk_buff *skb, int is_reply)
 	       !bpf_l4_csum_replace(skb, checksum_offset(&p->inner), 0, change_of_ports(&headers->tuple, &to), flags);
 }
 
-/* Makes p->inner an error about the reply as the program sent it. */
-GLOBAL int translate_error(struct __sk_buff *skb)
+/* Makes p->inner an error about the reply as the program sent it. `shift` has been added to its sequence number. */
+GLOBAL int translate_error(struct __sk_buff *skb, __u32 shift)
 {
 	const struct packet *p = current_packet();
 
@@ -99,8 +99,11 @@ GLOBAL int translate_error(struct __sk_buff *skb)
 
 	reverse(&to);
 
-	__u16 change = fold(change_of_ports(quoted, &to) + (ipv6 ? change_of_addresses(quoted, &to, true) : 0));
+	__be32 sequence = p->quote.headers.sequence;
+	__u16 change = fold(change_of_ports(quoted, &to) + (ipv6 ? change_of_addresses(quoted, &to, true) : 0) + shift_number(&sequence, -shift));
 
+	if (shift && bpf_skb_store_bytes(skb, transport_offset(&p->quote) + offsetof(struct tcphdr, seq), &sequence, sizeof(sequence), 0))
+		return false;
 	if (!store_addresses(skb, &p->quote, &to, 0) || !store_ports(skb, &p->quote, &to) || bpf_l4_csum_replace(skb, checksum, 0, change, 0))
 		return false;
 	to.source = p->inner.headers.tuple.source;

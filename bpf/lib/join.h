@@ -50,6 +50,7 @@ enum join_flag {
 	JOIN_NEVER_RESETS = 1 << 2, /* in an offer: the program sends no stateless resets, so its first answer is proof */
 	JOIN_LACKS_ADDRESS = 1 << 3, /* with a list: the server has no address in the family that was asked about */
 	JOIN_UDP_CLOSED = 1 << 4, /* with a list: no program listens on UDP there */
+	JOIN_SPLICED = 1 << 5, /* with a SYN: its client has had a cookie, which is in the acknowledgement field */
 };
 
 struct join_header {

@@ -42,7 +42,7 @@ export type ProxyProtocol = boolean | (typeof PROXY_VERSIONS)[number];
 
 /** Whether a TCP connection can begin with the balancer's SYN cookie, and get its server later. */
 export function canSplice(forward?: ForwardMode): boolean {
-  return translates(forward);
+  return translates(forward) || forward === 'join';
 }
 
 /** Whether the service's routes choose the servers of its TCP connections too. */

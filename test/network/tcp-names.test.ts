@@ -2,6 +2,7 @@
 import assert from 'node:assert/strict';
 import { createHash, randomBytes } from 'node:crypto';
 import { Socket } from 'node:net';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { canSplice, FORWARD_MODES } from '../../src/config/model.js';
 import { endpoint, FAMILIES, VIP, type Family } from '../../testbed/addresses.js';
 import { helloFor, POST_QUANTUM_SHARE, recordsOf } from '../../testbed/client-hello.js';
@@ -26,8 +27,8 @@ class Client {
   private readonly received: Buffer[] = [];
   private readonly sent: Buffer[] = [];
 
-  constructor(lab: Lab, port: number, family: Family = 4) {
-    const fd = dial(lab.client, { from: lab.client.address[family], address: VIP[family], port });
+  constructor(lab: Lab, port: number, family: Family = 4, ownPort = 0) {
+    const fd = dial(lab.client, { from: lab.client.address[family], address: VIP[family], port }, ownPort);
     this.port = localPort(fd);
     this.socket = new Socket({ fd }).on('data', (data: Buffer) => this.received.push(data));
     this.socket.on('error', (error: NodeJS.ErrnoException) => (this.error = error.code));
@@ -59,10 +60,12 @@ class Client {
 const SITES = [
   ...FORWARD_MODES.filter(canSplice).map((forward) => ({ forward, mode: 'native' })),
   { forward: 'nat' as const, mode: 'generic' },
+  { forward: 'join' as const, mode: 'native', way: 'direct' },
 ];
 
-for (const { forward, mode } of SITES) {
-  describe(`TCP by name over ${forward}, in ${mode} mode${forward === 'dnat' || mode === 'generic' ? ' (long)' : ''}`, function () {
+for (const site of SITES) {
+  const { forward, mode, way } = { way: undefined, ...site };
+  describe(`TCP by name over ${forward}, in ${mode} mode${way ? ', with direct return' : ''}${forward === 'dnat' || mode === 'generic' || way ? ' (long)' : ''}`, function () {
     this.timeout(120_000);
     let lab: Lab;
     const tcpOf = async (port: number) =>
@@ -87,7 +90,7 @@ for (const { forward, mode } of SITES) {
           listen: endpoint(VIP[family], port),
           protocols: ['tcp'],
           forward,
-          ...(forward === 'join' && { tunnel: { key: KEY } }),
+          ...(forward === 'join' && { tunnel: { key: KEY, return: way } }),
           health: false,
           ...settings,
         });
@@ -233,10 +236,46 @@ for (const { forward, mode } of SITES) {
       });
     }
 
+    it('replaces a connection whose client has vanished, from the same port (long)', async () => {
+      const old = new Client(lab, NAMED).send(hello('b.example.com'));
+      await old.echoed();
+      const undo = filter(lab.client, 'tcp flags & rst == rst drop', 'output');
+      old.socket.resetAndDestroy();
+      // By then Linux starts with a sequence number that lies outside any window of the old connection.
+      await sleep(2500);
+      undo();
+      assert.equal(await new Client(lab, NAMED, 4, old.port).send(hello('b.example.com')).echoed(), 2);
+    });
+
+    it("passes on a router's too-big about a reply (long)", async () => {
+      const distant = lab.addClient('distant', { behind: lab.addRouter('modem', { mtu: 1280 }) });
+      const client = new Client({ client: distant } as Lab, NAMED).send(hello('a.example.com'));
+      assert.equal(await client.send(randomBytes(100_000)).echoed(), 1);
+    });
+
     it('is examined by doctor, on the servers in groups too', async () => {
       const { stdout } = await lab.start('doctor', '--service', `${NAMED}-4`).exited;
       assert.equal(stdout.match(/it takes TCP connections/g)?.length, 2, stdout);
     });
+
+    if (forward === 'join') {
+      it('goes on through a balancer that has never seen it, and has no agent', async () => {
+        const clients = FAMILIES.flatMap((family) =>
+          ['a', 'b'].map((name) => new Client(lab, NAMED, family).send(hello(`${name}.example.com`))),
+        );
+        await Promise.all(clients.map((each) => each.echoed()));
+        const second = lab.addBalancer();
+        await lab.attachOnce([], second);
+        lab.routeTo(second);
+        const undo = filterLink(lab.balancer.link, ['ingress', 'egress'], 'drop');
+        try {
+          await Promise.all(clients.map((each) => each.send(randomBytes(200_000)).echoed()));
+        } finally {
+          undo();
+          lab.routeTo(lab.balancer);
+        }
+      });
+    }
 
     it('goes on when the agent is killed, and new connections wait for the next', async () => {
       const open = new Client(lab, NAMED).send(hello('b.example.com'));

@@ -4,6 +4,7 @@
 #include "balancer/access/rate.h"
 #include "balancer/forward/forward.h"
 #include "balancer/join/chances.h"
+#include "balancer/join/splice.h"
 #include "balancer/join/unwrap.h"
 #include "balancer/probe.h"
 #include "balancer/retry/reserve.h"
@@ -43,6 +44,9 @@ INLINE int balance_joined(struct xdp_md *ctx, struct packet *p)
 		p->tunnel = (struct join_header){};
 	} else {
 		choose_joined_server();
+		mark_spliced(p);
+		if (enabled(FEATURE_SPLICE) && is_tcp(p) && came_from_server(p) && (action = hold_returned(ctx)) != CONTINUE)
+			return action;
 		action = came_from_server(p) ? give_next_chance() : admit_joined(ctx);
 	}
 	if (enabled(FEATURE_RETRY) && unlikely(p->directive.flags & DIRECTIVE_RESERVE))
@@ -72,5 +76,10 @@ INLINE int take_from_server(struct xdp_md *ctx, struct packet *p)
 		return unwrap_from_server(ctx);
 	if (p->returned.kind != JOIN_REPLY)
 		return CONTINUE;
-	return enabled(FEATURE_PROBES) && p->returned.echo == PROBE_ECHO ? take_joined_answer(ctx, p) : pass_reply(ctx);
+	if (enabled(FEATURE_PROBES) && p->returned.echo == PROBE_ECHO)
+		return take_joined_answer(ctx, p);
+
+	int action = enabled(FEATURE_SPLICE) && is_tcp(p) && p->in.tcp_flags & TCP_SYN ? answer_joined_server(ctx) : CONTINUE;
+
+	return action == CONTINUE ? pass_reply(ctx) : action == POSED ? CONTINUE : action;
 }

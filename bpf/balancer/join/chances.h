@@ -153,7 +153,7 @@ GLOBAL int give_next_chance(void)
 
 	/* The ranking knows nothing of a name's group. */
 	if (seeks_listener(p) && service->has_routes)
-		return send_as(p, JOIN_TAKE, p->server, FORWARD_HASH);
+		return send_as(p, JOIN_TAKE, is_tcp(p) ? p->returned.server : p->server, FORWARD_HASH);
 
 	/* The fast path has guessed what its CID says. */
 	if (p->tunnel.kind == JOIN_TAKE) {

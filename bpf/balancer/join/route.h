@@ -7,6 +7,7 @@
 #include "balancer/join/exceptions.h"
 #include "balancer/quic/handshake.h"
 #include "balancer/quic/sid.h"
+#include "balancer/tcp/route.h"
 
 /* Whether a packet for this slot would be answered. A server that only fails its health checks still has connections. */
 INLINE bool is_reachable(const struct packet *p, __u32 slot)
@@ -72,8 +73,7 @@ GLOBAL int choose_joined_server(void)
 
 	if (is_tcp(p) && is_syn(&p->in)) {
 		p->opens = true;
-		p->outcome = FORWARD_HASH;
-		return p->server = hash_to_server(p, service);
+		return p->server = new_tcp_server(p, service);
 	}
 
 	__u32 named = is_tcp(p) ? 0 : route_by_sid(p, service);

@@ -159,6 +159,16 @@ GLOBAL __u64 gateway_to(__u64 first_word, __u64 second_word)
 	return route ? hop_word(&route->gateway) : 0;
 }
 
+INLINE __u64 default_gateway(bool ipv6)
+{
+	return gateway_to(0, ipv6 ? 0 : from_ipv4(0).word[1]);
+}
+
+INLINE __u64 gateway_or_default(const struct address *client)
+{
+	return gateway_to(client->word[0], client->word[1]) ?: default_gateway(!is_ipv4(client));
+}
+
 /*
  * The server echoes the neighbour that brought the client's packet. That may have been another balancer's neighbour,
  * and then our routing table comes first. A packet that came from the agent has none.
@@ -175,7 +185,7 @@ INLINE __u64 way_for_reply(const struct packet *p)
 
 	if (gateway)
 		return gateway;
-	return neighbour ? neighbour | (hop_word(&p->last_hop) & ~MAC_BITS) : gateway_to(0, p->in.ipv6 ? 0 : from_ipv4(0).word[1]);
+	return neighbour ? neighbour | (hop_word(&p->last_hop) & ~MAC_BITS) : default_gateway(p->in.ipv6);
 }
 
 /* For what was inside a JOIN_REPLY. */

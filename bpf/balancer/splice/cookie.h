@@ -166,10 +166,23 @@ GLOBAL int note_server_traits(__u32 cookie, int client_ipv6)
 	return 0;
 }
 
+INLINE struct answered_syn *place_of_answer(__u32 cookie)
+{
+	return lookup(&answered_syns, (cookie >> COOKIE_OPTION_BITS) % ANSWERED_SYNS);
+}
+
+/* Another connection's answer takes the place sooner or later. */
+INLINE bool is_answered(__u32 cookie)
+{
+	const struct answered_syn *place = place_of_answer(cookie);
+
+	return place && READ_ONCE(place->cookie) == cookie;
+}
+
 /* Tells the agent, which looks there, that it can send what it has held. */
 INLINE void note_answer(__u32 cookie)
 {
-	struct answered_syn *place = lookup(&answered_syns, (cookie >> COOKIE_OPTION_BITS) % ANSWERED_SYNS);
+	struct answered_syn *place = place_of_answer(cookie);
 
 	if (place)
 		WRITE_ONCE(place->cookie, cookie);

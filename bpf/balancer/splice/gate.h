@@ -14,6 +14,7 @@
 
 #include "balancer/access/rate.h"
 #include "balancer/agent.h"
+#include "balancer/join/unwrap.h"
 #include "balancer/tcp/reset.h"
 
 /* A connection that the client has forgotten may still have a flow. The fast path would take the new one's segments for its. */
@@ -139,6 +140,8 @@ GLOBAL int obey_agent(struct xdp_md *ctx)
 
 	__u32 flags = p->directive.flags;
 
+	if (is_joined(service) && !(hop_word(&p->last_hop) & MAC_BITS))
+		*(__u64 *)&p->last_hop = gateway_or_default(&p->in.tuple.source);
 	if (flags & DIRECTIVE_NAMED && !directed_server(p)) {
 		p->outcome = flags & DIRECTIVE_UNMATCHED ? DROP_NO_ROUTE : DROP_NO_SERVER;
 		p->flow = NO_ENTRY;
@@ -153,7 +156,7 @@ GLOBAL int obey_agent(struct xdp_md *ctx)
 /* Before a server is chosen. */
 INLINE int gate_segment(struct xdp_md *ctx, const struct packet *p)
 {
-	if (!enabled(FEATURE_SPLICE))
+	if (!enabled(FEATURE_SPLICE) || came_from_server(p))
 		return CONTINUE;
 	return p->injected ? obey_agent(ctx) : is_syn(&p->in) ? gate_syn(ctx) : CONTINUE;
 }

@@ -57,7 +57,7 @@ export function checkTcpGuard(
   else if (forward && !canSplice(forward))
     cursor.error(
       `with ${forward} the servers answer clients themselves, so the balancer can send no SYN cookie`,
-      "Remove it, and leave SYN floods to the servers' own cookies. Or use nat or dnat.",
+      "Remove it, and leave SYN floods to the servers' own cookies. Or use nat, dnat or join.",
     );
 }
 

@@ -137,7 +137,10 @@ function checkProtocols(
   if (!protocols.includes('quic'))
     service
       .at('routes')
-      .error(`with ${forward}, only QUIC can be routed by name`, 'Use nat or dnat, or remove the routes.');
+      .error(
+        `with ${forward}, only QUIC can be routed by name`,
+        'Use nat, dnat or join, or remove the routes.',
+      );
   else if (protocols.includes('tcp') && servers.every(({ group }) => group !== undefined))
     service
       .at('protocols')
