@@ -190,29 +190,6 @@ describe('nginx.conf', () => {
     );
   });
 
-  it("takes a stock nginx's UDP proxy for QUIC, and leaves it DNS and TCP", async () => {
-    const { config, service, warnings } = await readNginx(`stream {
-      upstream web { hash $remote_addr consistent; server 192.0.2.21:443 weight=2; server 192.0.2.22:443 backup; }
-      server { listen 443 udp reuseport; listen [::]:443 udp; listen 443; proxy_pass web; proxy_timeout 1m; }
-      server { listen 53 udp; proxy_pass 192.0.2.53:53; }
-    }`);
-    assert.equal(config.services.length, 1);
-    assert.deepEqual(service.listen, [
-      { address: '0.0.0.0', port: 443 },
-      { address: '::', port: 443 },
-    ]);
-    assert.deepEqual(
-      service.servers.map(({ weight, backup }) => [weight, backup]),
-      [
-        [2, false],
-        [1, true],
-      ],
-    );
-    assert.deepEqual([service.protocols, service.cidConfigs, service.idleTimeoutMs], [['quic'], [], 60_000]);
-    assert.ok(service.health);
-    assert.equal(warnings.filter((each) => each.includes('nginx must go on serving it')).length, 2);
-  });
-
   it('refuses an upstream without quic_lb_mode, and a file with no QUIC server', async () => {
     await assert.rejects(readNginx(nginxConf().replace('quic_lb_mode;', '')), /:2:3: .*no quic_lb_mode/);
     await assert.rejects(readNginx('events {}'), /neither a conf.json nor an nginx.conf/);

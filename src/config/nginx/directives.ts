@@ -1,6 +1,6 @@
 // The directives and parameters that have no counterpart here: which are harmless, and which are not.
 
-import type { Findings, Place } from '../read/problems.js';
+import { Findings, type Place } from '../read/problems.js';
 import { GARBLED, isGarbled } from '../read/source.js';
 import { suggest } from '../read/suggest.js';
 import { BadValue } from '../values/readers.js';
@@ -16,7 +16,7 @@ const HARMLESS: [names: RegExp, reason: string][] = [
   [/^proxy_(connect_timeout|requests|responses|buffer_size|socket_keepalive|half_close)$/, NO_SESSIONS],
   [/^(tcp_nodelay|preread_buffer_size|preread_timeout|proxy_protocol_timeout)$/, NO_SESSIONS],
   [/^proxy_next_upstream(_timeout|_tries)?$/, 'conf.json\'s "health" takes failed servers out'],
-  [/^resolver(_timeout)?$/, "names are looked up once, by the host's resolver"],
+  [/^resolver(_timeout)?$/, "names are looked up by the host's resolver"],
   [/^(map|geo|geoip_\w+|split_clients|set|(map|variables)_hash_\w+)$/, 'variables are not used'],
   [/^(zone|limit_conn_(zone|log_level|dry_run))$/, 'there are no worker processes to share memory'],
   [/^(proxy_)?ssl_\w+$/, 'TLS is left to the servers'],
@@ -32,9 +32,10 @@ const UNSUPPORTED: Record<string, { remedy: string; off?: string }> = {
     off: 'off',
   },
   proxy_protocol: { remedy: 'Use "quic_lb_proxy_protocol on", or remove it.', off: 'off' },
-  proxy_ssl: { remedy: 'Remove it: QUIC is already encrypted.', off: 'off' },
+  proxy_ssl: { remedy: 'Remove it: the balancer ends no TLS, and begins none.', off: 'off' },
   proxy_upload_rate: { remedy: 'Limit rates on the servers, and remove it.', off: '0' },
   proxy_download_rate: { remedy: 'Limit rates on the servers, and remove it.', off: '0' },
+  server_name: { remedy: 'Use ssl_preread, and a map from $ssl_preread_server_name to upstreams.' },
   return: { remedy: 'Use proxy_pass.' },
   hash: { remedy: BALANCING },
   least_conn: { remedy: BALANCING },
@@ -43,9 +44,15 @@ const UNSUPPORTED: Record<string, { remedy: string; off?: string }> = {
 
 /** Reports on the directives of one nginx.conf. */
 export class Reviewer {
-  private readonly noted = new Set<string>();
+  constructor(
+    readonly findings: Findings,
+    private readonly noted = new Set<string>(),
+  ) {}
 
-  constructor(readonly findings: Findings) {}
+  /** One whose findings count only once they are absorbed. */
+  apart(): Reviewer {
+    return new Reviewer(new Findings(), this.noted);
+  }
 
   /** One note for each `subject`, however often it occurs. */
   ignore(place: Place, subject: string, reason: string): void {

@@ -51,7 +51,7 @@ export class Includes {
     return directives.flatMap((directive) => {
       const { name, block } = directive;
       if (name === 'include') return this.include(directive, chain, depth);
-      const matters = /^(stream|server|upstream)$/.test(name) && depth < 2;
+      const matters = /^(stream|server|upstream|map)$/.test(name) && depth < 2;
       return block && matters ? { ...directive, block: this.expand(block, chain, depth + 1) } : directive;
     });
   }

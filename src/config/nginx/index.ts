@@ -38,7 +38,7 @@ export async function readNginxConf(
     findings.throwIfFailed();
     fail(
       { file: source.file },
-      'this is neither a conf.json nor an nginx.conf whose stream block has a server with "listen ... quic" or "listen 443 udp"',
+      'this is neither a conf.json nor an nginx.conf whose stream block has a server to import',
       'Pass nginx\'s main file, or a conf.json, which starts with {. "quiclb-xdp init" writes one.',
     );
   }

@@ -1,4 +1,4 @@
-import { familyOf, formatEndpoint, splitEndpoint } from '../values/address.js';
+import { canonicalAddress, familyOf, formatEndpoint, splitEndpoint } from '../values/address.js';
 import type { Place } from '../read/problems.js';
 import { counted, quote } from '../values/text.js';
 import { BadValue, readDuration, readHex, readPort } from '../values/readers.js';
@@ -9,12 +9,15 @@ import { LONGEST_SLOW_START_MS } from '../limits.js';
 import type { Directive } from './syntax.js';
 
 export interface Peer {
+  /** With its port. After `resolve` it has a name, which the balancer follows in DNS. */
   readonly address: string;
+  /** Then `address` is the name of SRV records. */
+  readonly isSrv?: boolean;
   readonly sids: Buffer[];
   weight: number;
   backup: boolean;
   down: boolean;
-  readonly slowStartMs: number;
+  slowStartMs: number;
   readonly place: Place;
 }
 
@@ -29,6 +32,8 @@ const PARAMETERS = [
   'fail_timeout',
   'max_conns',
   'slow_start',
+  'resolve',
+  'service',
 ];
 
 /** The servers of an `upstream` block, or undefined if none could be read. */
@@ -70,13 +75,23 @@ export async function readPeers(
   hosts: Hosts,
   reviewer: Reviewer,
 ): Promise<Peer[]> {
-  const settings = readParameters(parameters, place, reviewer);
+  const { resolves, service, ...settings } = readParameters(parameters, place, reviewer);
   if (/^unix:/i.test(target))
     throw new BadValue('XDP cannot forward to a Unix socket', 'Give an address and port.');
   const { host, port: portText } = splitEndpoint(target);
+  if (service !== undefined) {
+    if (!resolves || portText !== undefined)
+      throw new BadValue(
+        'service= needs "resolve", and a name without a port',
+        'Write it as in example.com service=https resolve.',
+      );
+    const prefix = service.includes('.') ? service : `_${service.replace(/^_/, '')}._tcp`;
+    return [{ ...settings, address: `${prefix}.${host}`, isSrv: true, place }];
+  }
   if (portText === undefined)
     throw new BadValue(`${quote(target)} has no port`, 'Write it as in 192.0.2.1:443.');
   const port = readPort(portText);
+  if (resolves && !canonicalAddress(host)) return [{ ...settings, address: `${host}:${port}`, place }];
 
   let addresses = await hosts.addressesOf(host);
   if (addresses.length > 1 && settings.sids.length > 0) {
@@ -96,21 +111,23 @@ export async function readPeers(
   }));
 }
 
-function readParameters(
-  parameters: readonly string[],
-  place: Place,
-  reviewer: Reviewer,
-): Omit<Peer, 'address' | 'place'> {
-  const settings = { sids: [] as Buffer[], weight: 1, backup: false, down: false, slowStartMs: 0 };
+type Parameters = Omit<Peer, 'address' | 'place'> & { resolves?: boolean; service?: string };
+
+function readParameters(parameters: readonly string[], place: Place, reviewer: Reviewer): Parameters {
+  const settings: Parameters = { sids: [], weight: 1, backup: false, down: false, slowStartMs: 0 };
   for (const parameter of parameters) {
     const [name, value] = splitParameter(parameter);
-    if (!value) {
+    if (name === 'resolve' && value === undefined) {
+      settings.resolves = true;
+    } else if (!value) {
       if (name !== 'down' && name !== 'backup') throw unknownParameter(name, PARAMETERS);
       settings[name] = true;
     } else if (name === 'sid' || name === 'hexsid') {
       if (settings.sids.length > 0)
         throw new BadValue('this server has two server IDs', 'Keep one of the two.');
       settings.sids.push(name === 'sid' ? Buffer.from(value) : readHex(value));
+    } else if (name === 'service') {
+      settings.service = value;
     } else if (name === 'weight') {
       settings.weight = readWeight(value);
     } else if (name === 'slow_start') {

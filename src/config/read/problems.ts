@@ -71,6 +71,21 @@ export class Findings {
     else this.notes.add(`${heading(place)}: ${message}`);
   }
 
+  /** Takes over what has been gathered apart. */
+  absorb(other: Findings): void {
+    for (const problem of other.problems.values()) this.error(problem, problem.cause, problem.remedy);
+    for (const note of other.notes) {
+      if (this.notes.size >= LIMITS.problemsShown) this.notesNotShown++;
+      else this.notes.add(note);
+    }
+    this.problemsNotShown += other.problemsNotShown;
+    this.notesNotShown += other.notesNotShown;
+  }
+
+  get errors(): Problem[] {
+    return [...this.problems.values()];
+  }
+
   get warnings(): string[] {
     const rest = this.notesNotShown > 0 ? [`... and ${counted(this.notesNotShown, 'more warning')}`] : [];
     return [...this.notes, ...rest];
