@@ -290,3 +290,37 @@ for (const site of SITES) {
     });
   });
 }
+
+describe("TCP by name to servers on the balancer's own host (long)", () => {
+  let lab: Lab;
+  after(() => lab?.net.close());
+
+  it('reaches them with a PROXY header, in either family', async function () {
+    needs(this, ...LAB_TOOLS);
+    lab = new Lab({ servers: 0 });
+    [1, 2].forEach((n) =>
+      listenTcp(lab.balancer, 8440 + n, (socket) => socket.pipe(socket).write(Buffer.of(n))),
+    );
+    const service = {
+      listen: FAMILIES.map((family) => endpoint(VIP[family], NAMED)),
+      protocols: ['tcp'],
+      proxy_protocol: 'v1',
+      routes: ['a', 'b'].map((group) => ({ server_name: `${group}.example.com`, group })),
+      servers: [
+        { address: '127.0.0.1:8441', group: 'a' },
+        { address: '[::1]:8442', group: 'b' },
+      ],
+    };
+    lab.configure({ services: [service] });
+    await lab.attach();
+    for (const family of FAMILIES) {
+      for (const [index, name] of ['a', 'b'].entries()) {
+        const client = new Client(lab, NAMED, family)
+          .send(hello(`${name}.example.com`))
+          .send(randomBytes(300_000));
+        const header = `PROXY TCP${family} ${lab.client.address[family]} ${VIP[family]} ${client.port} ${NAMED}\r\n`;
+        assert.equal(await client.echoed(header), index + 1);
+      }
+    }
+  });
+});

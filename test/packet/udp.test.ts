@@ -4,7 +4,8 @@ import { randomBytes } from 'node:crypto';
 import { refreshPools } from '../../src/balancer/install/pools.js';
 import { connections } from '../../src/balancer/observe/connections.js';
 import { formatEndpoint } from '../../src/config/values/address.js';
-import { answer, initial, parseIp, parseUdp, unframe } from '../../testbed/frames.js';
+import { ticksPerSecond } from '../../src/kernel/clock.js';
+import { answer, frame, initial, parseIp, parseUdp, udpPacket, unframe } from '../../testbed/frames.js';
 import { judge } from '../support/verdicts.js';
 import { balancers, CLIENT, FAMILIES, fromClient, serverAddress, VIP } from './setup.js';
 
@@ -127,6 +128,26 @@ describe('plain UDP', function () {
     for (let count = 0; count < 5000; count++) new Flow(lb).send().reply();
     for (const flow of [...slow, ...sessions]) flow.reply();
   });
+
+  it("serves three seconds of 50,000 queries a second with one server's default ports (long)", () => {
+    // The clock all but stands, so no flow lapses, however slowly this runs. Each answer takes 10 ms' worth of queries.
+    const lb = load(plain(DNS, 4, 1), { ticksPerSecond: 1000 * ticksPerSecond() });
+    const pass = (datagram) =>
+      parseUdp(unframe(lb.balancer.links[0].program.testRun(frame(udpPacket(datagram))).frame).packet);
+    const waiting = [];
+    for (let n = 0; n < 150_000; n++) {
+      const query = fromClient(Buffer.alloc(40), {
+        source: `198.51.100.${1 + (n % 250)}`,
+        sourcePort: 1024 + Math.floor(n / 250),
+      });
+      waiting.push([query, pass(query)]);
+      if (waiting.length <= 500) continue;
+      const [asked, seen] = waiting.shift();
+      assert.equal(seen.destination, serverAddress(4, 1));
+      const back = pass(answer(seen, Buffer.alloc(80)));
+      assert.deepEqual([back.destination, back.destinationPort], [asked.source, asked.sourcePort]);
+    }
+  }).timeout(300_000);
 
   it('serves a resolver that goes round more ports than there are', () => {
     const lb = oneServer(DNS, 256);

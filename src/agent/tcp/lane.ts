@@ -43,9 +43,10 @@ export class SegmentLane {
   }
 
   /** Copies the frame that follows the handoff at `start`. The kernel has checked its lengths, but for that of the options. */
-  read(memory: Buffer, start: number, end: number, linkSlot: number): Segment {
+  private read(memory: Buffer, start: number, end: number, linkSlot: number): Segment {
     const { handoff } = this;
-    const frame = Buffer.allocUnsafe(end - start - handoff.size);
+    // From Node's pool, one small frame that is held would keep a whole slab.
+    const frame = Buffer.allocUnsafeSlow(end - start - handoff.size);
     memory.copy(frame, 0, start + handoff.size, end);
     const ip = memory.readUInt16LE(start + handoff.ipOffset);
     const tcp = memory.readUInt16LE(start + handoff.payloadOffset) - UDP_HEADER;

@@ -28,6 +28,8 @@ export const SPLICE_MS = {
   sweep: 20,
 };
 
+/** About what the objects of a segment take, beside its frame. */
+const SEGMENT_OVERHEAD = 512;
 const [SYNS, DATA_REPEATS] = [6, 4];
 
 /** All segments of a connection have the same. */
@@ -140,8 +142,8 @@ export class Splicer {
       return this.plane.count(segment.serviceSlot, 'too_many', 1);
     if (isFirst) connection.first = segment;
     if (adds) segments.push(segment);
-    connection.octets += segment.frame.length;
-    this.octets += segment.frame.length;
+    connection.octets += segment.frame.length + SEGMENT_OVERHEAD;
+    this.octets += segment.frame.length + SEGMENT_OVERHEAD;
     if (this.octets > this.limits.octets) this.makeRoom();
   }
 
@@ -201,6 +203,7 @@ export class Splicer {
     for (const segment of connection.segments) this.plane.forward(segment);
     connection.stage = 'open';
     connection.repeats = 0;
+    if (connection.acknowledged === 0) this.release(connection);
     connection.dueAt = now + (connection.acknowledged > 0 ? SPLICE_MS.repeat : SPLICE_MS.linger);
     return true;
   }
@@ -209,7 +212,7 @@ export class Splicer {
     const { plane } = this;
     const { stage, first, segments, acknowledged } = connection;
     if (!first) {
-      // One in 512 segments of other connections looks as if it had a cookie.
+      // Any that it still has are another connection's. One in 512 of those looks as if it had a cookie.
       for (const segment of segments) plane.forward(segment);
       return this.forget(connection);
     }
@@ -250,7 +253,15 @@ export class Splicer {
 
   private forget(connection: Connection): void {
     this.connections.delete(connection.key);
-    this.octets -= connection.octets;
+    this.release(connection);
+    // It may still be among those that are polled.
     connection.stage = 'open';
+  }
+
+  private release(connection: Connection): void {
+    this.octets -= connection.octets;
+    connection.octets = 0;
+    connection.first = undefined;
+    connection.segments = [];
   }
 }
