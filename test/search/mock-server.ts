@@ -20,6 +20,8 @@ export const readAnswer = (answer: Buffer) => ({ server: answer[9], index: answe
 
 export class MockServer {
   resets = true;
+  /** So many octets of a stranger's packet go into its reset's token. */
+  tokenOctets = CID_LENGTH;
   /** Datagrams for each packet of a connection of its own. */
   answers = 2;
   /** The short headers that it has had, but for the agent's own, which are longer. */
@@ -62,7 +64,9 @@ export class MockServer {
     if (data.length < 100)
       this.received.push({ cid: cid.toString('hex'), rest: data.toString('hex', 1 + CID_LENGTH), port });
     if (!this.cids.has(cid.toString('hex')))
-      return this.resets ? [shortHeader(randomBytes(30), resetToken(cid))] : [];
+      return this.resets
+        ? [shortHeader(randomBytes(30), resetToken(data.subarray(1, 1 + this.tokenOctets)))]
+        : [];
     // The client's CID is empty, so that no two answers begin alike.
     return Array.from({ length: this.answers }, (_, index) =>
       shortHeader(randomBytes(8), Buffer.concat([Buffer.of(this.number, index), randomBytes(40)])),

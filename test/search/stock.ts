@@ -69,10 +69,11 @@ export async function startPool(
   const { host, name } = lab.client.link.peer;
   host.exec('tc', ...`qdisc add dev ${name} root tbf rate 32mbit burst 64k latency 1s`.split(' '));
   await lab.attach();
-  if (stacks.length > 1) await surveyed(lab);
+  if (stacks.length > 1) await surveyed(lab, forward === 'nat');
 }
 
 let batches = 0;
+let lastFailure = '';
 
 /** Returns how many of the downloads arrived intact. */
 export async function migrate(
@@ -94,6 +95,7 @@ export async function migrate(
         download(lab.client, site, { address: VIP[4], args: [...args, ...more] }),
       ),
     );
+    for (const result of results) if (result.status === 'rejected') lastFailure = result.reason.message;
     intact += results.filter(({ status }) => status === 'fulfilled').length;
   }
   return intact;
@@ -120,7 +122,7 @@ export function describeMigrations(
           const intact = await migrate(lab, moment, count);
           const found = countsOn(lab.balancer).searches_found - before;
           console.log(`      ${moment}: ${intact} of ${count} intact, ${found} found by a search`);
-          assert.equal(intact, count);
+          assert.equal(intact, count, `${intact} of ${count} intact. ${lastFailure}`);
           assert.ok(found > count / 2, 'too few of the clients migrated in time');
         }
       });

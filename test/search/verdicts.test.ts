@@ -43,7 +43,7 @@ describe('a search', function () {
   async function start(options = {}) {
     build(options);
     await lab.attach();
-    await surveyed(lab);
+    await surveyed(lab, true);
   }
 
   const newClient = () => udpSocket(lab.client, lab.client.address[family], nextPort++);
@@ -262,6 +262,17 @@ describe('a search', function () {
 
   describe('with other settings', () => {
     afterEach(() => lab?.net.close());
+
+    it("is not misled by a server whose CIDs are longer than the owner's, before any handshake has shown that", async () => {
+      build({ resets: () => true });
+      mocks.forEach((mock, n) => (mock.tokenOctets = [8, 9, 18, 20][n]));
+      await lab.attach();
+      await surveyed(lab, true);
+      const [client, cid] = [newClient(), randomBytes(8)];
+      await Promise.all([1, 2, 3].map(() => send(client, cid)));
+      await client.receive();
+      assert.deepEqual([counts().searches_found, counts().searches_not_found], [0, 1]);
+    });
 
     it('keeps to its budget, and leaves a share of it to other prefixes', async () => {
       const budget = 20;

@@ -102,6 +102,7 @@ enum resets {
 struct searched_server {
 	__u64 offers;
 	__u32 resets;
+	__u32 token_octets; /* of a CID, on which its reset depends. 0: the agent has not measured that */
 };
 
 struct moved_hop {

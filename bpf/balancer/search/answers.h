@@ -28,6 +28,12 @@ GLOBAL int notice_quic_server(struct xdp_md *ctx)
 	return 0;
 }
 
+/* The length at which p->server reads a CID that is not its own, or 0. */
+INLINE __u32 reset_cid_length(const struct packet *p, const struct searched_server *searched)
+{
+	return usual_cid_length(p->server) ?: searched->token_octets;
+}
+
 /* The agent keeps a first answer, and sends it on when the second follows it there. Returns CONTINUE or an XDP action. */
 GLOBAL int judge_offered_reply(struct xdp_md *ctx)
 {
@@ -62,7 +68,7 @@ GLOBAL int judge_offered_reply(struct xdp_md *ctx)
 		return drop(p, DROP_NOT_OWNER);
 
 	/* Where the CID's length was a guess, a forger may have drawn two different resets. */
-	end_offering(flow, never_resets || usual_cid_length(p->server));
+	end_offering(flow, never_resets || reset_cid_length(p, searched));
 	flow->quic.flags &= ~QUIC_HASHED;
 	return can_hold ? hand_to_search(ctx, HANDOFF_SECOND_ANSWER, 0, key) : CONTINUE;
 }

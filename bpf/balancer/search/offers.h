@@ -8,7 +8,7 @@
 #include "balancer/nat/allocate.h"
 #include "balancer/quic/lifecycle.h"
 #include "balancer/quic/route.h"
-#include "balancer/search/search.h"
+#include "balancer/search/answers.h"
 
 /* Whether choose_server() had nothing better to go by than the hash or another client's word, now or when it made the flow. */
 INLINE bool is_unplaced(const struct packet *p, const struct flow *flow)
@@ -52,13 +52,13 @@ GLOBAL int needs_owner(void)
 	return !(flow && flow->lease.state == QUIC_ESTABLISHED) && is_subject(p, search_of(p->flow_hash));
 }
 
-/* A server that never resets cannot be misled by a second CID. Until a handshake shows the length, it is a guess. */
+/* A server that never resets cannot be misled by a second CID. Until its resets or a handshake show the length, it is a guess. */
 INLINE __u16 offered_cid(const struct packet *p)
 {
 	const struct searched_server *searched = lookup(&search_servers, p->server);
 	__u32 guess = is_shared_prefix(p, UNIQUE_CID_LENGTH) ? MAX_CID_LENGTH : UNIQUE_CID_LENGTH;
 
-	return searched && searched->resets == RESETS_NEVER ? 0 : cid_digest(p, usual_cid_length(p->server) ?: guess);
+	return !searched || searched->resets == RESETS_NEVER ? 0 : cid_digest(p, reset_cid_length(p, searched) ?: guess);
 }
 
 /* Sets p->flow to the socket's flow to p->server, and makes a secondary one if it has none. */

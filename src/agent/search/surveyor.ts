@@ -1,5 +1,6 @@
 // Finds out what the data plane must know before it can judge a search: whether a service's servers speak QUIC, and
 // which of them never send a stateless reset. Of those, the first answer is proof enough (bpf/balancer/search/answers.h).
+// Of the others it measures how long they take a CID to be.
 
 import { randomBytes } from 'node:crypto';
 import { createSocket, type RemoteInfo, type Socket } from 'node:dgram';
@@ -17,6 +18,7 @@ import { familyOf } from '../../config/values/address.js';
 import { datagramHeader } from '../../config/service/proxy.js';
 import type { AgentPart } from '../part.js';
 import { PeriodicTask } from '../periodic-task.js';
+import { strayPacket, TokenOctets } from './token-octets.js';
 
 const TICK_MS = 100;
 const PROBES_PER_TICK = 64;
@@ -25,8 +27,8 @@ const MAX_QUEUED = 4 * PROBES_PER_TICK;
 const CONVINCING_SILENCES = 3;
 /** A server may be replaced by one that does reset, so the question stays open. */
 const REPEAT_MS = 5000;
-/** Longer than the least that any stack answers with a reset, and far shorter than any path's MTU. */
-const STRAY_LENGTH = 200;
+/** Some stacks limit their resets, and never answer a whole burst. */
+const MEASUREMENTS = 3;
 
 /** What is known of a server's probes. It outlasts a reload. */
 interface Progress {
@@ -34,6 +36,8 @@ interface Progress {
   silences: number;
   /** Whether the probe behind the last stray packet has been answered. Absent before the first. */
   isAnswered?: boolean;
+  /** Each try since it was seen to reset. */
+  readonly measurements: TokenOctets[];
 }
 
 interface Subject {
@@ -99,7 +103,7 @@ export class Surveyor implements AgentPart {
       },
       service: searchedService(this.balancer, slotted.slot),
       state,
-      progress: progress ?? { dueAt: 0, silences },
+      progress: progress ?? { dueAt: 0, silences, measurements: [] },
     };
   }
 
@@ -116,6 +120,7 @@ export class Surveyor implements AgentPart {
     for (let seen = 0; seen < Math.min(subjects.length, PROBES_PER_TICK); seen++) {
       const subject = subjects[this.next++ % subjects.length];
       if (isDue(subject)) await this.probe(subject, now);
+      else if (subject.state.get('resets') === resetsCode('seen')) await this.measure(subject, now);
     }
   }
 
@@ -132,12 +137,7 @@ export class Surveyor implements AgentPart {
 
   /** Sends a packet of no connection, and behind it a probe whose answer shows that the server was listening. */
   private async probe(subject: Subject, now: number): Promise<void> {
-    const {
-      slotted: { service },
-      server,
-      endpoint,
-      progress,
-    } = subject;
+    const { endpoint, progress } = subject;
     const socket = await this.socketFor(endpoint.address);
     // Probes for hosts that are off fill the socket for seconds, and Node would queue the rest without a bound.
     if (socket.getSendQueueCount() > MAX_QUEUED) return;
@@ -145,15 +145,34 @@ export class Surveyor implements AgentPart {
     if (speaksQuic) this.conclude(subject, now);
     else progress.dueAt = now + REPEAT_MS;
 
+    this.send(socket, subject, [...(speaksQuic ? [strayPacket()] : []), negotiationProbe(randomBytes(8))]);
+  }
+
+  /** A joined server knows the length itself. */
+  private async measure(subject: Subject, now: number): Promise<void> {
+    const { slotted, endpoint, state, progress } = subject;
+    const { measurements } = progress;
+    if (slotted.service.forward === 'join' || state.get('token_octets')) return;
+    const result = measurements.at(-1)?.result;
+    if (result) return state.set('token_octets', result);
+    if (measurements.length === MEASUREMENTS || (measurements.length > 0 && now < progress.dueAt)) return;
+    const socket = await this.socketFor(endpoint.address);
+    if (socket.getSendQueueCount() > MAX_QUEUED) return;
+    const measurement = new TokenOctets();
+    measurements.push(measurement);
+    progress.dueAt = now + REPEAT_MS;
+    this.send(socket, subject, measurement.packets);
+  }
+
+  private send(socket: Socket, { slotted: { service }, server, endpoint }: Subject, packets: Buffer[]): void {
     const client = {
       address: sourceAddressOf(this.balancer.serverRecord(server.slot)),
       port: socket.address().port,
     };
     const format = datagramHeader(service);
     const prefix = format ? [probeProxyHeader(format, client, service.listen[0])] : [];
-    const strays = speaksQuic ? [randomBytes(STRAY_LENGTH).fill(0x40, 0, 1)] : [];
     // A packet that cannot be sent is one that is not answered.
-    for (const packet of [...strays, negotiationProbe(randomBytes(8))])
+    for (const packet of packets)
       socket.send([...prefix, packet], endpoint.port, endpoint.address, () => undefined);
   }
 
@@ -173,6 +192,7 @@ export class Surveyor implements AgentPart {
     for (const { service, state, progress } of this.byEndpoint.get(nameOf(from)) ?? []) {
       const hasHadStray = progress.isAnswered !== undefined;
       if (isNegotiation) service.set('speaks_quic', true);
+      else progress.measurements.at(-1)?.hear(datagram);
       if (hasHadStray && isNegotiation) progress.isAnswered = true;
       else if (hasHadStray) state.set('resets', resetsCode('seen'));
       else if (isNegotiation) progress.dueAt = 0;
