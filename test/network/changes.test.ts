@@ -213,13 +213,18 @@ describe('a balancer whose network changes', function () {
       await reaches(wildcardServer, added);
       await reaches(wildcardServer, { ...added, address: '2001:db8::9' });
 
-      const reloads = agent.stderr.match(/generation/g).length;
       lab.balancer.ip(`address delete ${added.address}/32 dev eth0`);
-      await agent.line('generation', { count: reloads + 1 });
       // The router still has our MAC for it, so the first would arrive if it were served.
-      const [client, last] = [udpSocket(lab.client, CLIENT[4]), packetFor(0)];
-      await client.send(packetFor(0), added.address, added.port);
-      await roundTrip(client, { address: FRONT[4], port: EVERY_ADDRESS }, wildcardServer, last);
+      const client = udpSocket(lab.client, CLIENT[4]);
+      await until('the address to be dropped', async () => {
+        const [first, last] = [packetFor(0), packetFor(0)];
+        await client.send(first, added.address, added.port);
+        await client.send(last, FRONT[4], EVERY_ADDRESS);
+        const hasCome = (packet) => wildcardServer.inbox.some(({ data }) => data.equals(packet));
+        await until('a packet for the address that stays', () => hasCome(last));
+        return !hasCome(first);
+      });
+      wildcardServer.inbox.length = 0;
     });
 
     const knowsMtu = (host, address) => / mtu 1300 /.test(host.ip(`route get ${address}`));

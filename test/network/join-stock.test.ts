@@ -50,15 +50,15 @@ describe('stock servers under join, behind a source check', function () {
     lab.write();
     const [logged] = await Promise.all([start(lab.servers[0], site), lab.join()]);
     await lab.startBalancer(lab.balancer);
-    const expected: string[] = [];
     for (const family of FAMILIES) {
       for (const protocol of ['--http3-only', '--http1.1']) {
+        const before = logged().length;
         await debian.curl(lab.client, site, { address: VIP[family], args: [protocol] });
-        expected.push(lab.client.address[family]);
-        await until('a line in the log', () => logged().length >= expected.length);
+        await until('a line in the log', () => logged().slice(before).includes(lab.client.address[family]));
       }
     }
-    assert.deepEqual(logged(), expected);
+    // A curl that has stalled by itself is started again, and leaves a line too.
+    assert.deepEqual(new Set(logged()), new Set(Object.values(lab.client.address)));
   }
 
   for (const [name, start] of Object.entries(programs)) {

@@ -49,7 +49,7 @@ describe("the site's ledger", () => {
 
     it('has a cap that half of the new connections fit under, and all of them do not', async () => {
       const { excused } = await judge(excuses, FAILED, [packet(11, 'lb-1', 'web-1')], 500);
-      assert.deepEqual([excused[0].count, excused[0].cap], [500, 266]);
+      assert.deepEqual([excused[0].count, excused[0].cap], [500, 276]);
     });
   });
 

@@ -155,7 +155,10 @@ export class Ledger {
       if (each.failure !== undefined && excuse.forgives !== 'a failure') return false;
       const isExplained = (packet: Packet) =>
         this.excuses.some((other) => other !== excuse && other.explains?.(packet));
-      return excuse.covers({ ...each, packets: each.packets.filter((packet) => !isExplained(packet)) });
+      // What a served client resent came before its first answer. A search may drop a later packet.
+      const until = each.failure === undefined ? (each.answered ?? Infinity) : Infinity;
+      const packets = each.packets.filter((packet) => packet.at <= until && !isExplained(packet));
+      return excuse.covers({ ...each, packets });
     });
   }
 
