@@ -131,7 +131,7 @@ async function measure(services: number, rounds: number): Promise<string[]> {
       clearInterval(churn),
     );
     assert.equal(programOf(), program, 'a change of an endpoint has replaced the program');
-    assert.doesNotMatch(controller.stderr, /^error|does not lead/m);
+    assert.doesNotMatch(controller.stderr, /^error|does not lead|^the path to/m);
 
     const peak =
       Number(/VmHWM:\s*(\d+)/.exec(readFileSync(`/proc/${controller.pid}/status`, 'utf8'))?.[1]) / 1024;

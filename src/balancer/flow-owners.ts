@@ -34,9 +34,11 @@ export class FlowOwners {
     for (const slotted of balancer.services) {
       const quic = ticksOf(slotted.service.idleTimeoutMs, hertz);
       const idleTicks = { quic, udp: quic, tcp };
-      for (const server of slotted.servers) {
-        for (const id of [server.id, ...server.formerIds])
-          this.byId.set(id, [...(this.byId.get(id) ?? []), { ...server, slotted, idleTicks }]);
+      for (const { server, slot, id, formerIds } of slotted.servers) {
+        // Spelt out, as spreading takes several times as long.
+        const owner = { server, slot, id, formerIds, slotted, idleTicks };
+        for (const each of [id, ...formerIds])
+          this.byId.set(each, this.byId.get(each)?.concat(owner) ?? [owner]);
       }
     }
   }

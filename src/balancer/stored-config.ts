@@ -1,8 +1,9 @@
 // The configuration as a manifest holds it. Access rules lie beside it, packed and each list once.
 
-import { toConfJson, type Config, type PrefixList } from '../config/index.js';
+import { toConfJson, type Config, type PrefixList, type Service } from '../config/index.js';
 import { configFrom } from '../config/load.js';
 import { discoveredIn, withDiscovered, type Discovered } from '../config/service/lookups.js';
+import { oncePer } from '../config/values/once.js';
 import { withoutAccess } from '../config/write/to-conf-json.js';
 
 export interface StoredAccess {
@@ -23,6 +24,14 @@ export interface StoredConfig {
 /** What this process has stored it need not read again, which would take long for a large configuration. */
 const originals = new WeakMap<StoredConfig['config'], Config>();
 
+/** Defaults are spelt out, so that a release with other defaults still reads what is running. */
+const EXPLICIT = { explicit: true };
+
+const storeService = oncePer((service: Service): unknown => {
+  const { services } = toConfJson(withoutAccess({ tableSize: 0, services: [service] }), EXPLICIT);
+  return (services as unknown[])[0];
+});
+
 export function storeConfig(config: Config): StoredConfig {
   const lists: PrefixList[] = [];
   const indexOf = (list?: PrefixList): number | undefined => {
@@ -33,8 +42,10 @@ export function storeConfig(config: Config): StoredConfig {
     allow: indexOf(access?.allow),
     deny: indexOf(access?.deny),
   }));
-  // Defaults are spelt out, so that a release with other defaults still reads what is running.
-  const json = toConfJson(withoutAccess(config), { explicit: true });
+  const json = {
+    ...toConfJson({ ...config, services: [] }, EXPLICIT),
+    services: config.services.map(storeService),
+  };
   originals.set(json, config);
   return {
     config: json,

@@ -16,7 +16,7 @@ import { compileNatSources } from './nat-sources.js';
 import { compilePortBlocks } from './port-blocks.js';
 import { portFilter } from './port-filter.js';
 import { compilePortGroups } from './port-groups.js';
-import { compileServers, type FeatureBit } from './servers.js';
+import { compileServers, type FeatureBit, type KeptRecords } from './servers.js';
 import { compileServices, isStateless, tcpIdleMs, ticksOf } from './services.js';
 import type { SlottedService } from './slots.js';
 import { compileStatelessRoutes } from './stateless.js';
@@ -40,6 +40,7 @@ export interface Compilation {
   /** Keys the hash of the state tables. */
   readonly secret: Buffer;
   readonly featureBit: FeatureBit;
+  readonly keptRecords?: KeptRecords;
   /** See Manifest. */
   readonly hasSpliced?: boolean;
 }
@@ -139,7 +140,7 @@ export function compile(compilation: Compilation): Compiled {
       heirs,
       port_blocks: natPorts.map,
       services: compileServices(services, cids, access, join, topology),
-      servers: compileServers(services, topology.paths, featureBit),
+      servers: compileServers(services, topology.paths, featureBit, compilation.keptRecords),
       rankings: join.rankings,
       nat_sources: sources.map,
       access_nodes: access.map,

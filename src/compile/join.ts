@@ -1,7 +1,9 @@
 // What the balancer needs for `join`: each service's keys, the likely owners of each row of its hash, and the roll of
 // all its servers.
 
+import type { Service } from '../config/model.js';
 import { contentsOf, type MapContents } from './contents.js';
+import type { Member } from './maglev.js';
 import { poolsOf } from './pools.js';
 import { rankMembers } from './rendezvous.js';
 import { serverIdentity, type SlottedService } from './slots.js';
@@ -20,6 +22,17 @@ export function compileJoinKeys(keys: readonly Buffer[]): object {
   return { words: keys.map((key) => [key.readBigUInt64LE(0), key.readBigUInt64LE(8)]), count: keys.length };
 }
 
+/** Ranking takes milliseconds for each service, and a cluster's reloads leave most services as they are. */
+const lastRankings = new WeakMap<Service, { readonly slots: string; readonly rankings: Buffer }>();
+
+function rankingsOf(service: Service, members: readonly Member[], size: number): Buffer {
+  const [slots, last] = [members.map(({ slot }) => slot).join(), lastRankings.get(service)];
+  if (last?.slots === slots) return last.rankings;
+  const rankings = Buffer.from(rankMembers(members, size, RANKED_SERVERS).buffer);
+  lastRankings.set(service, { slots, rankings });
+  return rankings;
+}
+
 export function compileJoin(services: readonly SlottedService[]): JoinTables {
   const tables: Buffer[] = [];
   let rows = 0;
@@ -35,7 +48,7 @@ export function compileJoin(services: readonly SlottedService[]): JoinTables {
     const [{ size }] = poolsOf(slotted);
     const called = members.length <= LONGEST_ROLL ? members : [];
     const roll = Uint16Array.from({ length: LONGEST_ROLL }, (_, place) => called[place]?.slot ?? 0);
-    tables.push(Buffer.from(rankMembers(members, size, RANKED_SERVERS).buffer), Buffer.from(roll.buffer));
+    tables.push(rankingsOf(service, members, size), Buffer.from(roll.buffer));
     const first = rows;
     rows += size + LONGEST_ROLL / RANKED_SERVERS;
     return {

@@ -3,6 +3,7 @@
 import { isDeepStrictEqual } from 'node:util';
 import type { Protocol, Server, Service } from '../config/model.js';
 import { protocolsOf } from '../config/service/checks.js';
+import { oncePer } from '../config/values/once.js';
 import { buildMaglev, maglevSize, type Member } from './maglev.js';
 import { firstRanked, RENDEZVOUS_ROOM } from './rendezvous.js';
 import { serverIdentity, type SlottedServer, type SlottedService } from './slots.js';
@@ -35,7 +36,7 @@ export interface Pool {
 }
 
 /** First, for each protocol, the pool of the servers without a group, which may be empty. Then those of the routes' groups. */
-export function poolsOf({ service, servers }: SlottedService): Pool[] {
+export const poolsOf = oncePer(({ service, servers }: SlottedService): readonly Pool[] => {
   const groups = [undefined, ...(service.routing?.routes ?? []).map(({ group }) => group)];
   const members = new Map(groups.map((group) => [group, [] as SlottedServer[]]));
   for (const each of servers) members.get(each.server.group)?.push(each);
@@ -49,7 +50,7 @@ export function poolsOf({ service, servers }: SlottedService): Pool[] {
       return { protocol, group, servers, first: end - size, size };
     });
   });
-}
+});
 
 /**
  * Of the servers that are neither down nor drained, those that do best by health, and of those the best tier. So when

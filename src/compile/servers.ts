@@ -10,27 +10,34 @@ import { ANY_VLAN, encodeHop, type Path } from './topology.js';
 /** The bit of `enum feature` that has this name. */
 export type FeatureBit = (name: string) => number;
 
+/** By slot: the records of the running generation that are to stay as they are. */
+export type KeptRecords = ReadonlyMap<number, Buffer>;
+
 export function compileServers(
   services: readonly SlottedService[],
   paths: ReadonlyMap<string, Path>,
   featureBit: FeatureBit,
+  kept?: KeptRecords,
 ): MapContents {
   const entries = new Map<number, object>();
   for (const { service, slot: serviceSlot, servers } of services) {
     for (const { server, slot, id } of servers) {
       const path = paths.get(server.address);
-      entries.set(slot, {
-        id,
-        service: serviceSlot,
-        address: addressBytes(server.address),
-        port: server.port,
-        ipv6: familyOf(server.address) === 6,
-        forward: featureBit(service.forward),
-        tunnel_port: service.tunnel.port,
-        fast_path_limit: path && fastPathLimit(service, server, path),
-        ...(path && { hop: encodeHop(path), mtu: path.mtu, ...sourceOf(service, server, path) }),
-        ...(path && translates(service.forward) && replyWaysOf(path)),
-      });
+      entries.set(
+        slot,
+        kept?.get(slot) ?? {
+          id,
+          service: serviceSlot,
+          address: addressBytes(server.address),
+          port: server.port,
+          ipv6: familyOf(server.address) === 6,
+          forward: featureBit(service.forward),
+          tunnel_port: service.tunnel.port,
+          fast_path_limit: path && fastPathLimit(service, server, path),
+          ...(path && { hop: encodeHop(path), mtu: path.mtu, ...sourceOf(service, server, path) }),
+          ...(path && translates(service.forward) && replyWaysOf(path)),
+        },
+      );
     }
   }
   return contentsOf('server', entries);

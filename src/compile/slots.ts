@@ -86,6 +86,7 @@ export function assignSlots(config: Config, previous: readonly SlottedService[],
       // The slot has the counters, which stay with the service that goes on.
       const kept = all.find((each) => own.has(each) || heirCounts.get(each) === 1);
       const id = kept && heirCounts.get(kept) === 1 ? kept.id : newId(kept?.slot ?? serverSlots.next().value);
+      if (all.length === 1 && all[0].id === id && all[0].formerIds.length === 0) return id;
       const former = new Set([...all.map((each) => each.id), ...all.flatMap((each) => each.formerIds)]);
       former.delete(id);
       if (former.size > 0) formerIds[id] = [...former].slice(0, MOST_FORMER_IDS);

@@ -60,8 +60,12 @@ export class Controller implements AgentPart {
   reconfigure(balancer: Balancer): void {
     this.balancer = balancer;
     if (this.installer.follow(balancer)) this.installing.request();
-    if (this.leadership) this.answerForAddresses();
-    else this.start(balancer);
+    this.answerForAddresses();
+  }
+
+  /** Once the agent knows the servers that it has found, so that the first clients reach live ones. */
+  async invite(): Promise<void> {
+    if (this.balancer) this.start(this.balancer);
   }
 
   async stop(): Promise<void> {

@@ -22,6 +22,7 @@ import {
 } from '../../balancer/probe/verdicts.js';
 import { acceptingIn, poolName, poolsOf } from '../../compile/pools.js';
 import type { SlottedService } from '../../compile/slots.js';
+import { isProbed, type Service } from '../../config/model.js';
 import { grouped } from '../../config/values/text.js';
 import type { Injector } from '../injector.js';
 import { log } from '../log.js';
@@ -66,8 +67,8 @@ export class HealthChecker implements AgentPart {
   constructor(private readonly injector: Injector) {}
 
   reconfigure(balancer: Balancer): void {
+    this.mendPools(balancer, new Set(this.balancer?.config.services));
     this.balancer = balancer;
-    this.mendPools(balancer);
     if (balancer.services.some(({ service }) => service.slowStartMs)) this.warming.start(SLOW_START_TURN_MS);
     else void this.warming.stop();
     const targets = (this.targets = balancer.services.flatMap((slotted) => targetsOf(balancer, slotted)));
@@ -120,11 +121,17 @@ export class HealthChecker implements AgentPart {
   }
 
   /** A reload builds its tables before its swap, and so misses a verdict that comes between the two. */
-  private mendPools(balancer: Balancer): void {
+  private mendPools(balancer: Balancer, known: ReadonlySet<Service>): void {
     const { wasOvertaken } = this;
     if (wasOvertaken) forgetStaleHealth(balancer);
     this.wasOvertaken = false;
-    this.refresh(balancer, (slotted) => wasOvertaken || !poolIsFresh(balancer, slotted));
+    // Such a service has the tables that it had, and nothing but a command changes those.
+    const isStill = ({ service }: SlottedService): boolean =>
+      known.has(service) && !isProbed(service) && !service.slowStartMs;
+    this.refresh(
+      balancer,
+      (slotted) => wasOvertaken || !(isStill(slotted) || poolIsFresh(balancer, slotted)),
+    );
   }
 
   private advanceSlowStarts(): void {

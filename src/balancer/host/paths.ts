@@ -4,15 +4,13 @@ import { setImmediate as nextTurn } from 'node:timers/promises';
 import type { Path } from '../../compile/topology.js';
 import { familyOf } from '../../config/values/address.js';
 import type { Config } from '../../config/index.js';
-import { translates } from '../../config/model.js';
 import type { Link } from '../../kernel/netlink/links.js';
 import { routeTo, type Route } from '../../kernel/netlink/routes.js';
 import type { Balancer } from '../balancer.js';
-import type { LiveStruct } from '../live-struct.js';
 import { hasNextHop, hopOf, sourceAddressOf } from '../server-record.js';
 import type { Egress } from './stacked-devices.js';
 import { distinct, keyOf, resolveMacs, type NextHop } from './next-hops.js';
-import { findReplyWays, recordedWays } from './reply-ways.js';
+import { findReplyWays } from './reply-ways.js';
 
 export type Routes = ReadonlyMap<string, Route | undefined>;
 
@@ -95,24 +93,15 @@ export async function findPaths(context: PathContext): Promise<FoundPaths> {
 function lastKnownPaths({ previous, routes, links }: PathContext): Map<string, Path> {
   const paths = new Map<string, Path>();
   if (!previous) return paths;
-  // Thousands of servers share a few sources, and writing an IPv6 address as text is slow.
-  const sources = new Map<string, string>();
-  const sourceIn = (record: LiveStruct): string => {
-    const key = record.octets('source').toString('latin1', 0, 16);
-    return sources.get(key) ?? (sources.set(key, sourceAddressOf(record)).get(key) as string);
-  };
   for (const { service, servers } of previous.services) {
     // Such a record holds the tunnel's source, not the host's.
     const sourceIsOurs = service.tunnel.sources.length === 0;
-    for (const { server, slot } of servers) {
+    for (const { server, slot } of servers.filter((each) => routes.has(each.server.address))) {
       const record = previous.serverRecord(slot);
       const hop = hopOf(record);
-      const source = sourceIsOurs ? sourceIn(record) : routes.get(server.address)?.source;
+      const source = sourceIsOurs ? sourceAddressOf(record) : routes.get(server.address)?.source;
       if (source && hasNextHop(record) && links.some((link) => link.slot === hop.linkSlot)) {
-        const replyWays = translates(service.forward)
-          ? recordedWays(record, links)
-          : paths.get(server.address)?.replyWays;
-        paths.set(server.address, { ...hop, source, mtu: record.get('mtu'), replyWays });
+        paths.set(server.address, { ...hop, source, mtu: record.get('mtu') });
       }
     }
   }

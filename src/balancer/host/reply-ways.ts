@@ -6,7 +6,6 @@ import { translates, type Config } from '../../config/model.js';
 import type { Link } from '../../kernel/netlink/links.js';
 import { listDefaultRoutes, matchingPrefix } from '../../kernel/netlink/routes.js';
 import type { Balancer } from '../balancer.js';
-import type { LiveStruct } from '../live-struct.js';
 import { devicesBeneath } from './stacked-devices.js';
 
 type Links = readonly { slot: number; ifindex: number }[];
@@ -66,7 +65,11 @@ function earlierWays({ devices, links, previous }: Context): Map<string, Way[]> 
 
   for (const { servers } of previous.services.filter(({ service }) => translates(service.forward))) {
     for (const { server, slot } of servers) {
-      const had = recordedWays(previous.serverRecord(slot), links);
+      const record = previous.serverRecord(slot);
+      const [bits, vlan] = [record.get('reply_links'), record.get('reply_vlan')];
+      const had = links
+        .filter((link) => (bits >> link.slot) & 1)
+        .map((link) => ({ linkSlot: link.slot, vlan }));
       ways.set(
         server.address,
         had.filter((way) => !isOutward(way)),
@@ -74,12 +77,6 @@ function earlierWays({ devices, links, previous }: Context): Map<string, Way[]> 
     }
   }
   return ways;
-}
-
-/** From the record of a server behind `nat` or `dnat`. */
-export function recordedWays(record: LiveStruct, links: Links): Way[] {
-  const [bits, vlan] = [record.get('reply_links'), record.get('reply_vlan')];
-  return links.filter(({ slot }) => (bits >> slot) & 1).map(({ slot }) => ({ linkSlot: slot, vlan }));
 }
 
 /** Where the program sees the frames that are for `device`. */

@@ -39,6 +39,7 @@ export function build(plan: InstallPlan): Build {
     natSources: config.natSources,
     secret: Buffer.from(manifest.secret, 'hex'),
     featureBit,
+    keptRecords: plan.keptRecords,
     hasSpliced: manifest.hasSpliced,
   });
   const constants = topology.links.map((link) =>

@@ -1,5 +1,6 @@
 // Makes a configuration live. The first attach, a reload and an upgrade all come through here.
 
+import type { SlottedService } from '../../compile/slots.js';
 import type { Config } from '../../config/index.js';
 import type { Balancer } from '../balancer.js';
 import { discover } from '../discovery/discover.js';
@@ -31,7 +32,7 @@ export interface Installation extends ModeRequest {
   readonly following?: boolean;
   /**
    * A service that is the very object that runs keeps the paths to its servers, which the agent follows anyway. That
-   * spares thousands of look-ups. Not for servers on this host, whose routes say that loopback is needed.
+   * spares thousands of look-ups. Only for servers that ask nothing of the links, as those on this host or of another family do.
    */
   readonly keepsPaths?: boolean;
   /** Without it, `config` has its servers from DNS already. */
@@ -133,15 +134,14 @@ async function attempt(job: Job, isFirst: boolean): Promise<Installed> {
   }
 }
 
-async function inspect({
-  config,
-  choice,
-  patienceMs,
-  previous,
-  following,
-  keepsPaths,
-}: Job): Promise<HostReport> {
-  const kept = new Set(keepsPaths ? previous?.config.services : []);
+function keptServices({ config, previous, keepsPaths }: Job): SlottedService[] {
+  const wanted = new Set(config.services);
+  return keepsPaths && previous ? previous.services.filter(({ service }) => wanted.has(service)) : [];
+}
+
+async function inspect(job: Job): Promise<HostReport> {
+  const { config, choice, patienceMs, previous, following } = job;
+  const kept = new Set(keptServices(job).map(({ service }) => service));
   const services = config.services.map((service) =>
     kept.has(service) ? { ...service, servers: [] } : service,
   );
@@ -161,7 +161,10 @@ function prepareGeneration(job: Job, topology: HostTopology): Prepared {
   const restore = planRestore(topology.links, previous?.manifest.restore ?? NOTHING_TO_RESTORE);
   const planned = plan(config, source, topology, restore, previous);
   const manifest = { ...planned.manifest, fallbacks: choice.fallbacks };
-  return prepare({ ...planned, manifest }, previous, () =>
+  const keptRecords = new Map<number, Buffer>();
+  for (const { servers } of keptServices(job))
+    for (const { slot } of servers) keptRecords.set(slot, (previous as Balancer).serverRecord(slot).octets());
+  return prepare({ ...planned, manifest, keptRecords }, previous, () =>
     forewarn(job, carrierWarnings(previous?.links ?? [])),
   );
 }

@@ -11,6 +11,7 @@ import { BUCKETS_PER_ROUTE, MOST_DIRECT_ROUTES } from '../../compile/stateless.j
 import type { TableSizes } from '../../compile/tables.js';
 import { LIMITS } from '../../config/limits.js';
 import { translates, type Service } from '../../config/model.js';
+import { oncePer } from '../../config/values/once.js';
 import type { Balancer } from '../balancer.js';
 import { BANKS, BANKS_MAP } from '../bank.js';
 import { MANIFEST_PAGE_SIZE } from '../manifest.js';
@@ -79,10 +80,10 @@ const queuedProbes = ({ health, forward, protocols }: Service): number =>
 const routeKeys = (services: readonly SlottedService[]): readonly string[] => routeCounters(services).keys;
 
 const allServices: Slots = (services) => services;
-const allServers: Slots = (services) => services.flatMap(({ servers }) => servers);
+const allServers: Slots = oncePer((services) => services.flatMap(({ servers }) => servers));
 const tcpServices = (services: readonly SlottedService[]): SlottedService[] =>
   services.filter(({ service }) => carriesTcp(service));
-const tcpServers: Slots = (services) => allServers(tcpServices(services));
+const tcpServers: Slots = oncePer((services) => allServers(tcpServices(services)));
 
 /** Configuration, with room for two generations. The sizes given are those of one bank. */
 function banked(size: (build: Build) => Size, roomToGrow?: MapDescription['roomToGrow']): MapDescription {

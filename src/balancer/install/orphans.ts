@@ -22,8 +22,8 @@ export function findOrphans(previous: Balancer, next: Balancer): OpenConnection[
   let made: Forecast | undefined;
   const forecast = (): Forecast => (made ??= new Forecast(previous, next.config));
   function* ended(): Generator<LiveFlow> {
-    for (const live of liveFlows(previous, ({ id }) => suspects?.has(id) === true))
-      if (live.protocol === 'tcp' && forecast().causeOfEnd(live)) yield live;
+    for (const live of liveFlows(previous, ({ id }) => suspects?.has(id) === true, { onlyTcp: true }))
+      if (forecast().causeOfEnd(live)) yield live;
   }
   return [...openConnections(previous, ended())].filter(({ owner, client, service }) => {
     const successor = forecast().serviceAt(service)?.service;
@@ -45,6 +45,8 @@ function suspectsOf(previous: Balancer, next: Balancer): Set<number> {
       .filter(({ service }) => service.protocols.includes('tcp'))
       .flatMap((before) => {
         const after = bySlot.get(before.slot);
+        if (after?.service === before.service && previous.config.natSources === next.config.natSources)
+          return [];
         const isSameWay = after && isDeepStrictEqual(wayTo(before, previous), wayTo(after, next));
         const kept = new Set(isSameWay ? after.servers.map(({ id }) => id) : []);
         return before.servers.map(({ id }) => id).filter((id) => !kept.has(id));

@@ -4,6 +4,7 @@ import { createHash, randomBytes } from 'node:crypto';
 import { needsRelay } from '../../compile/links.js';
 import { assignListenAddresses } from '../../compile/listen-addresses.js';
 import { splices } from '../../compile/services.js';
+import type { KeptRecords } from '../../compile/servers.js';
 import { assignSlots } from '../../compile/slots.js';
 import type { Config } from '../../config/index.js';
 import type { Balancer } from '../balancer.js';
@@ -16,6 +17,7 @@ export interface InstallPlan {
   readonly manifest: Manifest;
   readonly config: Config;
   readonly topology: HostTopology;
+  readonly keptRecords?: KeptRecords;
 }
 
 /** Next hops are left out: they change in place, with no new program. */

@@ -53,19 +53,25 @@ export interface LiveFlow {
 export function* liveFlows(
   balancer: Balancer,
   wanted: (owner: Owner, idleMs: number) => boolean,
+  { onlyTcp = false } = {},
 ): Generator<LiveFlow> {
   const [hertz, owners, map] = [ticksPerSecond(), new FlowOwners(balancer), balancer.map('flows')];
   const stages = { quic: stagesOf('quic'), tcp: stagesOf('tcp') };
   const firstTcp = firstTcpFlow(balancer.manifest.tableSize);
 
-  for (let first = 0; first < map.maxEntries; first += WINDOW_ENTRIES) {
+  // A window must begin on a page.
+  const start = onlyTcp ? firstTcp - (firstTcp % WINDOW_ENTRIES) : 0;
+  for (let first = start; first < map.maxEntries; first += WINDOW_ENTRIES) {
     const count = Math.min(WINDOW_ENTRIES, map.maxEntries - first);
     const window = mmap(map.fd, count * map.valueSize, first * map.valueSize);
     try {
       const flows = new Flows(window.buffer);
       for (let id = 0; id < count; id++) {
         const protocol = first + id >= firstTcp ? 'tcp' : 'quic';
-        const owner = owners.ofLiveFlow(flows, id, protocol);
+        const owner =
+          flows.serverId(id) !== 0 &&
+          (!onlyTcp || protocol === 'tcp') &&
+          owners.ofLiveFlow(flows, id, protocol);
         if (!owner) continue;
         const idleMs = Math.round((1000 * flows.idle(id)) / hertz);
         if (!wanted(owner, idleMs)) continue;

@@ -5,13 +5,13 @@ import { field, integer, object, oneOrMore } from '../read/fields.js';
 import { UnreadableFile, type Folder } from '../read/files.js';
 import { LIMITS } from '../limits.js';
 import type { Access, Endpoint, PrefixList, Service } from '../model.js';
+import { oncePer } from '../values/once.js';
 import {
   EVERY_ADDRESS,
   familyOfKey,
   formatKey,
   hostBitsWarning,
   looksLikePrefix,
-  oncePerList,
   packPrefixes,
   readPrefixKey,
   unpackPrefixes,
@@ -160,7 +160,7 @@ export class AccessReader {
 /** Keeps a file's name apart from the keys and commas around it. */
 const quoteWhole = (file: string): string => JSON.stringify(file);
 
-const textsOf = oncePerList((list) => unpackPrefixes(list).map(formatKey));
+const textsOf = oncePer((list: PrefixList) => unpackPrefixes(list).map(formatKey));
 
 /** The fields of conf.json. What came from a file is written out. */
 export function accessJson({ access, limit }: Service): Record<string, unknown> {
@@ -171,7 +171,7 @@ export function accessJson({ access, limit }: Service): Record<string, unknown> 
   };
 }
 
-const summaryOf = oncePerList((list) => {
+const summaryOf = oncePer((list: PrefixList) => {
   const keys = unpackPrefixes(list);
   if (list.count <= SHOWN_PREFIXES) return keys.map(formatKey).join(', ');
   const ipv4 = keys.filter((key) => familyOfKey(key) === 4).length;

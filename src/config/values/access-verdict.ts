@@ -1,9 +1,10 @@
 // What `allow` and `deny` say of one address. The program gets the same from the trees of src/compile/access.ts.
 
 import type { Access, PrefixList } from '../model.js';
-import { digitsOfKey, keyOf, oncePerList, readPrefixKey, unpackPrefixes } from './prefix-list.js';
+import { oncePer } from './once.js';
+import { digitsOfKey, keyOf, readPrefixKey, unpackPrefixes } from './prefix-list.js';
 
-const keysOf = oncePerList((list) => new Set(unpackPrefixes(list)));
+const keysOf = oncePer((list: PrefixList) => new Set(unpackPrefixes(list)));
 
 /** The longest match decides, and "deny" wins a tie. */
 export function allows({ allow, deny }: Access, address: string): boolean {

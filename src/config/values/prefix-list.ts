@@ -90,15 +90,6 @@ export function packPrefixes(keys: readonly PrefixKey[]): PrefixList {
   return { count: distinct.length, packed: Buffer.from(distinct.join(''), 'hex').toString('base64') };
 }
 
-/** Services share their lists, so `work` is done once for each list, however many services name it. */
-export function oncePerList<T>(work: (list: PrefixList) => T): (list: PrefixList) => T {
-  const results = new WeakMap<PrefixList, T>();
-  return (list) => {
-    if (!results.has(list)) results.set(list, work(list));
-    return results.get(list) as T;
-  };
-}
-
 /** In sorted order. */
 export function unpackPrefixes(list?: PrefixList): PrefixKey[] {
   const hex = Buffer.from(list?.packed ?? '', 'base64').toString('hex');

@@ -3,7 +3,8 @@
 import { isDeepStrictEqual } from 'node:util';
 import { isObject } from '../read/fields.js';
 import type { Config, PrefixList } from '../model.js';
-import { formatKey, oncePerList, unpackPrefixes, type PrefixKey } from '../values/prefix-list.js';
+import { oncePer } from '../values/once.js';
+import { formatKey, unpackPrefixes, type PrefixKey } from '../values/prefix-list.js';
 import { counted, printable } from '../values/text.js';
 import { toConfJson, withoutAccess } from './to-conf-json.js';
 
@@ -107,8 +108,8 @@ function* compareLists(subject: string, before: unknown[], after: unknown[]): Ge
 const NO_PREFIXES: PrefixList = { count: 0, packed: '' };
 
 /** Names the prefixes of one list that another lacks. Empty if there are none. */
-const lackedBy = oncePerList((list) =>
-  oncePerList((other) => {
+const lackedBy = oncePer((list: PrefixList) =>
+  oncePer((other: PrefixList) => {
     const present = new Set<PrefixKey>(unpackPrefixes(other));
     const keys = unpackPrefixes(list).filter((key) => !present.has(key));
     return brief(keys.slice(0, MAX_LISTED_VALUES).map(formatKey), keys.length);

@@ -2,6 +2,7 @@
 
 import type { V1Service } from '@kubernetes/client-node';
 import { canonicalAddress, familyOf } from '../../config/values/address.js';
+import { oncePer } from '../../config/values/once.js';
 import { quote } from '../../config/values/text.js';
 import { ANNOTATIONS, familiesOf, nameOf } from '../names.js';
 import { Problem } from '../problem.js';
@@ -16,20 +17,12 @@ export function holderOf(service: V1Service): string {
 }
 
 /** What its status shows: at most one address for each of its families, in their order. */
-export function publishedAddresses(service: V1Service): readonly string[] {
-  if (!published.has(service)) published.set(service, readStatus(service));
-  return published.get(service) as string[];
-}
-
-/** Each change in the cluster asks for those of every Service. */
-const published = new WeakMap<V1Service, string[]>();
-
-function readStatus(service: V1Service): string[] {
+export const publishedAddresses = oncePer((service: V1Service): readonly string[] => {
   const shown = (service.status?.loadBalancer?.ingress ?? []).flatMap(
     ({ ip = '' }) => canonicalAddress(ip) ?? [],
   );
   return familiesOf(service).flatMap((family) => shown.find((address) => familyOf(address) === family) ?? []);
-}
+});
 
 /**
  * The published addresses that are really each Service's own. The claim decides. Where the claims have been lost, the

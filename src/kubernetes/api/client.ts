@@ -1,5 +1,6 @@
 // The way to the API server, by the official client library.
 
+import type { Agent } from 'node:http';
 import {
   AbortError,
   ApiException,
@@ -14,12 +15,14 @@ import { quote } from '../../config/values/text.js';
 import { OperatorError, UsageError } from '../../errors.js';
 
 const PATIENCE_MS = 30_000;
+const AGENT_MS = 60_000;
 
 export class Client {
   readonly config = new KubeConfig();
   /** The controller's own, for its Leases. */
   readonly namespace: string;
   private readonly server: string;
+  private lasting?: { readonly agent: Agent; readonly until: number };
 
   /** Without a kubeconfig, it uses the service account of the pod that it runs in. */
   constructor(kubeconfig = process.env.KUBECONFIG) {
@@ -46,12 +49,26 @@ export class Client {
         authMethods: { default: this.config },
         promiseMiddleware: [
           {
-            pre: async (request) => (request.setSignal(AbortSignal.timeout(patienceMs)), request),
+            pre: async (request) => {
+              request.setSignal(AbortSignal.timeout(patienceMs));
+              request.setAgent(this.lastingAgent(request.getAgent() as Agent));
+              return request;
+            },
             post: async (response) => response,
           },
         ],
       }),
     );
+  }
+
+  /** The library makes an agent for each request, and so a TLS handshake. It also has the latest client certificate. */
+  private lastingAgent(fresh: Agent): Agent {
+    if (!this.lasting || performance.now() > this.lasting.until)
+      this.lasting = {
+        agent: Object.assign(fresh, { keepAlive: true }),
+        until: performance.now() + AGENT_MS,
+      };
+    return this.lasting.agent;
   }
 }
 
