@@ -1,5 +1,6 @@
 // Under `join`, no connection depends on one balancer, or on the pool staying as it was.
 import assert from 'node:assert/strict';
+import { randomBytes } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { LAB_TOOLS } from '../../testbed/lab.js';
 import { cli, until } from '../../testbed/netns.js';
@@ -74,6 +75,21 @@ describe('a fleet of balancers with joined servers', function () {
     assert.notEqual((await second.open()).server, first.server);
     for (const each of [first, second, first, second]) await each.ask();
     assert.equal(lab.strays, 0);
+  });
+
+  it("brings the answers to a search's offers to a client on the link, with no gateway", async () => {
+    lab = new JoinedLab({ sourceCheck: false });
+    const client = lab.addClient('near', { onLan: 77 });
+    lab.balancer.ip('route delete default');
+    await lab.begin();
+    const connections = await Promise.all([1, 2, 3, 4].map(() => new QuicConnection(client, 4).open()));
+    for (const each of connections) {
+      each.cid = randomBytes(8);
+      lab.programs.find(({ host }) => host.name === each.server).cids.add(each.cid.toString('hex'));
+      each.rebind();
+    }
+    await askAll(connections);
+    assert.equal((await lab.status()).services[0].drops.no_next_hop, 0);
   });
 
   it('opens elsewhere what is meant for a program that has stopped listening, with no health check', async () => {

@@ -39,8 +39,6 @@ INLINE int balance_joined(struct xdp_md *ctx, struct packet *p)
 	if (came_from_server(p))
 		*(__u64 *)&p->last_hop = p->returned.echo;
 	if (enabled(FEATURE_SEARCH) && p->directive.search) {
-		/* The agent has only the link that the packet came back by. */
-		*(__u64 *)&p->last_hop = 0;
 		p->tunnel = (struct join_header){};
 	} else {
 		choose_joined_server();

@@ -43,6 +43,21 @@ INLINE bool may_find_migration(const struct packet *p)
 	return searched && searched->speaks_quic;
 }
 
+/*
+ * The agent gives a frame back on the link that it came by, and its source MAC then passes for the way to the client.
+ * A neighbour on another link cannot be named so, and leaves that to the routing table.
+ */
+INLINE void pose_as_from_neighbour(struct xdp_md *ctx, const struct packet *p)
+{
+	__u64 neighbour = hop_word(&p->last_hop);
+	struct ethhdr *eth = frame_start(ctx);
+
+	if (neighbour >> 48 != settings.link_slot << 12)
+		neighbour = 0;
+	if ((void *)(eth + 1) <= frame_end(ctx))
+		copy_mac(eth->h_source, (const __u8 *)&neighbour);
+}
+
 /* For a packet that its likely owners have sent back, and for one that the agent gives back. */
 GLOBAL int search_joined_servers(struct xdp_md *ctx, int is_refused_by_all)
 {
@@ -52,6 +67,7 @@ GLOBAL int search_joined_servers(struct xdp_md *ctx, int is_refused_by_all)
 	if (!enabled(FEATURE_JOIN) || !service)
 		return XDP_DROP;
 	send_as(p, JOIN_TAKE, usual_server(), FORWARD_HASH);
+	pose_as_from_neighbour(ctx, p);
 
 	bool is_worthwhile = service->search_budget && (may_find_migration(p) || !is_refused_by_all);
 	int action = enabled(FEATURE_SEARCH) && is_worthwhile ? seek_owner(ctx) : CONTINUE;

@@ -171,7 +171,7 @@ INLINE __u64 gateway_or_default(const struct address *client)
 
 /*
  * The server echoes the neighbour that brought the client's packet. That may have been another balancer's neighbour,
- * and then our routing table comes first. A packet that came from the agent has none.
+ * and then our routing table comes first. A packet that came from the agent may have none.
  */
 INLINE __u64 way_for_reply(const struct packet *p)
 {
