@@ -1,4 +1,5 @@
 // The real data plane on a made-up host: loaded into the kernel, attached to nothing, and run frame by frame.
+import { createHash } from 'node:crypto';
 import assert from 'node:assert/strict';
 import type { Balancer } from '../src/balancer/balancer.js';
 import { NOTHING_TO_RESTORE } from '../src/balancer/install/host-settings.js';
@@ -32,6 +33,8 @@ export interface MadeUpHost {
   /** Far above the kernel's rate, it all but stops the clock, so that only `age` makes leases older. */
   ticksPerSecond?: number;
   weaklyOrdered?: boolean;
+  /** Gives the tables' hashes the same key each time, so that a seeded run meets the same collisions. */
+  seed?: string;
 }
 
 export type ReloadPoint = 'after the first copy' | 'just before the swap' | 'just after the swap';
@@ -63,7 +66,9 @@ export function loadConfigOnMadeUpHost(config: Config, host: MadeUpHost = {}, pr
 /** The first half of a reload, after which `previous` is still in force. */
 export function prepareOnMadeUpHost(config: Config, host: MadeUpHost = {}, previous?: Balancer): Prepared {
   const source = { path: 'conf.json', workingDirectory: '.' };
-  return prepare(plan(config, source, topologyOf(config, host), NOTHING_TO_RESTORE, previous), previous);
+  const planned = plan(config, source, topologyOf(config, host), NOTHING_TO_RESTORE, previous);
+  const secret = host.seed && !previous && { secret: createHash('sha256').update(host.seed).digest('hex') };
+  return prepare({ ...planned, manifest: { ...planned.manifest, ...secret } }, previous);
 }
 
 function topologyOf(config: Config, host: MadeUpHost): HostTopology {

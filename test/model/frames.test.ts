@@ -56,7 +56,12 @@ describe('the kernel and the model', function () {
       const host = randomHost(random);
       let conf = randomConf(random, scenario);
       const path = (address) => host.paths.get(address) ?? null;
-      const kernel = new KernelBalancer(conf, { ...host, path, ticksPerSecond: 1000 * ticksPerSecond() });
+      const kernel = new KernelBalancer(conf, {
+        ...host,
+        seed: String(PROPERTY.seed),
+        path,
+        ticksPerSecond: 1000 * ticksPerSecond(),
+      });
       const model = new Model(kernel.balancer.config, host);
       const traffic = new Traffic(random, host, model);
       const start = frames;

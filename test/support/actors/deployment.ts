@@ -71,7 +71,7 @@ export class Deployment {
     this.conf = { ...plan.conf };
     this.serverPort = plan.serverPort;
     if (ports) this.host.natPorts = { first: FIRST_NAT_PORT, count: ports, gapFirst: 0, gapLength: 0 };
-    this.kernel = new KernelBalancer(this.confJson(), this.host);
+    this.kernel = this.newBalancer();
   }
 
   /** An address and port that nobody has used. */
@@ -132,8 +132,13 @@ export class Deployment {
   takeOver(): void {
     this.note('another balancer takes over');
     this.kernel.close();
-    this.kernel = new KernelBalancer(this.confJson(), this.host);
+    this.kernel = this.newBalancer();
     this.publish(this.servers);
+  }
+
+  private newBalancer(): KernelBalancer {
+    const seed = `${this.plan.seed} ${this.history.length}`;
+    return new KernelBalancer(this.confJson(), { ...this.host, seed });
   }
 
   note(text: string, subject?: object): void {
