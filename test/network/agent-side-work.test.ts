@@ -84,7 +84,7 @@ describe("the agent's side work", function () {
     await servers.only(await caller.answer(retry));
   });
 
-  it('lets no Initial pass unchecked while it loads, takes up and reports 16,000 servers', async () => {
+  it('lets no Initial pass unchecked while it loads, takes up and reports 16,000 servers (long)', async () => {
     await attach(lab, [service()], '--metrics', '127.0.0.1:9464');
     const servers = inboxesAt(lab);
     const crowd = Array.from({ length: 1023 }, (_, n) => ({

@@ -8,7 +8,7 @@ describe('examples/fleet', function () {
 
   afterEach(() => example?.stop());
 
-  it('finishes 50 transfers over direct return and 50 over nat, while balancers come and go', async function () {
+  it('finishes 50 transfers over direct return and 50 over nat, while balancers come and go (long)', async function () {
     needs(this, 'root', 'ip', 'ethtool', 'openssl', 'bird', '/dev/net/tun');
     example = new Process([`${projectRoot}examples/fleet/run.sh`, '--no-build']);
     const { stdout } = await example.succeeded();

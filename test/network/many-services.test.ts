@@ -16,7 +16,7 @@ describe('a balancer with several services', function () {
 
   afterEach(() => lab?.net.close());
 
-  it('holds a deny file that 100 services name only once, in a heap of 128 MiB', async () => {
+  it('holds a deny file that 100 services name only once, in a heap of 128 MiB (long)', async () => {
     const run = async (...args: string[]) =>
       (
         await lab.balancer

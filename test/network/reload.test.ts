@@ -232,7 +232,7 @@ describe('changing a running balancer', function () {
     await traffic.finish();
   });
 
-  it('forwards on and stays manageable, wherever a takeover is killed', async () => {
+  it('forwards on and stays manageable, wherever a takeover is killed (long)', async () => {
     lab.net.link({ host: lab.balancer, name: 'eth1' }, { host: lab.router });
     const links = ['eth0', 'eth1'];
     const agent = await start((conf) => startAgent(lab, conf, 'eth1'));

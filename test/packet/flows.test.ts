@@ -338,7 +338,7 @@ describe('the default ports of nat', function () {
     for (const each of all) each.replyShort();
   });
 
-  it('keep a request that waits 45 s for its answer, at 1,000 connections a second', () => {
+  it('keep a request that waits 45 s for its answer, at 1,000 connections a second (long)', () => {
     const site = deploy(ONE_NGINX);
     const waiting = [];
     for (let second = 0; second < 100; second += 5) {

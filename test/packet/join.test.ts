@@ -286,7 +286,7 @@ describe('join', function () {
     assert.equal(server.receive(toServer(KIND.ask, moved)).outcome, 'answered_mine');
   });
 
-  it("keeps a server's established flows through a flood of three times its table", () => {
+  it("keeps a server's established flows through a flood of three times its table (long)", () => {
     const { server } = pair();
     const real = Array.from({ length: 300 }, (_, index) => establish(server, unroutableCid(index + 1)));
     const forged = unwrap(

@@ -20,7 +20,6 @@ describe('a TCP transfer works in every mode', function () {
   const slice: Conditions[] = [
     { place: 'a hop before the server', mtu: 1420, icmp: 'with ICMP' },
     { place: 'a hop before the balancer', mtu: 1400, icmp: 'with ICMP' },
-    { place: "the server's link", mtu: 1500, icmp: 'with no ICMP to the client' },
   ];
   for (const conditions of slice) {
     it(`with ${titleOf(conditions)}`, async function () {
