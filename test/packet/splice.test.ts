@@ -312,6 +312,17 @@ describe('a spliced TCP connection', () => {
     });
   });
 
+  it('replaces an ended connection whose numbers lie close to its own', () => {
+    for (const distance of [1, 10_000]) {
+      const old = new Ends(shared).splice();
+      old.send(ACK, 0);
+      old.send(RST, 0);
+      const fresh = new Ends(shared, 4, old.port, plus(CLIENT_ISN, -distance));
+      fresh.connect();
+      for (const offset of [0, 1448]) assert.equal(fresh.send(ACK, offset).outcome, 'agent_initial');
+    }
+  });
+
   it('has part of its stream acknowledged when the agent says so', () => {
     const ends = new Ends(shared);
     ends.connect();

@@ -85,6 +85,9 @@ GLOBAL int hold_for_agent(struct xdp_md *ctx)
 	const struct flow *flow = flow_at(p->flow);
 	__u32 behind = flow && !(flow->tcp.splice & SPLICE_AWAITS_SERVER) ? flow->tcp.server_next - p->segment.acknowledgement : ~0U;
 
+	/* Clients reuse ports, so an ended flow gets only what acknowledges its last octet or its FIN. */
+	if (flow && behind > 1 && yields_to_syn(flow))
+		behind = ~0U;
 	if (behind < NEAR)
 		return CONTINUE;
 
