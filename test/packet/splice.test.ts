@@ -181,6 +181,14 @@ describe('a spliced TCP connection', () => {
     assert.equal(tcpFlows(shared), 0);
   });
 
+  it('has the same place for a segment, whatever the cookie', () => {
+    for (let port = 20_000; port < 23_000; port++) {
+      const ends = new Ends(shared, 4, port);
+      ends.connect();
+      assert.equal(offsetIn(ends.send(ACK, 8000)), 8000);
+    }
+  });
+
   it('is not begun by the cookie of another port, or with other options', () => {
     const ends = new Ends(shared);
     ends.connect();
@@ -300,7 +308,7 @@ describe('a spliced TCP connection', () => {
   it('replaces a connection that its client has forgotten, but not for a mere SYN', () => {
     const old = new Ends(shared).splice();
     const oldPort = read(old.send(ACK, 0)).sourcePort;
-    const fresh = new Ends(shared, 4, old.port, plus(CLIENT_ISN, 0x10400000));
+    const fresh = new Ends(shared, 4, old.port, plus(CLIENT_ISN, 0x10200000));
     fresh.connect();
     assert.equal(fresh.send(ACK, 0).outcome, 'agent_initial');
     assert.equal(read(old.send(ACK, 0)).sourcePort, oldPort);

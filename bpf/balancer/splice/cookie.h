@@ -1,7 +1,8 @@
 /*
  * SYN cookies. The balancer keeps nothing of a SYN that it answers, and reads it all back from the client's next segments:
  *
- *   cookie = (SipHash(4-tuple, options, epoch) + the client's first sequence number) << 9 | options
+ *   1 bit                   22 bits                                                                  9 bits
+ *   whether epoch is odd    SipHash(4-tuple, options, epoch) + the client's first sequence number    options
  *
  * So a segment that acknowledges a cookie also shows how far into the client's stream it lies. Only the one at the very
  * start proves its sender: a blind forger hits that once in 2^22 tries, but some place in the window once in 512.
@@ -14,6 +15,8 @@
 
 /* A cookie holds for the rest of its epoch, and for the next. */
 #define COOKIE_EPOCH_SECONDS 64
+
+#define COOKIE_ODD_EPOCH (1U << 31)
 
 /* For how many epochs clients are spared an option that a server has refused. */
 #define TRAIT_EPOCHS 10
@@ -53,8 +56,9 @@ GLOBAL __u32 make_cookie(__u32 first_sequence, __u32 options, __u32 epoch)
 	}
 
 	__u64 tail = *(const __u32 *)&tuple->source_port | (__u64)((epoch << COOKIE_OPTION_BITS | options) & 0xffffff) << 32;
+	__u32 proof = (sip_end(&state, tail, p->in.ipv6 ? 39 : 15) + first_sequence) << COOKIE_OPTION_BITS;
 
-	return (sip_end(&state, tail, p->in.ipv6 ? 39 : 15) + first_sequence) << COOKIE_OPTION_BITS | options;
+	return epoch * COOKIE_ODD_EPOCH | proof % COOKIE_ODD_EPOCH | options;
 }
 
 /* How far into the client's stream this sequence number lies. Beyond COOKIE_WINDOW, the cookie is none of ours. */
@@ -66,15 +70,8 @@ GLOBAL __u32 offset_by_cookie(__u32 cookie, __u32 sequence)
 
 	if (!enabled(FEATURE_SPLICE) || !state || epoch - state->last_issued > 1)
 		return COOKIE_WINDOW + 1;
-
-	__u32 offset = (make_cookie(sequence - 1, options, epoch) - cookie) >> COOKIE_OPTION_BITS;
-
-	if (!offset)
-		return 0;
-
-	__u32 earlier = (make_cookie(sequence - 1, options, epoch - 1) - cookie) >> COOKIE_OPTION_BITS;
-
-	return earlier < offset ? earlier : offset;
+	epoch -= (epoch ^ cookie / COOKIE_ODD_EPOCH) % 2;
+	return (make_cookie(sequence - 1, options, epoch) - cookie) % COOKIE_ODD_EPOCH >> COOKIE_OPTION_BITS;
 }
 
 INLINE __u32 cookie_options(const struct tcp_options *client, const struct tcp_options *ours)
