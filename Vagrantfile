@@ -1,4 +1,4 @@
-# A client, a balancer and two nginx servers on one private link, with Retry on. See docs/testing.md.
+# A client, a balancer and two nginx servers on one private link, with Retry on. See docs/internals/testing.md.
 require "fileutils"
 require "securerandom"
 

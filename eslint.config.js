@@ -2,7 +2,7 @@ import js from '@eslint/js';
 import tseslint from 'typescript-eslint';
 import noImportCycle from './scripts/no-import-cycle.js';
 
-// Each folder of src/ may import only the folders listed for it (docs/architecture.md).
+// Each folder of src/ may import only the folders listed for it (docs/internals/architecture.md).
 const layers = {
   quic: [],
   config: ['quic'],

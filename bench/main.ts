@@ -1,4 +1,4 @@
-// npm run bench: every figure of docs/performance.md. Run it as root on a quiet machine.
+// npm run bench: every figure of docs/reference/performance.md. Run it as root on a quiet machine.
 import { execFileSync } from 'node:child_process';
 import { cpus, release } from 'node:os';
 import yargs from 'yargs';

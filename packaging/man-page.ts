@@ -1,19 +1,7 @@
 // Prints quiclb-xdp(8), from the same definitions as --help.
 import { readFileSync } from 'node:fs';
-import type { Argv, CommandModule, Options } from 'yargs';
-import { COMMANDS, COMPLETION, SUMMARY } from '../src/cli/commands.js';
-
-type Module = Pick<CommandModule, 'command' | 'describe' | 'builder'>;
-
-/** What a command's builder tells yargs. */
-interface Definition {
-  usage?: string;
-  epilogue?: string;
-  positionals: Record<string, Options>;
-  options: Record<string, Options>;
-  examples: { line: string; purpose: string }[];
-  subcommands: Module[];
-}
+import { allCommands, type Command } from '../scripts/reference/commands.js';
+import { SUMMARY } from '../src/cli/commands.js';
 
 const FILES = {
   '/etc/quiclb-xdp/conf.json':
@@ -26,66 +14,19 @@ const FILES = {
 
 const EXIT_STATUS = { 0: 'Success.', 1: 'A failure at run time.', 2: 'Bad usage or configuration.' };
 
-function define({ builder }: Module): Definition {
-  const definition: Definition = { positionals: {}, options: {}, examples: [], subcommands: [] };
-  const notes: Record<string | symbol, (...args: never[]) => unknown> = {
-    usage: (text: string) => (definition.usage = text.split('\n')[0]),
-    epilogue: (text: string) => (definition.epilogue = text),
-    positional: (name: string, settings: Options) => (definition.positionals[name] = settings),
-    option: (name: string, settings: Options) => (definition.options[name] = settings),
-    options: (each: Definition['options']) => Object.assign(definition.options, each),
-    example: (line: string, purpose: string) => definition.examples.push({ line, purpose }),
-    command: (subcommand: Module) => definition.subcommands.push(subcommand),
-  };
-  // Its other methods say how to parse, which a reader is not told.
-  const recorder = new Proxy({} as Argv, {
-    get:
-      (_, method) =>
-      (...args: never[]) => {
-        notes[method]?.(...args);
-        return recorder;
-      },
-  });
-  if (typeof builder === 'function') void builder(recorder);
-  return definition;
-}
-
 /** The leading \& keeps a dot or an apostrophe from being read as a request. */
 const roff = (text: string): string =>
-  `\\&${text.replaceAll('$0', 'quiclb-xdp').replaceAll('\\', '\\e').replaceAll('-', '\\-').replaceAll("'", '\\(aq').replaceAll('`', '')}`;
+  `\\&${text.replaceAll('\\', '\\e').replaceAll('-', '\\-').replaceAll("'", '\\(aq').replaceAll('`', '')}`;
 
 const item = (term: string, text: string): string[] => ['.TP', `\\fB${roff(term)}\\fR`, roff(text)];
 const items = (texts: Record<string, string>): string[] =>
   Object.entries(texts).flatMap((entry) => item(...entry));
 
-function explain({ describe, choices, default: value, defaultDescription }: Options): string {
-  const fallback = defaultDescription ?? (value === false ? undefined : value);
-  return [
-    describe,
-    choices && `One of ${choices.join(', ')}`,
-    fallback !== undefined && `Default: ${fallback}`,
-  ]
-    .filter(Boolean)
-    .map((sentence) => `${sentence}.`)
-    .join(' ');
-}
-
-function flags(name: string, { alias, type, array }: Options): string {
-  const value = type === 'boolean' ? '' : ` <${name}${array ? '...' : ''}>`;
-  return `${alias ? `-${alias}, ` : ''}--${name}${value}`;
-}
-
-function section(module: Module, parent = '$0'): string[] {
-  const { usage, epilogue, positionals, options, examples, subcommands } = define(module);
-  const synopsis = usage ?? `${parent} ${[module.command].flat()[0]}`;
-  if (subcommands.length > 0) return subcommands.flatMap((subcommand) => section(subcommand, synopsis));
+function section({ synopsis, description, parameters, examples }: Command): string[] {
   return [
     `.SS "${roff(synopsis)}"`,
-    roff(`${module.describe}. ${epilogue ?? ''}`.trim()),
-    ...Object.entries(positionals).flatMap(([name, settings]) => item(name, explain(settings))),
-    ...Object.entries(options)
-      .filter(([, { hidden }]) => !hidden)
-      .flatMap(([name, settings]) => item(flags(name, settings), explain(settings))),
+    roff(description),
+    ...parameters.flatMap((parameter) => item(...parameter)),
     ...examples.flatMap(({ line, purpose }) => [
       '.PP',
       roff(`${purpose || 'For example'}:`),
@@ -108,14 +49,14 @@ console.log(
     '.SH NAME',
     `quiclb-xdp \\- ${SUMMARY}`,
     '.SH SYNOPSIS',
-    roff('$0 <command> [options]'),
+    roff('quiclb-xdp <command> [options]'),
     '.SH OPTIONS',
     ...items({
       '-h, --help': 'Show help, for the program or for a command.',
       '--version': 'Show the version.',
     }),
     '.SH COMMANDS',
-    ...[...COMMANDS, COMPLETION].flatMap((command) => section(command)),
+    ...allCommands().flatMap(section),
     '.SH "EXIT STATUS"',
     ...items(EXIT_STATUS),
     '.SH FILES',

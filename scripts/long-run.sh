@@ -73,7 +73,7 @@ define() {
     'A million queries to dnsmasq, or QUICLB_TEST_QUERIES, through a drain' \
     'QUICLB_TEST_QUERIES=${QUICLB_TEST_QUERIES:-1000000} mocha --exit test/network/dns.test.ts "$@"'
   define 'compat [OPTIONS]' compat \
-    'Each client with each server. It rewrites the table of docs/compatibility.md' \
+    'Each client with each server. It rewrites the table of docs/reference/compatibility.md' \
     'tsx test/compat/main.ts "$@"'
   define 'page' page \
     'The status page in Chromium. Set SCREENSHOTS to a folder for pictures' \
@@ -81,6 +81,9 @@ define() {
   define 'guide' guide \
     'docs/guide.md on five new machines; then migrations, a failover, an upgrade and a power cut' \
     'mocha --exit test/guide/guide.ts "$@"'
+  define 'recipes' 'test guide' \
+    'Each recipe of docs/tasks as written, on five new machines' \
+    'mocha --exit test/guide/recipes.ts "$@"'
   define 'packages' packages \
     'Each .deb passes lintian, one installs in a bare Debian 12 and 13, and the image carries a download' \
     'mocha --exit test/package/deb.ts test/package/container.ts "$@"'

@@ -1,4 +1,4 @@
-// The library for servers behind the balancer (docs/library.md). Every name here is a promise to
+// The library for servers behind the balancer (docs/reference/library.md). Every name here is a promise to
 // users, and nothing here may load the FFI.
 
 export { loadServer, type ServerOptions, type ServerSetup } from './library/server.js';

@@ -1,4 +1,4 @@
-// Builds and reads the tunnel of `join`, as docs/join-protocol.md has it.
+// Builds and reads the tunnel of `join`, as docs/internals/join-protocol.md has it.
 import { familyOf } from '../src/config/values/address.js';
 import { sipHash } from '../src/kernel/openssl.js';
 import { frame, parseIp, PROTOCOL, u16, udpPacket, wireAddress } from './frames.js';

@@ -2,7 +2,9 @@
 //
 //   client ── router ── lan ── { lb-1, ..., web-1, ... }
 //
-// See "Building a lab" in docs/testing.md.
+// filters.ts adds loss and source checks, forwarding.ts what each mode needs on a server, and stock-servers.ts real
+// servers. A test whose subject is the wiring, such as a bond, uses netns.ts instead. What only one suite needs is a plain
+// function that takes a Lab. Loss needs Linux 5.16, and ECMP needs 5.14.
 import { renameSync } from 'node:fs';
 import { join } from 'node:path';
 import type { BalancerStatus } from '../src/balancer/observe/status.js';

@@ -16,11 +16,11 @@ export interface Certificate {
 }
 
 /** A self-signed certificate that lasts as long as the network. */
-export function certificate(net: Network, name = 'example.com'): Certificate {
+export function certificate(net: Network, name = 'example.com', ...otherNames: string[]): Certificate {
   const [keyFile, certFile] = [join(net.folder, 'key.pem'), join(net.folder, 'cert.pem')];
   if (!existsSync(certFile)) {
     const request = `req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 2 -subj /CN=${name}`;
-    const names = ['-addext', `subjectAltName=DNS:${name}`];
+    const names = ['-addext', `subjectAltName=${[name, ...otherNames].map((each) => `DNS:${each}`).join()}`];
     execFileSync('openssl', [...request.split(' '), ...names, '-keyout', keyFile, '-out', certFile], {
       stdio: 'pipe',
     });

@@ -36,6 +36,8 @@ const ngtcp2: StockServer = async (debian, host, site, { address = '*', settings
 
 export interface WebOptions extends StockOptions {
   port?: number;
+  /** For Caddy, which serves only the names that it is given. Default: example.com. */
+  names?: string[];
 }
 
 /** A server from conda-forge, over HTTP/3 and TCP. */
@@ -81,13 +83,13 @@ function jsonLines<Entry>(file: string): Entry[] {
 
 /** Caddy 2.11. It needs `micromamba`. */
 export async function startCaddy(host: Host, site: Site, options: WebOptions = {}): Promise<WebServer> {
-  const { address, port = 443, settings = [] } = options;
+  const { address, port = 443, names = ['example.com'], settings = [] } = options;
   const log = `${mkdtempSync(`${site.net.folder}/log-`)}/access.log`;
   // ngtcp2's client asks for "localhost" when it dials an address.
   const server = await spawnCaddy(
     host,
     site,
-    `https://example.com:${port}, https://localhost:${port} {
+    `${[...names, 'localhost'].map((name) => `https://${name}:${port}`).join(', ')} {
       ${address ? `bind ${address}` : ''}
       tls "${site.certFile}" "${site.keyFile}"
       root * "${site.root}"

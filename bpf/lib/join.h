@@ -1,5 +1,5 @@
 /*
- * The tunnel of `join`, as the balancer and the servers both see it (docs/join-protocol.md):
+ * The tunnel of `join`, as the balancer and the servers both see it (docs/internals/join-protocol.md):
  *
  *   IP | UDP, with no checksum | struct join_header | an IP packet between a client and the service's address
  */

@@ -1,4 +1,4 @@
-# Alert rules for Prometheus. docs/monitoring.md says what to do about each drop reason and event.
+# Alert rules for Prometheus. docs/reference/metrics.md says what to do about each drop reason and event.
 groups:
   - name: quiclb-xdp
     rules:
@@ -68,7 +68,7 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: Frames that are handed to the {{ $labels.to }} on {{ $labels.instance }} get lost
-          description: See "Handoffs" in docs/monitoring.md.
+          description: See "Handoffs" in docs/reference/metrics.md.
 
       - alert: QuiclbInitialFlood
         expr: quiclb_retry_active == 1 and on (job, instance, service) quiclb_retry_mode{mode="auto"} == 1
@@ -78,7 +78,7 @@ groups:
           summary: Retry has turned itself on for {{ $labels.service }}
           description: Initials reach {{ $labels.instance }} faster than the configured rate.
 
-      # Full tables are normal on a busy site: ended connections give way to new ones. What counts is how long
+      # Full tables are normal on a busy site: new flows evict those of ended connections. What counts is how long
       # those had been idle. QUIC connections can be alive after 30 to 75 seconds of silence, and hardly after 120.
       # Prometheus 3 writes a bound of 120 as 120.0.
       - alert: QuiclbCapacityRunningLow
@@ -86,7 +86,7 @@ groups:
         for: 5m
         labels: { severity: warning }
         annotations:
-          summary: Flows to {{ $labels.server }} of {{ $labels.service }} give way within two minutes of silence
+          summary: Flows to {{ $labels.server }} of {{ $labels.service }} are evicted within two minutes of silence
           description: Add nat_source or raise table_size on {{ $labels.instance }}; `quiclb-xdp check` says which binds.
 
       - alert: QuiclbReclaimingLiveFlows

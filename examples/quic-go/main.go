@@ -1,4 +1,9 @@
-// An HTTP/3 file server whose connection IDs name it to the balancer. See docs/your-server.md.
+// An HTTP/3 file server whose connection IDs name it to the balancer. See docs/tasks/routable-cids.md.
+//
+// On Debian 13, with golang-go and golang-github-lucas-clemente-quic-go-dev (elsewhere, run `go mod tidy` first):
+//
+//	GO111MODULE=off GOPATH=/usr/share/gocode go build -o server
+//	./server -sid 0001 -cid-key-file cid.key -cert cert.pem -key key.pem -root www
 package main
 
 import (

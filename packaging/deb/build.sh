@@ -3,6 +3,7 @@
 # on either. Installs the missing Debian packages and compiles, unless --no-build is given.
 #
 # OUTPUT names another folder than the checkout's. REVISION is added to the version, as in REVISION=+site1.
+# DEBFULLNAME and DEBEMAIL name the maintainer, as for Debian's own tools. The project itself has no mail address.
 set -euo pipefail
 umask 022
 output=$(realpath -m "${OUTPUT:-$(dirname "$0")/../..}")
@@ -117,10 +118,9 @@ add_copyright() {
 }
 
 add_control() {
-  local maintainer
-  maintainer=$(sed -n 's/^Maintainer: //p' packaging/deb/control)
-  printf 'quiclb-xdp (%s) stable; urgency=medium\n\n  * %s\n\n -- %s  %s\n' "$version" \
-    'What an upgrade needs is in CHANGELOG.md.' "$maintainer" "$(date -uR -d "@$SOURCE_DATE_EPOCH")" |
+  local maintainer=${DEBFULLNAME:-The quiclb-xdp authors}
+  printf 'quiclb-xdp (%s) stable; urgency=medium\n\n  * %s\n\n -- %s <%s>  %s\n' "$version" \
+    'What an upgrade needs is in CHANGELOG.md.' "$maintainer" "${DEBEMAIL:-}" "$(date -uR -d "@$SOURCE_DATE_EPOCH")" |
     gzip -9n >"$doc/changelog.gz"
   install -D packaging/deb/lintian-overrides "$share/lintian/overrides/quiclb-xdp"
 
@@ -129,6 +129,7 @@ add_control() {
   sed -e "s/@VERSION@/$version/; s/@ARCHITECTURE@/$architecture/" \
     -e "s/@SIZE@/$(find "$root/usr" -type f -printf '%k\n' | awk '{ sum += $1 } END { print sum }')/" \
     packaging/deb/control >"$root/DEBIAN/control"
+  echo "Maintainer: $maintainer${DEBEMAIL:+ <$DEBEMAIL>}" >>"$root/DEBIAN/control"
   echo /etc/default/quiclb-xdp >"$root/DEBIAN/conffiles"
   (cd "$root" && find usr -type f -print0 | LC_ALL=C sort -z | xargs -0 md5sum >DEBIAN/md5sums)
 }

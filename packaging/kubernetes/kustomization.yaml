@@ -1,4 +1,4 @@
-# kubectl apply -k packaging/kubernetes. docs/kubernetes.md is the guide.
+# kubectl apply -k packaging/kubernetes. docs/tasks/kubernetes.md is the guide.
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 namespace: quiclb-xdp

@@ -1,4 +1,8 @@
-// scripts/long-run.sh vm: runs tests under Debian's kernels in QEMU. See docs/testing.md.
+// scripts/long-run.sh vm: runs tests under Debian's kernels in QEMU.
+//
+// The VM sees this machine's files read-only, and its cards share a hub with no way out. A run also fails if the kernel
+// logs a bug or a warning. KVM is used where it can be, but only emulation has been run. QEMU on x86-64 keeps loads and
+// stores in order, so it cannot show what arm64's cores reorder.
 import { existsSync, mkdtempSync, readdirSync, rmSync, statSync } from 'node:fs';
 import { constants, tmpdir } from 'node:os';
 import { join, resolve } from 'node:path';

@@ -27,7 +27,7 @@ export const waitOptions = {
   },
   idle: {
     ...textOption,
-    describe: 'With --wait: a connection has ended after this much silence',
+    describe: 'With --wait: a connection has ended after this much silence. On a balancer, give 20s or more',
     defaultDescription: 'its "idle_timeout"',
   },
 } as const;

@@ -90,7 +90,9 @@ export function describeCapacities(capacities: readonly Capacity[]): string {
     `    up to ${grouped(harmlessRate)} new connections a second, an idle flow is kept for about ${idleSeconds}s or more`,
     ...(highestRate === undefined
       ? []
-      : [`    up to ${grouped(highestRate)} a second, idle flows give way sooner, and nobody is refused`]),
+      : [
+          `    up to ${grouped(highestRate)} a second, idle flows are evicted earlier, and nobody is refused`,
+        ]),
   ]);
   return ['capacity', ...lines].join('\n');
 }

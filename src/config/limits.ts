@@ -1,4 +1,4 @@
-/** Every bound on a configuration. docs/configuration.md states them. */
+/** Every bound on a configuration. scripts/reference/fields.ts lists them for the manual. */
 export const LIMITS = {
   services: 4096,
   listenAddresses: 8192,

@@ -1,5 +1,4 @@
-// The shape of conf.json. The descriptions are what an editor shows; schema/conf.schema.json is made
-// from this file by `npm run schema`.
+// The shape of conf.json. An editor and the manual show the descriptions: after a change, run `npm run reference`.
 
 import * as z from 'zod';
 import { CID_FORMATS } from '../quic/cid/config.js';
@@ -52,9 +51,17 @@ const cidConfig = object({
   conf_id: integer(0, 6).optional().describe('The top bits of the first octet. For mvfst, its version.'),
   sid_len: integer(1, 19).optional().describe('Octets of server ID.'),
   nonce_len: integer(0, 18).optional().describe('Octets of nonce.'),
-  extra_len: integer(0, 18).optional().describe("Octets that servers append, such as Envoy's worker octet."),
-  route_mode: choice(ROUTE_MODES).optional().describe('The algorithm, for draft-07 and nginx-quic-lb.'),
-  key: hex(16).optional().describe('The AES-128 key. Without one, server IDs are in the clear.'),
+  extra_len: integer(0, 18)
+    .optional()
+    .describe("Octets that servers append, such as Envoy's worker octet. Default: 0."),
+  route_mode: choice(ROUTE_MODES)
+    .optional()
+    .describe(
+      'The algorithm, for draft-07 and nginx-quic-lb. Default: plaintext without a key; with one, stream_cipher for nginx-quic-lb.',
+    ),
+  key: hex(16)
+    .optional()
+    .describe('The AES-128 key, as 32 hex digits. Without one, server IDs are in the clear.'),
   key_file: fileName.optional().describe('A file that holds the key, relative to this one.'),
 });
 
@@ -86,14 +93,14 @@ const server = object({
   )
     .optional()
     .describe(
-      'The server ID in hex, a list of them, an object that gives them by conf_id, or "address" for its last octets.',
+      'The server ID in hex, which serves every config of its length. Or a list of them, an object that gives them by conf_id, or "address" for the last octets of the address.',
     ),
   group: name.optional().describe('Takes the connections of the routes that name this group, and no others.'),
   weight: field({ type: 'integer', minimum: 1, maximum: LIMITS.weight }, readWeight)
     .optional()
     .describe('Its share of new connections. Default: 1.'),
   backup: flag.optional().describe('Takes new connections only while no other server can.'),
-  down: flag.optional().describe('Takes no new connections, but keeps those that name it.'),
+  down: flag.optional().describe('Takes no new connections, and keeps those that it has.'),
   host_key_file: fileName
     .optional()
     .describe("For token_format nginx: this server's own quic_host_key file."),
@@ -101,10 +108,12 @@ const server = object({
 });
 
 const tokenKey = object({
-  seq: integer(0, 255).describe('The number by which a token names this key.'),
-  key: hex(16).optional().describe('The AES-128-GCM key.'),
+  seq: integer(0, 255).describe(
+    'The number by which a token names this key. Only nginx-quic-lb allows more than 127.',
+  ),
+  key: hex(16).optional().describe('The AES-128-GCM key, as 32 hex digits.'),
   key_file: fileName.optional().describe('A file that holds the key, relative to this one.'),
-  iv: hex(12).optional().describe('The 12-octet IV.'),
+  iv: hex(12).optional().describe('The IV, as 24 hex digits.'),
   iv_file: fileName.optional().describe('A file that holds the IV, relative to this one.'),
 });
 
@@ -115,19 +124,23 @@ const versions = oneOrMore(
 );
 
 const retry = object({
-  mode: choice(RETRY_MODES).optional().describe('Default: inactive.'),
+  mode: choice(RETRY_MODES).optional().describe('When new clients get a Retry. Default: inactive.'),
   tcp: flag.optional().describe('While Retry is active, answers each SYN with a cookie too. Default: false.'),
   token_format: choice(TOKEN_FORMATS)
     .optional()
     .describe('What the servers understand. Default: shared-state.'),
-  keys: list(tokenKey, 0, LIMITS.tokenKeys).optional().describe('The first makes tokens; all open them.'),
+  keys: list(tokenKey, 0, LIMITS.tokenKeys)
+    .optional()
+    .describe('The first makes tokens, and all open them. Optional for no-shared-state.'),
   host_key_file: oneOrMore(fileName, 1, LIMITS.tokenKeys)
     .optional()
     .describe(
       'For token_format nginx: the quic_host_key file of servers that name none. Of several, the first makes tokens.',
     ),
   host_key: oneOrMore(hex(), 1, LIMITS.tokenKeys).optional().describe('The content of that file, in hex.'),
-  lifetime: duration(1000, DAY_MS).optional().describe('How long a Retry token is valid. Default: 5s.'),
+  lifetime: duration(1000, DAY_MS)
+    .optional()
+    .describe('How long a Retry token is valid, in whole seconds. Default: 5s.'),
   auto: object({
     on_rate: integer(1, 1e9)
       .optional()
@@ -142,13 +155,15 @@ const retry = object({
   allow_versions: versions
     .optional()
     .describe('Of the QUIC versions that Retry does not speak, pass only these.'),
-  deny_versions: versions.optional().describe('Of the QUIC versions that Retry does not speak, drop these.'),
+  deny_versions: versions
+    .optional()
+    .describe('Of the QUIC versions that Retry does not speak, drop these, such as "0xff00001c".'),
 });
 
 const service = object({
   name: name.optional().describe('Shown in status and metrics. Default: the first listen address.'),
   listen: oneOrMore(field({ type: 'string' }, read.readListenAddress), 1, LIMITS.listenAddresses).describe(
-    'An address and a port or range of ports, or a list of them. ":443" is every local address.',
+    'An address and a port or range of ports, or a list of them. ":443" is every local address, and "0.0.0.0:443" every IPv4 one. A specific address wins over those.',
   ),
   protocols: oneOrMore(choice(PROTOCOLS), 1, PROTOCOLS.length)
     .optional()
@@ -169,7 +184,7 @@ const service = object({
     ),
   cid_format: choice(CID_FORMATS).optional().describe('The layout of connection IDs. Default: ietf.'),
   cid_configs: list(cidConfig, 0, 7).optional().describe('Leave out for servers with random connection IDs.'),
-  servers: list(orText(server, 'address'), 1, LIMITS.servers),
+  servers: list(orText(server, 'address'), 1, LIMITS.servers).describe('Where clients are sent.'),
   routes: routeList
     .optional()
     .describe('Sends new connections to a group of servers, by the name that they ask for.'),
@@ -190,7 +205,7 @@ const service = object({
       )
         .optional()
         .describe(
-          "Packets a second that each server may be offered, to find a connection's owner. Default: 1000.",
+          "Packets a second that the search may offer each server, to find a connection's owner. false turns the search off. Default: 1000.",
         ),
     }),
   )
@@ -200,10 +215,14 @@ const service = object({
     port: integer(1, 65535).optional().describe('The UDP port of gue and join. Default: 6080.'),
     source: oneOrMore(field({ type: 'string' }, read.readPrefix), 0, 2)
       .optional()
-      .describe("The outer source address or prefix, one for each family. Default: the host's address."),
+      .describe(
+        "For ipip and gue: the outer source address, or a prefix within which it varies by flow; one for each family. Default: the host's address.",
+      ),
     key: oneOrMore(hex(16), 1, 2)
       .optional()
-      .describe('For join: the key that the balancers and the servers share. Of two, the first signs.'),
+      .describe(
+        'For join: the key that the balancers and the servers share, as 32 hex digits. Of two, the first signs.',
+      ),
     key_file: oneOrMore(fileName, 1, 2)
       .optional()
       .describe('A file that holds the key, relative to this one.'),
@@ -218,8 +237,8 @@ const service = object({
   health: switchable(healthSettings).optional().describe('Probes the servers. Default: true.'),
   slow_start: duration(0, LONGEST_SLOW_START_MS)
     .optional()
-    .describe('The time over which a server that joins or returns gains its share. Default: 0s.'),
-  retry: retry.optional().describe('Answers Initials from unproven addresses with a Retry.'),
+    .describe('The time over which a server that is added or returns gains its share. Default: 0s.'),
+  retry: retry.optional().describe('Makes new clients prove their address.'),
 });
 
 export function readTableSize(value: unknown): number {
@@ -239,25 +258,29 @@ export function readRoutingTable(value: unknown): number {
 
 export const confJson = object({
   $schema: field({ type: 'string' }, read.readFileName).optional(),
-  services: list(service, 1, LIMITS.services),
+  services: list(service, 1, LIMITS.services).describe('What is balanced.'),
   table_size: field({ type: 'integer', enum: TABLE_SIZES }, readTableSize)
     .optional()
-    .describe('How many flows the tables hold. Default: 262144.'),
+    .describe('How many flows the tables hold: a power of two. Default: 262144.'),
   nat_ports: field({ type: 'string', pattern: '^[0-9]+-[0-9]+$' }, read.readPortRange)
     .optional()
     .describe(
-      "Source ports for nat. Default: all from 1024 up. QUIC uses the host's ephemeral range last, and TCP never.",
+      'Source ports for nat, such as "20000-29999". Default: all from 1024 up. QUIC uses the ephemeral range last, and TCP never.',
     ),
   nat_source: oneOrMore(field({ type: 'string' }, read.readPrefix), 0, LIMITS.natSources)
     .optional()
     .describe(
-      "More source addresses or prefixes for nat, besides the host's own. Each brings as many ports again.",
+      "More source addresses or prefixes for nat, besides the host's own. Each brings as many ports again. Those of IPv6 must lie in one /96.",
     ),
   metrics: field({ type: 'string' }, readMetricsAddress)
     .optional()
-    .describe('HOST:PORT on which the agent serves metrics and the status page, unless --metrics is given.'),
+    .describe(
+      'HOST:PORT on which the agent serves metrics and the status page, unless --metrics is given. It is read when the agent starts.',
+    ),
   announce: object({
-    table: field({ type: 'integer', minimum: 1 }, readRoutingTable).describe('The kernel routing table.'),
+    table: field({ type: 'integer', minimum: 1 }, readRoutingTable).describe(
+      'The kernel routing table: any but 253 to 255.',
+    ),
     withdraw: duration(0, HOUR_MS)
       .optional()
       .describe('How long detach forwards after withdrawing. Default: 2s.'),

@@ -1,4 +1,4 @@
-// The names by which a cluster knows this product. docs/kubernetes.md and packaging/kubernetes/ state them too.
+// The names by which a cluster knows this product. docs/reference/kubernetes.md and packaging/kubernetes/ state them too.
 
 import type { KubernetesObject, V1Service } from '@kubernetes/client-node';
 

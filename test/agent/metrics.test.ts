@@ -77,19 +77,19 @@ describe('examples/monitoring', () => {
   });
 });
 
-describe('docs/monitoring.md', () => {
+describe('the manual', () => {
   // The names are public, so this also keeps an enumerator from being renamed by accident.
   const tables = {
     'Server states': () => [...SERVER_STATES],
     Metrics: () => FAMILIES.map(({ name }) => name),
     Outcomes: () => enumerators('outcome', '').filter((name) => !name.startsWith('drop_')),
     'Drop reasons': () => enumerators('outcome', 'DROP_'),
-    'Drop reasons of the Retry service': () => enumerators('agent_count', 'AGENT_DROP_'),
+    'Drop reasons of Retry': () => enumerators('agent_count', 'AGENT_DROP_'),
     Events: () => enumerators('event', 'EVENT_'),
   };
   for (const [heading, names] of Object.entries(tables)) {
     it(`has a row for each of the ${heading.toLowerCase()}, and no other`, () => {
-      const section = read('docs/monitoring.md')
+      const section = (read('docs/reference/metrics.md') + read('docs/reference/status.md'))
         .split(/^#+ /m)
         .find((each) => each.startsWith(`${heading}\n`));
       const rows = [...section.matchAll(/^\| `(\w+)`/gm)].map(([, name]) => name);

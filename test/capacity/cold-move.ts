@@ -1,4 +1,7 @@
-// Under `join`, idle connections move to a cold balancer after the pool has doubled. See "Capacity" in docs/testing.md.
+// Under `join`, idle connections move to a cold balancer after the pool has doubled.
+// Each then sends one request, and the same server must answer. Half are TCP to nginx, and half go to stand-ins with
+// QUIC's headers and random CIDs, which resend after 200 ms. Half use IPv6, and all come from one /24 and one /48.
+// The settings are the defaults, and the network checks sources.
 //
 //   scripts/long-run.sh cold-move [FLOWS] [RATE]
 import { fileURLToPath } from 'node:url';

@@ -1,4 +1,11 @@
-// What one `nat` server can take. See "Capacity" in docs/testing.md.
+// What one `nat` server can take.
+//
+//   churn       Two million short connections at 5,000 a second, with default settings. None may be refused, and 100
+//               downloads beside them must keep their ports.
+//   concurrent  A million connections stay open, with a /26 as `nat_source`. Each must keep its address and port.
+//
+// The peers are stand-ins (testbed/crowd) that send QUIC's headers without encryption, in three round trips. Nothing is
+// sent twice, so one dropped packet fails the run.
 //
 //   scripts/long-run.sh capacity [churn|concurrent] [CONNECTIONS] [RATE]
 import { setTimeout as sleep } from 'node:timers/promises';

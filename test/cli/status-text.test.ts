@@ -137,7 +137,7 @@ describe('the text of status', () => {
     const busy = (counts) =>
       status([server('a', 90, { ports: 7, reclaimed: counts }), server('b', 0)], { forward: 'nat' });
     const [before, now] = [busy(reclaimed(0, 100)), busy(reclaimed(100, 100))];
-    assert.match(statusText(now), /FLOWS +PORTS +RECLAIMED +IDLE\n.* 9 +7 +200 +110 s\n.* 0 +0 +0 +-$/);
+    assert.match(statusText(now), /FLOWS +PORTS +EVICTED +IDLE\n.* 9 +7 +200 +110 s\n.* 0 +0 +0 +-$/);
     assert.match(statusText(now, { status: before, secondsAgo: 2 }), / 9 +7 +50 +20 s\n/);
   });
 

@@ -1,4 +1,5 @@
 // The columns of the table: what to bring about, and the evidence that it came about.
+// A cell is two trials, with `nat` to one server and with `l2` or `join` to the other. No later success makes up for a failure.
 import assert from 'node:assert/strict';
 import type { Action } from './clients.js';
 import type { Conditions } from './gateway.js';

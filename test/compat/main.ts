@@ -1,17 +1,19 @@
-// Runs pairs of client and server through the balancer, and writes each result into docs/compatibility.md.
+// Runs pairs of client and server through the balancer, and writes each result into docs/reference/compatibility.md.
+// It keeps a Debian 13 root of 1.3 GB in the cache. A failed trial leaves its capture and TLS keys in .cache/compat.
 import yargs from 'yargs';
 import { readFileSync, writeFileSync } from 'node:fs';
 import { fetchCondaForge } from '../../testbed/conda-forge.js';
+import { withSection } from '../../testbed/markdown.js';
 import { projectRoot } from '../../testbed/netns.js';
 import { fetchTrixie } from '../../testbed/trixie.js';
 import { Cells, MIN_TRIES } from './cells.js';
 import { FEATURES } from './features.js';
 import { PAIRS } from './pairs.js';
 import { PROBES, tryProbe } from './probes.js';
-import { withProbes, withResult, withSection, type Result, type Shape } from './table.js';
+import { withProbes, withResult, type Result, type Shape } from './table.js';
 import { versionsTable } from './versions.js';
 
-const PAGE = `${projectRoot}docs/compatibility.md`;
+const PAGE = `${projectRoot}docs/reference/compatibility.md`;
 
 const HEALTH = { name: 'Health' };
 
@@ -32,7 +34,7 @@ function refuse(message: string): never {
 
 const args = yargs(process.argv.slice(2))
   .usage(
-    'scripts/long-run.sh compat [options]\n\nThe cells that are run replace their own in docs/compatibility.md.',
+    'scripts/long-run.sh compat [options]\n\nThe cells that are run replace their own in docs/reference/compatibility.md.',
   )
   .options({
     server: only([...PAIRS.keys()]),

@@ -1,5 +1,5 @@
-// The tables of docs/compatibility.md. The page is the only record, so a run of a few cells is merged into it.
-import { markdownTable } from '../../testbed/markdown.js';
+// The tables of docs/reference/compatibility.md. The page is the only record, so a run of a few cells is merged into it.
+import { boundsOf, markdownTable, withSection } from '../../testbed/markdown.js';
 import type { Cell, Verdict } from './cells.js';
 
 export interface Result extends Cell {
@@ -91,17 +91,4 @@ function tableIn(page: string, name: string): string[][] {
       .slice(1, -1)
       .map((cell) => cell.trim()),
   );
-}
-
-export function withSection(page: string, name: string, text: string): string {
-  const [start, end] = boundsOf(page, name);
-  return `${page.slice(0, start)}\n\n${text}\n\n${page.slice(end)}`;
-}
-
-/** Of what stands between `<!-- name -->` and `<!-- /name -->`. */
-function boundsOf(page: string, name: string): [start: number, end: number] {
-  const [opening, closing] = [`<!-- ${name} -->`, `<!-- /${name} -->`];
-  const [start, end] = [page.indexOf(opening), page.indexOf(closing)];
-  if (start < 0 || end < start) throw new Error(`The page has lost its ${opening} and ${closing} marks.`);
-  return [start + opening.length, end];
 }

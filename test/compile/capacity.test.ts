@@ -16,10 +16,10 @@ describe('what a configuration can hold', () => {
         'capacity',
         '  all services: 262,144 flows (table_size)',
         '    up to 3,495 new connections a second, an idle flow is kept for about 75s or more',
-        '    up to 104,857 a second, idle flows give way sooner, and nobody is refused',
+        '    up to 104,857 a second, idle flows are evicted earlier, and nobody is refused',
         '  each IPv4 server behind nat: 56,434 flows (64,496 ports on 1 address)',
         '    up to 752 new connections a second, an idle flow is kept for about 75s or more',
-        '    up to 22,573 a second, idle flows give way sooner, and nobody is refused',
+        '    up to 22,573 a second, idle flows are evicted earlier, and nobody is refused',
       ].join('\n'),
     );
   });

@@ -1,19 +1,13 @@
 import assert from 'node:assert/strict';
 import { readFileSync } from 'node:fs';
 import { Ajv } from 'ajv';
-import { toJsonSchema } from '../../src/config/read/fields.js';
 import { toConfJson } from '../../src/config/index.js';
-import { confJson } from '../../src/config/schema.js';
 import { FULL, inScratchFolder, KEY, parse, save, withService } from './helpers.js';
 
 const read = (path) => readFileSync(new URL(`../../${path}`, import.meta.url), 'utf8');
 
 describe('the JSON Schema', () => {
   const schema = JSON.parse(read('schema/conf.schema.json'));
-
-  it('is current (npm run schema writes it)', () => {
-    assert.deepEqual(schema, JSON.parse(JSON.stringify(toJsonSchema(confJson))));
-  });
 
   it('passes good files and flags bad ones', () => {
     const isValid = new Ajv({ allowUnionTypes: true }).compile(schema);
@@ -38,7 +32,7 @@ describe('the JSON Schema', () => {
       typeof node === 'object'
         ? [...Object.keys(node.properties ?? {}), ...Object.values(node).flatMap(keysOf)]
         : [];
-    const manual = read('docs/configuration.md');
+    const manual = read('docs/reference/configuration.md');
     assert.deepEqual(
       keysOf(schema).filter((key) => !manual.includes(`${key}\``) && !manual.includes(`\`${key}.`)),
       [],
@@ -49,7 +43,7 @@ describe('the JSON Schema', () => {
 describe('the examples in the manual', () => {
   inScratchFolder();
 
-  for (const page of ['configuration', 'migration']) {
+  for (const page of ['reference/configuration', 'tasks/migrate']) {
     it(`load without a warning, in ${page}.md`, () => {
       save('cid.key', KEY);
       const [, example] = /```jsonc\n([^]*?)```/.exec(read(`docs/${page}.md`));

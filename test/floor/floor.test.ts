@@ -1,4 +1,6 @@
 // Debian has no Linux 5.7 to boot, so the product is held against a list of what that kernel offers.
+// The lists come from the sources of Linux 5.7.14. They cannot tell whether its verifier follows a program's reasoning,
+// nor which helpers accept which maps. Something newer is allowed only with a fallback, and is listed in EXCUSED.
 import assert from 'node:assert/strict';
 import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';

@@ -1,4 +1,8 @@
-// The code blocks of a guide, as steps. The first line of each says where it runs, or which file it is.
+// The code blocks of the guide and the recipes, as steps. The first line of each says where it runs, or which file it is.
+import assert from 'node:assert/strict';
+import { readFileSync } from 'node:fs';
+import type { Machine } from '../../testbed/machine.js';
+import { projectRoot } from '../../testbed/project.js';
 
 export interface Step {
   hosts: string[];
@@ -17,7 +21,15 @@ function patternOf(output: string): RegExp {
   );
 }
 
-export function stepsOf(markdown: string): Step[] {
+const read = (page: string): string => readFileSync(`${projectRoot}docs/${page}.md`, 'utf8');
+
+/** The steps of a page, or of its part before the text `end`. A link to "Apply the change" stands for that page's steps. */
+export function stepsOf(page: string, end?: string): Step[] {
+  const whole = read(page).replace(/\[Apply the change\]\(change\.md#apply-a-change\)/, () =>
+    read('tasks/change'),
+  );
+  assert.ok(end === undefined || whole.includes(end), `${page} has no "${end}"`);
+  const markdown = end === undefined ? whole : whole.slice(0, whole.indexOf(end));
   const steps: Step[] = [];
   for (const [, language, text] of markdown.matchAll(/^```(\w*)\n(.*?)^```$/gms)) {
     if (language === 'text') {
@@ -26,7 +38,21 @@ export function stepsOf(markdown: string): Step[] {
     }
     const heading = /^(?:#|\/\/) (?:On|(\/\S+) on) (.+)/.exec(text);
     if (!heading) throw new Error(`This block does not say where it belongs:\n${text}`);
-    steps.push({ hosts: heading[2].split(' and '), path: heading[1], text });
+    steps.push({ hosts: heading[2].split(/, | and /), path: heading[1], text });
   }
   return steps;
+}
+
+export const titleOf = ({ hosts, path, text }: Step): string =>
+  `on ${hosts.join(', ')}: ${path ?? text.split('\n')[1]}`;
+
+/** One host after the other, as a reader would. */
+export async function follow(
+  site: Record<string, Machine>,
+  { hosts, path, text, output }: Step,
+): Promise<void> {
+  for (const name of hosts) {
+    if (path) await site[name].write(path, text);
+    else assert.match(await site[name].run(text), (name === hosts[0] && output) || /^/);
+  }
 }

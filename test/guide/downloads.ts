@@ -24,7 +24,8 @@ export const slowDownload = (curl: string, expected: string): string => `
 
 export async function offerDownload(net: Network, servers: Machine[]): Promise<void> {
   net.file('big', randomBytes(OCTETS));
-  for (const server of servers) await server.run(`sudo cp ${SHARED}/big /var/www/html`);
+  net.file('small', randomBytes(OCTETS / 16));
+  for (const server of servers) await server.run(`sudo cp ${SHARED}/{big,small} /var/www/html`);
 }
 
 const countCurls = async (client: Machine) => Number(await client.run('pgrep -cx curl || true'));
@@ -52,4 +53,15 @@ export async function downloadDuring(client: Machine, disturb: () => Promise<unk
   assert.equal(await countCurls(client), downloads.length, 'downloads still under way');
   for (const each of downloads) each.child.stdin.end();
   await Promise.all(downloads.map((each) => each.succeeded()));
+}
+
+/** Rejects unless each arrives whole, though the client takes a new port and a new CID before it asks. */
+export async function downloadMigrating(client: Machine, count: number): Promise<void> {
+  await client.run(`
+    for n in $(seq ${count}); do
+      gtlsclient -q --change-local-addr=200ms --delay-stream=400ms --exit-on-all-streams-close \\
+        --download . 192.0.2.10 443 https://www.example.com/small
+      cmp small ${SHARED}/small
+      rm small
+    done`);
 }

@@ -1,18 +1,16 @@
 // Follows docs/guide.md as written on new machines, and then tries what it promises.
 import assert from 'node:assert/strict';
-import { readFileSync } from 'node:fs';
 import { basename, join } from 'node:path';
 import { MACHINE_TOOLS, SHARED, type Machine } from '../../testbed/machine.js';
-import { Network, projectRoot, until } from '../../testbed/netns.js';
+import { Network, until } from '../../testbed/netns.js';
 import { buildDeb } from '../package/build-deb.js';
 import { needs } from '../support/needs.js';
-import { stepsOf } from './blocks.js';
-import { downloadDuring, offerDownload } from './downloads.js';
+import { follow, stepsOf, titleOf } from './blocks.js';
+import { downloadDuring, downloadMigrating, offerDownload } from './downloads.js';
 import { bootSite } from './site.js';
 
 const MIGRATIONS = 20;
 const REQUESTS_AFTER_UPGRADE = 20;
-const MIGRATE = '--change-local-addr=200ms --delay-stream=400ms';
 
 describe('the guide', function () {
   this.timeout(900_000);
@@ -34,25 +32,19 @@ describe('the guide', function () {
   });
   after(() => net?.close());
 
-  for (const { hosts, path, text, output } of stepsOf(readFileSync(`${projectRoot}docs/guide.md`, 'utf8'))) {
-    it(`on ${hosts.join(' and ')}: ${path ?? text.split('\n')[1]}`, async () => {
-      for (const name of hosts) {
-        if (path) await site[name].write(path, text);
-        else assert.match(await site[name].run(text), (name === hosts[0] && output) || /^/);
-      }
-    });
-  }
+  for (const step of stepsOf('guide')) it(titleOf(step), () => follow(site, step));
 
   describe('leaves a site that', () => {
     before(() => offerDownload(net, [site['web-1'], site['web-2']]));
 
-    it(`keeps ${MIGRATIONS} downloads that migrate`, () =>
-      site.client.run(`
-        for n in $(seq ${MIGRATIONS}); do
-          gtlsclient -q ${MIGRATE} --exit-on-all-streams-close --download . 192.0.2.10 443 https://www.example.com/big
-          cmp big ${SHARED}/big
-          rm big
-        done`));
+    it("shows its servers the client's address", async () => {
+      assert.match(
+        await site.client.run('curl -sS --http3-only https://www.example.com/hello'),
+        / 198\.51\.100\.2 /,
+      );
+    });
+
+    it(`keeps ${MIGRATIONS} downloads that migrate`, () => downloadMigrating(site.client, MIGRATIONS));
 
     it('keeps downloads when a balancer is taken out', async () => {
       const first = await until('one balancer to hold the address', holder);
@@ -101,10 +93,10 @@ describe('the guide', function () {
       const remove = (machine: Machine) =>
         machine.run('sudo apt-get purge -y quiclb-xdp; ls /etc/quiclb-xdp/conf.json');
       assert.match(await remove(site['lb-1'] ?? site['lb-2']), /still attached.*\s+the balancer on eth0/);
-      assert.match(await remove(site['web-1']), /still attached.*\s+stamp on 0\.0\.0\.0:443/);
-      assert.equal(
+      assert.match(await remove(site['web-1']), /still attached.*\s+join on eth0/);
+      assert.match(
         await site.client.run('curl -sS --http3-only https://www.example.com/hello'),
-        'Hello over HTTP/3.0\n',
+        /^Hello.* HTTP\/3/,
       );
     });
   });

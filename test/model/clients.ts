@@ -1,4 +1,4 @@
-// Clients that do at random whatever RFC 9000 lets them, short of what docs/modes.md says cannot survive.
+// Clients that do at random whatever RFC 9000 lets them, short of what docs/reference/connections.md says cannot survive.
 import { Connection } from '../support/actors/connection.js';
 import type { Deployment, Endpoint } from '../support/actors/deployment.js';
 import { shortPacket, VERSION_2 } from '../support/actors/packets.js';

@@ -1,4 +1,4 @@
-// A quick part of the table in docs/compatibility.md. `scripts/long-run.sh compat` runs it all.
+// A quick part of the table in docs/reference/compatibility.md. `scripts/long-run.sh compat` runs it all.
 import assert from 'node:assert/strict';
 import { Cells } from '../compat/cells.js';
 import { curl, ngtcp2Client, quicheClient } from '../compat/clients.js';

@@ -57,6 +57,9 @@ describe('the .deb', function () {
         const dropIn = join(root, `usr/lib/systemd/system/${unit}.service.d/quiclb-xdp-stamp.conf`);
         assert.match(readFileSync(dropIn, 'utf8'), /^ExecStartPost=.*quiclb-xdp stamp/m);
       }
+      const fields = await run('dpkg-deb', '--field', await debFor(architecture));
+      assert.match(fields, /^Maintainer: \S/m);
+      assert.doesNotMatch(fields, /@[A-Z]+@|example\.(com|net|org)/);
       assert.deepEqual(deadLinks(join(root, 'usr/share/doc/quiclb-xdp')), []);
     });
 

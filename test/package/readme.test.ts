@@ -26,7 +26,7 @@ describe('the README', () => {
     await readNginx(nginxConf(plain));
     for (const [name, conf] of Object.entries({
       proxy_protocol: nginxConf({ ...plain, extra: 'proxy_protocol on;' }),
-      resolve: nginxConf({ ...plain, servers: 'server 192.0.2.21:8443 resolve;' }),
+      limit_conn: nginxConf({ ...plain, extra: 'limit_conn clients 10;' }),
       proxy_pass: nginxConf(plain).replace(/proxy_pass \w+/, 'proxy_pass $$backend'),
     })) {
       await assert.rejects(readNginx(conf), new RegExp(name));
@@ -35,7 +35,7 @@ describe('the README', () => {
   });
 
   it('says that clients of nginx may migrate only if Chromium is seen to', () => {
-    const table = rowsOf('docs/compatibility.md');
+    const table = rowsOf('docs/reference/compatibility.md');
     const chromium = table.find(([server, client]) => server === 'nginx' && client === 'Chromium');
     const [, , claim] = rowsOf('README.md').find(([server]) => server.startsWith('Stock nginx'));
     assert.equal(claim === 'Yes', chromium[table[0].indexOf('Migration')] === 'yes');

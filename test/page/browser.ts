@@ -1,4 +1,5 @@
 // The status page in Chromium: `scripts/long-run.sh page`. Screenshots go to the folder that SCREENSHOTS names.
+// docs/images/status-page.png is 4-servers-wide.png from a run with SCREENSHOTS set to a folder, after `pngquant 48`.
 import assert from 'node:assert/strict';
 import { chmodSync } from 'node:fs';
 import { join } from 'node:path';

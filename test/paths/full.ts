@@ -9,7 +9,7 @@ const ALL: Conditions[] = [
   ...ICMP.map((icmp) => ({ place: 'a hop before the server' as const, mtu: 1280, icmp, isOnRoute: true })),
 ];
 
-/** Only behind a narrow hop that the balancer's route does not show. "Path MTU" in docs/tcp.md lists the same. */
+/** Only behind a narrow hop that the balancer's route does not show. "Path MTU" in docs/reference/networks.md lists the same. */
 function mayFail(
   { place, mtu, icmp, isOnRoute }: Conditions,
   { path, direction, client }: Transfer,

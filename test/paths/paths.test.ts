@@ -115,7 +115,7 @@ describe('a path with limits of its own', function () {
     const debian = await trixie(this);
     lab = new Lab({ servers: 1, families: [4] });
     const [server] = lab.servers;
-    const manual = readFileSync(join(projectRoot, 'docs/modes.md'), 'utf8');
+    const manual = readFileSync(join(projectRoot, 'docs/tasks/dnat.md'), 'utf8');
     const [, recipe] = /```sh\n([^`]*ip rule add[^`]*)```/.exec(manual)!;
     server.exec(
       'sh',

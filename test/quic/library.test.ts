@@ -41,8 +41,8 @@ describe('the library', () => {
   });
   after(() => rmSync(folder, { recursive: true }));
 
-  it('exports what docs/library.md documents, and no more', () => {
-    const page = readFileSync(new URL('../../docs/library.md', import.meta.url), 'utf8');
+  it('exports what docs/reference/library.md documents, and no more', () => {
+    const page = readFileSync(new URL('../../docs/reference/library.md', import.meta.url), 'utf8');
     const table = page.slice(page.indexOf('## Exports'));
     const documented = [...table.matchAll(/^\| `(?:new )?(\w+)/gm)].map(([, name]) => name);
     assert.deepEqual(Object.keys(library).sort(), documented.sort());

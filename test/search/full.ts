@@ -1,4 +1,4 @@
-// scripts/long-run.sh search. It prints the figures of docs/search.md.
+// scripts/long-run.sh search. It prints the figures of docs/reference/performance.md.
 import assert from 'node:assert/strict';
 import { execFileSync } from 'node:child_process';
 import { DEFAULTS } from '../../src/config/defaults.js';

@@ -37,7 +37,7 @@ export function standingExcuses(ledger: Ledger, lostByLinks: () => number): Excu
       cap: () => 20 + 4.5 * LOSS * ledger.total('lossy'),
     },
     {
-      text: 'curl never sent the QPACK stream that its request needs (docs/compatibility.md)',
+      text: 'curl never sent the QPACK stream that its request needs (docs/reference/compatibility.md)',
       forgives: 'a failure',
       covers: ({ stalledItself = false }) => stalledItself,
       cap: () => 3 + ledger.tallyOf('downloads').served / 20,
@@ -60,7 +60,7 @@ export function deathExcuse(
     return rehashes && packets[first]?.isHandshake ? packets.slice(first) : packets;
   };
   return {
-    text: `its packets went to ${victim}, which died or was dead and not yet out (docs/health.md)`,
+    text: `its packets went to ${victim}, which died or was dead and not yet out (docs/reference/health.md)`,
     forgives: 'a failure',
     covers({ packets: all, ended }) {
       const packets = fromItsLastTry(all);
@@ -86,7 +86,7 @@ const COPY_SECONDS = 1;
 export function resizeExcuse(reload: Span, loads: readonly Load[]): Excuse {
   const explains = ({ at, server }: Packet) => server === undefined && reload.from < at && at < reload.to;
   return {
-    text: 'it resent, as the balancer dropped its packet as `resizing` (docs/monitoring.md)',
+    text: 'it resent, as the balancer dropped its packet as `resizing` (docs/reference/metrics.md)',
     forgives: 'a resend',
     covers: ({ packets }) =>
       packets.some(explains) && allReachedOneServer(packets.filter((packet) => !explains(packet))),
@@ -171,7 +171,7 @@ export function takeoverExcuses(takeover: Takeover, loads: readonly Load[]): Exc
   const keptItsServer = (before: Packet[], after: Packet[]) => allReachedOneServer([before[0], ...after]);
 
   const rehashed = excuse(
-    'whose hash gave another server, as its port or the servers in use had changed (docs/operations.md)',
+    'whose hash gave another server, as its port or the servers in use had changed (docs/reference/connections.md)',
     population(loads, 0) / 2,
     (_, [first], after) => {
       const stray = after.find(({ server }) => server !== first.server);
@@ -187,12 +187,12 @@ export function takeoverExcuses(takeover: Takeover, loads: readonly Load[]): Exc
   return [
     rehashed,
     excuse(
-      'which TCP behind nat cannot survive (docs/operations.md)',
+      'which TCP behind nat cannot survive (docs/reference/connections.md)',
       population(loads, SHORT_SECONDS, 'tcp'),
       ({ protocol }) => protocol === 'tcp',
     ),
     excuse(
-      'and so to another address, during its handshake (docs/operations.md)',
+      'and so to another address, during its handshake (docs/reference/connections.md)',
       population(loads, SHORT_SECONDS, 'quic') - population(loads, 0, 'quic') + 10,
       ({ protocol, answered = Infinity, packets }, before, after) =>
         protocol === 'quic' &&
@@ -201,7 +201,7 @@ export function takeoverExcuses(takeover: Takeover, loads: readonly Load[]): Exc
         packets.some(({ at, isHandshake }) => isHandshake && at > move.from - SPARE_CID_SECONDS),
     ),
     excuse(
-      'and nginx loses curl when its address changes (docs/compatibility.md)',
+      'and nginx loses curl when its address changes (docs/reference/compatibility.md)',
       loads.find(({ name }) => name === 'downloads').atOnce / 2,
       ({ protocol, client }, before, after) =>
         protocol === 'quic' && client.startsWith('curl') && keptItsServer(before, after),

@@ -1,5 +1,15 @@
 // Stock nginx behind the README's configuration, then behind direct return, with a busy site's clients and an
-// operator's changes. It judges by what the clients and the wire show. See "A busy site" in docs/testing.md.
+// operator's changes. It judges by what the clients and the wire show.
+//
+// workloads/ has the clients, each with its rate, and changes/ has what the operator does in each round of about 100 s,
+// in an order that the seed picks. To add one, put a file there (parts.ts). Half the clients use IPv6, three in ten lose
+// 1% of their packets each way, and two in ten have an MTU of 1,280. upheaval.ts has the run under `join`.
+//
+// A connection that fails or resends, or a new one that reaches a drained or dead server, fails the run unless its own
+// packets on the wire earn it an excuse (excuses.ts). So does a workload that serves less than its `least`, or under a
+// third of its rate for five seconds. SITE_RATE and SITE_TCP_RATE lower the crowds' rates, for debugging.
+//
+// It needs two idle cores, and 300 MB of temporary files for each minute.
 //
 //   scripts/long-run.sh site [MINUTES] [SEED] [nat|l2|join]
 import { setTimeout as sleep } from 'node:timers/promises';

@@ -55,7 +55,7 @@ export class Nginx {
       http {
         access_log off;
         keepalive_timeout ${this.idleSeconds}s;
-        # As docs/your-server.md asks: behind nat, a move and a reclaimed port are two changes of address.
+        # As docs/reference/stamp.md asks: behind nat, a move and a reclaimed port are two changes of address.
         quic_active_connection_id_limit 4;
         server {
           ${this.listen.map((words) => `listen ${words};`).join('\n')}

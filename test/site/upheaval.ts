@@ -47,7 +47,7 @@ export async function upheave(run: Run): Promise<void> {
   await sleep(1000 * Math.max(2, run.due - now()));
 }
 
-/** As docs/join.md says, but nginx is killed. So a connection fails if the wait has ended too soon. */
+/** As docs/tasks/deploy.md says, but nginx is killed. So a connection fails if the wait has ended too soon. */
 async function deploy(site: Site, server: Nginx): Promise<void> {
   const { ledger } = site;
   const { host, name, idleSeconds } = server;
@@ -99,7 +99,7 @@ class Fleet {
     this.route();
   }
 
-  /** In the two steps of docs/join.md, and one balancer after the other. So for a while they disagree. */
+  /** In the two steps of docs/tasks/change.md, and one balancer after the other. So for a while they disagree. */
   async doublePool(): Promise<void> {
     const { site } = this.run;
     const [service] = site.conf.services;

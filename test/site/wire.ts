@@ -48,7 +48,7 @@ interface Frame {
 const [FILE_HEADER, RECORD_HEADER, COOKED_HEADER] = [24, 16, 20];
 const [IPV6_HEADER, UDP_HEADER] = [40, 8];
 const [IPPROTO_TCP, SYN, LONG_HEADER] = [6, 0x02, 0x80];
-/** With IPv4 outside. The kinds are those of docs/join-protocol.md. */
+/** With IPv4 outside. The kinds are those of bpf/lib/join.h. */
 const [TUNNEL_HEADERS, KIND_AT] = [52, 28];
 const [OPEN, OFFER, TAKE, RETURN, CLOSED] = [0xc0, 0xc3, 0xc4, 0xd1, 0xd4];
 /** Enough to reach the ciphertext behind the longest CIDs, so that no two packets look alike. */

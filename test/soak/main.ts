@@ -1,5 +1,9 @@
 // Carries real transfers through a balancer that is disturbed without pause, and watches for leaks.
 //
+// One agent lives through the middle of the run, and its memory is compared early and late. Twenty minutes find a leak
+// of 5 MiB an hour from malloc, 13 MiB an hour in JavaScript's heap, or 56 MiB an hour in other pages. A shorter run may
+// take V8's warm-up for a leak. No descriptor, BPF object or interface may be added.
+//
 //   scripts/long-run.sh soak [MINUTES] [SEED]
 import assert from 'node:assert/strict';
 import { setTimeout as sleep } from 'node:timers/promises';

@@ -1,4 +1,4 @@
-// Transfers over virtio-net, under an old kernel. See "Tests in QEMU" in docs/testing.md.
+// Transfers over virtio-net, under an old kernel. `scripts/long-run.sh vm-tcp` runs it.
 import type { Lab } from '../../testbed/lab.js';
 import { needsVm } from '../support/needs.js';
 import { attachIn, distantClient, OCTETS, PATHS, startSetup, type Setup } from './services.js';

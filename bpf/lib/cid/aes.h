@@ -1,4 +1,4 @@
-/* AES-128 (FIPS 197) by table, a column to a word. Not constant-time: see docs/security.md. */
+/* AES-128 (FIPS 197) by table, a column to a word. Not constant-time: see docs/reference/security.md. */
 #pragma once
 
 #include "lib/cid/layout.h"

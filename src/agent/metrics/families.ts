@@ -119,7 +119,7 @@ export const FAMILIES: readonly Family[] = [
     'An interface of the balancer, and the mode in which XDP runs there.',
     ({ interfaces }) => interfaces.map(({ name, mode }) => [labelled({ interface: name, mode }), 1]),
   ),
-  family('generation', 'Rises by one with each reload that changes something.', ({ generation }) =>
+  family('generation', 'Rises with each change of the running configuration.', ({ generation }) =>
     only(generation),
   ),
   family(
@@ -134,7 +134,7 @@ export const FAMILIES: readonly Family[] = [
   ),
   family(
     'table_confirmed_entries',
-    'Live entries that a flood which proves nothing cannot displace.',
+    'Entries of established flows, which a flood from forged addresses cannot evict.',
     perTable((table) => table.confirmed),
   ),
   family(
@@ -318,7 +318,7 @@ export const FAMILIES: readonly Family[] = [
   ),
   family(
     'server_reclaimed_idle_seconds',
-    'How long established flows had been idle when a newcomer took their entry or NAT port.',
+    'How long established flows had been idle when they were evicted, for TCP too. A histogram.',
     perService(({ servers }) =>
       servers.flatMap(({ name, reclaimed }) => under(labelled({ server: name }), idleHistogram(reclaimed))),
     ),

@@ -166,7 +166,7 @@ function checkTables(balancer: Balancer, services: readonly SlottedService[]): O
   if (fullest.confirmed < CROWDED_SHARE * fullest.capacity) return ok(`there is room: ${use}`);
   return warn(
     'table_full',
-    `${use}, so idle flows give way to new ones`,
+    `${use}, so idle flows are evicted`,
     `If status shows them idle for under 75 s: ${remedy}`,
   );
 }

@@ -33,7 +33,7 @@ export async function checkTunnel(prober: Prober, target: Target): Promise<Outco
     return fail(
       'port_closed',
       `nothing listens on UDP at its ${programPort(target)}`,
-      "Have the program listen on the server's own address or on a wildcard, or correct the port. On the server, see: ss -ulpn",
+      "Have the application listen on the server's own address or on a wildcard, or correct the port. On the server, see: ss -ulpn",
     );
   }
   return ok(`it has joined, and answers on UDP port ${service.tunnel.port}`);
@@ -53,13 +53,13 @@ export async function explainJoinedSilence(prober: Prober, target: Target): Prom
     return fail(
       'no_default_route',
       `it answers this host, but not a client at ${prober.clientOf(target)}: it has no IPv${family} default route, or a firewall drops that client`,
-      `On the server, see: ip -${family} route show default\nAny default route will do. After adding one, run there again: quiclb-xdp join`,
+      `On the server, see: ip -${family} route show default\nAny default route will do whose gateway answers ARP or NDP. After adding one, run there again: quiclb-xdp join`,
     );
   }
   if (!bySocket) {
     return fail(
       'firewall',
-      `its program listens, but UDP to its ${programPort(target)} meets silence: a firewall drops it, or the program hangs`,
+      `its application listens, but UDP to its ${programPort(target)} meets silence: a firewall drops it, or the application hangs`,
       "The server's firewall must allow that port from every client. On the server, see: nft list ruleset",
     );
   }

@@ -1,5 +1,5 @@
 // What network drivers do not report about their XDP, or report too late. From the sources of Linux 6.12;
-// docs/cards.md has the same for the operator.
+// docs/reference/hosts.md has the same for the operator.
 
 import { hasCode } from '../../kernel/libc.js';
 import type { Link } from '../../kernel/netlink/links.js';

@@ -11,9 +11,21 @@ export const doctorCommand: CommandModule<object, DoctorArguments> = {
       .positional('iface', ifaceOrAll)
       .options({
         ...serverFilters,
-        'server-name': { ...textOption, describe: 'The TLS server name to ask for' },
-        alpn: { ...textOption, describe: 'The protocols to offer, with commas between' },
-        client: { ...textOption, describe: 'The address to pose as, behind nat and dnat' },
+        'server-name': {
+          ...textOption,
+          describe: 'The TLS server name to ask for',
+          defaultDescription: "that of the server's route or health probe",
+        },
+        alpn: {
+          ...textOption,
+          describe: 'The protocols to offer, with commas between',
+          defaultDescription: 'the same, or h3',
+        },
+        client: {
+          ...textOption,
+          describe: 'The address to pose as, behind nat and dnat. Servers may log it',
+          defaultDescription: 'one that is reserved for documentation',
+        },
         json: { type: 'boolean', default: false, describe: 'Print JSON' },
       })
       .epilogue(

@@ -53,7 +53,7 @@ const encodeCommand: CommandModule<object, EncodeArguments> = {
           type: 'number',
           requiresArg: true,
           conflicts: 'nonce',
-          describe: 'How many to make, one on each line',
+          describe: `How many to make, one on each line, up to ${MAX_COUNT}`,
         },
       })
       .example('$0 cid encode 192.0.2.21', 'A fresh CID for that server')

@@ -213,7 +213,7 @@ function serverTable(
     ['TRAFFIC', (server) => volume(amount(server, 'reply_bytes')), hasReplies],
     ['FLOWS', ({ flows }) => grouped(flows ?? 0), servers.every(({ flows }) => flows !== null)],
     ['PORTS', ({ ports }) => grouped(ports), translates(forward)],
-    [`RECLAIMED${per}`, (server) => rounded(reclaimed(server)[0]), hasReclaimed],
+    [`EVICTED${per}`, (server) => rounded(reclaimed(server)[0]), hasReclaimed],
     ['IDLE', (server) => meanIdle(reclaimed(server)), hasReclaimed],
   ];
   const shown = columns.filter(([, , isShown = true]) => isShown);

@@ -10,17 +10,7 @@ export type Line = string | Table;
 const INDENT = '  ';
 const LABEL_WIDTH = 11;
 /** The columns that a narrow terminal does without, in turn. Of two with one title, the later goes first. */
-const DISPENSABLE = [
-  'TRAFFIC',
-  'WEIGHT',
-  'PORTS',
-  'REPLIES',
-  'IDLE',
-  'TRAFFIC',
-  'GROUP',
-  'RECLAIMED',
-  'SHARE',
-];
+const DISPENSABLE = ['TRAFFIC', 'WEIGHT', 'PORTS', 'REPLIES', 'IDLE', 'TRAFFIC', 'GROUP', 'EVICTED', 'SHARE'];
 
 export function line(label: string, text: string): string {
   return `${INDENT}${label.padEnd(LABEL_WIDTH)}${text}`;

@@ -129,7 +129,7 @@ export class Enrolment {
 function occupied({ worker, group }: WorkerSocket, pid: number): OperatorError {
   return new OperatorError(
     `worker ${worker} is already running on ${formatEndpoint(group)}, as process ${pid}`,
-    'Wait until it has closed its socket, or give the newcomer another number.',
+    'Wait until it has closed its socket, or give the new worker another number.',
   );
 }
 
