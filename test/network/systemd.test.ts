@@ -26,7 +26,6 @@ const setting = (name: string): string =>
   new RegExp(`^${name}=(.*)`, 'm').exec(readFileSync(UNIT, 'utf8'))[1];
 const CAPABILITIES = setting('CapabilityBoundingSet').split(' ');
 const [AF_UNIX, SOCK_DGRAM, MSG_DONTWAIT] = [1, 2, 0x40];
-const canRaiseMemlock = () => spawnSync('prlimit', ['--memlock=unlimited', 'true']).status === 0;
 
 describe('the systemd unit', function () {
   this.timeout(120_000);
@@ -61,7 +60,8 @@ describe('the systemd unit', function () {
       const line = setting(command).replace('%i', 'eth0').replace('$OPTIONS', `--metrics ${METRICS}`);
       const bounds = ['-all', ...capabilities.map((name) => name.replace('CAP_', '+').toLowerCase())].join();
       const argv = [
-        ...(canRaiseMemlock() ? ['prlimit', '--memlock=unlimited'] : []),
+        // As in a container that cannot raise the limit of locked memory.
+        ...['prlimit', '--memlock=0'],
         ...['setpriv', '--no-new-privs', '--inh-caps=-all', `--bounding-set=${bounds}`],
         ...[process.execPath, `${projectRoot}dist/cli/main.js`, ...line.split(' ').slice(2)],
       ];
@@ -83,9 +83,7 @@ describe('the systemd unit', function () {
     it('reports readiness, runs every part, reloads, and restarts with its flows', async () => {
       const path = join(lab.net.folder, 'notify');
       const ready = notifications(path);
-      // A container may not grant LimitMEMLOCK. There CAP_IPC_LOCK stands in for it, until the restart.
-      const capabilities = [...CAPABILITIES, ...(canRaiseMemlock() ? [] : ['CAP_IPC_LOCK'])];
-      const agent = start('ExecStart', { capabilities, env: { NOTIFY_SOCKET: path } });
+      const agent = start('ExecStart', { env: { NOTIFY_SOCKET: path } });
       assert.match(await ready(), /^READY=1\nSTATUS=attached to .*eth0 in native mode/);
       await peers.drawRetry();
       const { port } = await peers.sendTo(1);
@@ -110,8 +108,7 @@ describe('the systemd unit', function () {
     it('feeds the watchdog, also while it stands by', async () => {
       assert.equal(setting('WatchdogSec'), '30');
       const next = notifications('@notify');
-      const capabilities = [...CAPABILITIES, 'CAP_IPC_LOCK'];
-      start('ExecStart', { capabilities, env: { NOTIFY_SOCKET: '@notify', WATCHDOG_USEC: '5000000' } });
+      start('ExecStart', { env: { NOTIFY_SOCKET: '@notify', WATCHDOG_USEC: '5000000' } });
       const hears = (text: string) => until(text, async () => (await next()).includes(text));
       await hears('READY=1');
       await hears('WATCHDOG=1');
@@ -122,8 +119,7 @@ describe('the systemd unit', function () {
 
     it('stands by while an agent runs by hand, and resumes when that is killed', async () => {
       const ready = notifications('@notify');
-      const capabilities = [...CAPABILITIES, 'CAP_IPC_LOCK'];
-      const unit = start('ExecStart', { capabilities, env: { NOTIFY_SOCKET: '@notify' } });
+      const unit = start('ExecStart', { env: { NOTIFY_SOCKET: '@notify' } });
       await ready();
       const byHand = lab.start('attach', 'eth0', '-c', join(lab.net.folder, 'conf.json'));
       await byHand.line('taking over from a running agent');
