@@ -15,7 +15,7 @@ import { PeriodicTask } from '../periodic-task.js';
 /** A server gives up on a balancer after 1,000 ms (bpf/join/balancers.h). */
 const INTERVAL_MS = 400;
 const TURN_MS = 20;
-/** Counted in heartbeats and not in time, so that an agent which is held up blames no server. */
+/** Counted in heartbeats and not in time, so that an agent which is held up blames no server. One refusal is enough. */
 const MISSES_FOR_SILENCE = 3;
 /** A host sends only one ICMP error a second, so its last one explains the silence for this long. */
 const REFUSAL_LASTS_MS = 10_000;
@@ -112,7 +112,8 @@ export class Heartbeats implements AgentPart {
     const state = balancer.serverState(peer.server.slot);
     const { refusal } = peer;
     const why = refusal && performance.now() < refusal.at + REFUSAL_LASTS_MS ? refusal.why : 'no_answer';
-    if (peer.unanswered.length >= MISSES_FOR_SILENCE && recordedSilence(balancer, peer.server) !== why) {
+    const patience = why === 'no_answer' ? MISSES_FOR_SILENCE : 1;
+    if (peer.unanswered.length >= patience && recordedSilence(balancer, peer.server) !== why) {
       recordSilence(balancer, peer.server, why);
       const { cause, remedy } = explainSilence(why, peer.slotted.service);
       this.say(peer, 'warning', `${cause}. ${remedy}`);
