@@ -16,6 +16,7 @@ struct plan {
 	__u32 input_length;
 	__u32 source_end; /* the offset of the last octet of the source address */
 	__u32 port_offset;
+	__u32 is_trimmed; /* the program shortens frames at their end */
 };
 
 struct progress {
@@ -48,6 +49,11 @@ INLINE void copy_head(__u64 *to, const __u64 *from)
 
 INLINE void take_output(struct xdp_md *ctx, struct progress *state)
 {
+	__u32 length = frame_length(ctx);
+
+	if (plan.is_trimmed)
+		bpf_xdp_adjust_tail(ctx, plan.input_length - length);
+
 	struct sample *previous = lookup(&samples, state->previous);
 	const __u64 *head = frame_at(ctx, 0, sizeof(previous->head));
 	const __u32 *output = frame_at(ctx, state->output_offset, sizeof(*output));
@@ -56,8 +62,8 @@ INLINE void take_output(struct xdp_md *ctx, struct progress *state)
 		state->wrong++;
 	} else if (state->records) {
 		copy_head(previous->head, head);
-		state->output_length = frame_length(ctx);
-	} else if (frame_length(ctx) != state->output_length || (previous->expected && *output != previous->expected)) {
+		state->output_length = length;
+	} else if (length != state->output_length || (previous->expected && *output != previous->expected)) {
 		state->wrong++;
 	}
 }

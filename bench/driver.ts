@@ -31,7 +31,12 @@ export class Driver {
     const object = BpfObject.open(`${projectRoot}${OUTPUT}/driver.bpf.o`);
     const { sourceEnd, ports } = offsetsOf(shape.family);
     setConstants(object, {
-      plan: { input_length: shape.frameLength, source_end: sourceEnd - 1, port_offset: ports },
+      plan: {
+        input_length: shape.frameLength,
+        source_end: sourceEnd - 1,
+        port_offset: ports,
+        is_trimmed: shape.isTrimmed,
+      },
     });
     object.setMaxEntries('samples', capacity);
     object.load();

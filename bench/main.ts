@@ -6,6 +6,7 @@ import { hideBin } from 'yargs/helpers';
 import { projectRoot } from '../testbed/host.js';
 import { onOneCore } from './affinity.js';
 import { benchAttach } from './attach.js';
+import { benchCookies } from './cookies.js';
 import { benchCores } from './cores.js';
 import { buildDriver } from './driver.js';
 import { benchDownload, benchJoinedServer } from './join.js';
@@ -16,6 +17,7 @@ import { benchNames } from './names.js';
 import { benchOverload } from './retry-overload.js';
 import { benchRetry } from './retry.js';
 import { benchSearch } from './search.js';
+import { benchTcpNames } from './tcp-names.js';
 import { benchVeth } from './veth.js';
 
 const PARTS = [
@@ -28,6 +30,8 @@ const PARTS = [
   'retry',
   'overload',
   'names',
+  'tcp-names',
+  'cookies',
   'search',
   'attach',
   'memory',
@@ -73,6 +77,8 @@ const run = {
   retry: () => benchRetry(rounds, options.nginxQuicLb),
   overload: () => benchOverload(),
   names: () => benchNames(fewer),
+  'tcp-names': () => benchTcpNames(fewer),
+  cookies: () => onOneCore(() => benchCookies(rounds, options.katran)),
   search: () => benchSearch(),
   attach: () => benchAttach(fewer),
   memory: () => benchMemory(),

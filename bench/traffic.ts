@@ -1,11 +1,13 @@
 // The frames that the kernel benchmarks send. There are millions, so each is a patched copy of a template.
 import { frame, initial, longHeader, shortHeader, udpPacket, wireAddress } from '../testbed/frames.js';
 import { KIND, unwrap, wrap } from '../testbed/join-frames.js';
-import { tcpPacket } from '../testbed/tcp-frames.js';
+import { packOptions, SYN, tcpPacket } from '../testbed/tcp-frames.js';
 
 export interface Shape {
   family: 4 | 6;
   frameLength: number;
+  /** The program shortens these frames at their end. */
+  isTrimmed?: boolean;
 }
 
 export const SERVERS = 4;
@@ -75,6 +77,12 @@ export class Samples {
   }
 }
 
+function fromNewSources(template: Buffer): Samples {
+  const samples = Samples.filled(1, template);
+  samples.memory.writeUInt32LE(1, Samples.HEAD + 4);
+  return samples;
+}
+
 /** One CID for each flow, end to end. */
 export interface Cids {
   length: number;
@@ -117,12 +125,15 @@ export class Clients {
 
   /** One Initial, which the driver sends from a new address and port each time. */
   newFlow(): Samples {
-    const samples = Samples.filled(
-      1,
+    return fromNewSources(
       this.datagram(initial({ dcid: Buffer.alloc(FIRST_DCID_LENGTH, 0xff), size: 40 }), NEW_CLIENT),
     );
-    samples.memory.writeUInt32LE(1, Samples.HEAD + 4);
-    return samples;
+  }
+
+  /** The same for a SYN with the usual options. */
+  newSyn(): Samples {
+    const options = packOptions({ mss: 1460, scale: 7, sackPermitted: true, timestamps: [1, 0] }, 1);
+    return fromNewSources(frame(tcpPacket({ ...this.ends(NEW_CLIENT), flags: SYN, sequence: 0, options })));
   }
 
   /** What the servers answer to the datagrams that they `received`: a long header with their CID, or a short one. */

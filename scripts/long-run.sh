@@ -66,6 +66,9 @@ define() {
   define 'tcp' 'test compat' \
     'curl over TCP with 100 MB, or QUICLB_TEST_MEGABYTES, and Chromium with Alt-Svc' \
     'QUICLB_TEST_MEGABYTES=${QUICLB_TEST_MEGABYTES:-100} mocha --exit test/tcp/traffic.test.ts test/tcp/alt-svc.ts "$@"'
+  define 'tcp-names' 'test compat' \
+    'Three clients reach two nginx by TCP and then by Alt-Svc; 100 MB at 2% loss; nginx and HAProxy read PROXY headers' \
+    'mocha --exit test/tcp/spliced.ts test/network/tcp-names.test.ts "$@"'
   define 'paths' test \
     'TCP each way in every mode, with a narrow link at each place in turn, with and without ICMP, beside a control' \
     'mocha --exit test/paths/full.ts "$@"'

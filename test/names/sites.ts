@@ -19,6 +19,8 @@ import type { Trixie } from '../../testbed/trixie.js';
 
 export const DOMAINS = ['example.com', 'example.org'];
 const FILE_OCTETS = 32 * 1024;
+const BY_TCP = `listen 443 ssl; add_header Alt-Svc 'h3=":443"';
+  add_header Protocol $server_protocol; add_header Access-Control-Expose-Headers Protocol;`;
 
 export interface Trial {
   readonly forward: 'nat' | 'l2' | 'join';
@@ -27,6 +29,8 @@ export interface Trial {
   readonly migrates: boolean;
   /** ngtcp2 adds a large key share, so that its ClientHello takes two datagrams, as the other clients' do. */
   readonly splitsHello?: boolean;
+  /** The service has TCP too, and clients learn of HTTP/3 only from Alt-Svc. */
+  readonly beginsByTcp?: boolean;
 }
 
 export interface Sites {
@@ -56,7 +60,7 @@ function certify(name: string, { keyFile, root }: Site, authority: Certificate):
 
 /** Serves `count` names of each domain, in a lab that has two balancers. */
 export async function startSites(lab: Lab, debian: Trixie, count: number, trial: Trial): Promise<Sites> {
-  const { forward, retry, migrates } = trial;
+  const { forward, retry, migrates, beginsByTcp } = trial;
   const [pool, authority] = [newPool(lab, debian), certificate(lab.net)];
   const sites = DOMAINS.map((domain) => createDomain(lab.net, domain));
   const names = Array.from({ length: 2 * count }, (_, n) => `host-${n}.${DOMAINS[n % 2]}`);
@@ -66,6 +70,7 @@ export async function startSites(lab: Lab, debian: Trixie, count: number, trial:
   configure(pool, {
     forward,
     ...(forward === 'join' && { tunnel: { key: randomBytes(16).toString('hex') } }),
+    ...(beginsByTcp && { protocols: ['quic', 'tcp'] }),
     ...(!migrates && { cid_configs: [] }),
     routes: DOMAINS.map((domain) => ({ server_name: `*.${domain}`, group: domain })),
     servers: SERVERS.map(({ address, sid }, n) => ({
@@ -90,6 +95,7 @@ export async function startSites(lab: Lab, debian: Trixie, count: number, trial:
         workers: 2,
         main: migrates ? 'quic_bpf on;' : '',
         server: `add_header Access-Control-Allow-Origin *;
+          ${beginsByTcp ? BY_TCP : ''}
           quic_host_key ${hostKeys[n]}; quic_retry ${retry ? 'on' : 'off'};`,
       }),
     ),

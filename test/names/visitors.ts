@@ -25,12 +25,18 @@ async function fromShell(served: Sites, command: string): Promise<string[]> {
   return visits.map(([, folder]) => sha256(readFileSync(join(folder, 'file'), { flag: 'a+' })));
 }
 
-const curl: Visitor = (served) =>
-  fromShell(
+const curl: Visitor = (served, { beginsByTcp }) => {
+  const fetch = `curl --disable --noproxy '*' --fail --silent --show-error --max-time 20 --cacert ${served.authority.certFile} \\
+    --resolve $0:443:${SERVICE} https://$0/file`;
+  const by = (version: string): string =>
+    `[ "$(${fetch} --alt-svc $1/alt-svc --output $1/${version} --write-out '%{http_version}')" = ${version} ]`;
+  return fromShell(
     served,
-    `curl --disable --http3-only --noproxy '*' --fail --silent --show-error --max-time 20 --cacert ${served.authority.certFile} \\
-      --resolve $0:443:${SERVICE} --output $1/file https://$0/file`,
+    beginsByTcp
+      ? `${by('1.1')} && ${by('3')} && cmp $1/1.1 $1/3 && mv $1/3 $1/file`
+      : `${fetch} --http3-only --output $1/file`,
   );
+};
 
 /** It alone can also migrate by its own will, to a new port and a new CID. */
 const ngtcp2: Visitor = (served, { migrates, splitsHello }) =>
@@ -41,17 +47,41 @@ const ngtcp2: Visitor = (served, { migrates, splitsHello }) =>
       ${migrates ? '--change-local-addr=100ms --delay-stream=200ms' : ''} $0 443 https://$0/file`,
   );
 
-async function browse(served: Sites, program: string, folder: string, options: string[]): Promise<string[]> {
+/** In the page. It gives a digest only if the file has come by TCP, and then the same by HTTP/3. */
+const BY_BOTH = `async (name) => {
+  const first = await get(name);
+  // The page itself may have taught the browser its own name's Alt-Svc.
+  const began = name === location.host ? performance.getEntriesByType('navigation')[0].nextHopProtocol : first.protocol;
+  let later = first;
+  for (let tries = 0; tries < 100 && later.protocol !== 'HTTP/3.0' && later.digest === first.digest; tries++) {
+    await new Promise((resolve) => setTimeout(resolve, 20 * tries));
+    later = await get(name);
+  }
+  return /^http.1/i.test(began) && later.protocol === 'HTTP/3.0' && later.digest === first.digest ? later : {};
+}`;
+
+async function browse(
+  served: Sites,
+  { beginsByTcp }: Trial,
+  program: string,
+  folder: string,
+  options: string[],
+): Promise<string[]> {
   served.lab.net.file(
     `${DOMAINS[0]}/index.html`,
     `<!doctype html>
     <link rel="icon" href="data:,">
     <script type="module">
+      const get = async (name) => {
+        const response = await fetch('https://' + name + '/file', { cache: 'no-store' });
+        const hash = await crypto.subtle.digest('SHA-256', await response.arrayBuffer());
+        return { digest: btoa(String.fromCharCode(...new Uint8Array(hash))), protocol: response.headers.get('Protocol') };
+      };
+      const visit = ${beginsByTcp ? BY_BOTH : 'get'};
       const digests = [];
       for (const name of ${JSON.stringify(served.names)}) {
         try {
-          const body = await (await fetch('https://' + name + '/file', { cache: 'no-store' })).arrayBuffer();
-          digests.push(btoa(String.fromCharCode(...new Uint8Array(await crypto.subtle.digest('SHA-256', body)))));
+          digests.push((await visit(name)).digest);
         } catch {
           digests.push('failed');
         }
@@ -73,34 +103,37 @@ async function browse(served: Sites, program: string, folder: string, options: s
   }
 }
 
-const chromium: Visitor = (served) => {
+const chromium: Visitor = (served, trial) => {
   const folder = newFolder(served);
   const keys = served.sites.map(({ keyFile }) => createPublicKey(readFileSync(keyFile)));
-  return browse(served, 'chromium', folder, [
+  return browse(served, trial, 'chromium', folder, [
     ...['--no-sandbox', '--disable-gpu', '--no-proxy-server', '--disable-background-networking'],
     ...['--enable-logging=stderr', `--user-data-dir=${folder}`],
-    `--origin-to-force-quic-on=${served.names.map((name) => `${name}:443`)}`,
+    // It takes a private certificate over QUIC only from hosts that this names. With another port, it forces nothing.
+    `--origin-to-force-quic-on=${served.names.map((name) => `${name}:${trial.beginsByTcp ? 1 : 443}`)}`,
     `--host-resolver-rules=${DOMAINS.map((domain) => `MAP *.${domain} ${SERVICE}`)}, MAP * ~NOTFOUND`,
     `--ignore-certificate-errors-spki-list=${keys.map((key) => sha256(key.export({ type: 'spki', format: 'der' })))}`,
   ]);
 };
 
-const firefox: Visitor = (served) => {
+const firefox: Visitor = (served, trial) => {
   const folder = newFolder(served);
   const preferences = Object.entries({
     'network.proxy.type': 0,
     'network.trr.mode': 5,
     'devtools.console.stdout.content': true,
     'network.http.http3.disable_when_third_party_roots_found': false,
-    'network.http.http3.force-use-alt-svc-mapping-for-testing': true,
     'network.dns.forceResolve': SERVICE,
-    'network.http.http3.alt-svc-mapping-for-testing': served.names.map((name) => `${name};h3=:443`).join(),
+    ...(!trial.beginsByTcp && {
+      'network.http.http3.force-use-alt-svc-mapping-for-testing': true,
+      'network.http.http3.alt-svc-mapping-for-testing': served.names.map((name) => `${name};h3=:443`).join(),
+    }),
   });
   const lines = preferences.map((pair) => `user_pref(${JSON.stringify(pair).slice(1, -1)});\n`);
   writeFileSync(join(folder, 'user.js'), lines.join(''));
   execFileSync('certutil', ['-N', '--empty-password', '-d', folder]);
   execFileSync('certutil', ['-A', '-n', 'sites', '-t', 'C,,', '-i', served.authority.certFile, '-d', folder]);
-  return browse(served, 'firefox-esr', folder, ['--no-remote', '--profile', folder]);
+  return browse(served, trial, 'firefox-esr', folder, ['--no-remote', '--profile', folder]);
 };
 
 export const VISITORS = { curl, ngtcp2, chromium, firefox };

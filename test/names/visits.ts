@@ -10,7 +10,7 @@ import { sha256, TOOLS, VISITORS, type Client } from './visitors.js';
 
 export function describeVisits(count: number, clients: Client[], trial: Trial): void {
   const { forward, retry, migrates } = trial;
-  describe(`two sites over ${forward}, Retry ${retry ? 'on' : 'off'}, ${migrates ? 'migrating' : 'stock'}${forward === 'join' ? ' (long)' : ''}`, function () {
+  describe(`two sites over ${forward}, Retry ${retry ? 'on' : 'off'}, ${migrates ? 'migrating' : 'stock'}${trial.beginsByTcp ? ', by TCP and then HTTP/3' : ''}${forward === 'join' ? ' (long)' : ''}`, function () {
     this.timeout(220_000);
     let lab: Lab, served: Sites;
 
@@ -59,7 +59,9 @@ export function describeVisits(count: number, clients: Client[], trial: Trial): 
         console.log(`      ${intact} of ${2 * count} intact; ${JSON.stringify(added)}`);
 
         assert.equal(intact, 2 * count);
-        assert.ok(added.first >= count && added.second >= count && added.unmatched === 0);
+        assert.ok(Math.min(added.first, added.second) >= (trial.beginsByTcp ? 2 : 1) * count);
+        // Firefox resolves every name to the service, its maker's too, and asks those by TCP.
+        if (client !== 'firefox' || !trial.beginsByTcp) assert.equal(added.unmatched, 0);
         if (retry) assert.ok(added.retries >= 2 * count);
         // Moves are counted as flows, and now and then two connections draw the same port.
         if (migrates || forward === 'join') assert.ok(added.moves >= Math.floor(0.95 * 2 * count));
