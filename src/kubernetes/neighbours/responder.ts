@@ -38,11 +38,6 @@ export class Responder {
       this.rescanAt = now + RESCAN_MS;
       this.rescan();
     }
-    for (const [address, times] of this.addresses) {
-      if (!(times[0] <= now)) continue;
-      times.shift();
-      for (const { device, socket } of this.ports.values()) socket.send(ownershipFrame(address, device.mac));
-    }
     for (const { device, socket } of this.ports.values()) {
       const messages = socket
         .receive(MOST_IN_TURN)
@@ -53,6 +48,12 @@ export class Responder {
       if (ours('announcement').some((message) => !this.isOwn(message))) this.onRival();
       for (const { address, sender } of ours('question'))
         socket.send(ownershipFrame(address, device.mac, sender));
+    }
+    // Last, for the same reason: those that are overdue would take the neighbours from a new leader.
+    for (const [address, times] of this.addresses) {
+      if (!(times[0] <= now)) continue;
+      times.shift();
+      for (const { device, socket } of this.ports.values()) socket.send(ownershipFrame(address, device.mac));
     }
   }
 
