@@ -233,7 +233,7 @@ describe('two controllers', function () {
   it('keep the source ranges of a Service after a bad edit and a restart, and follow its pods', async () => {
     const stranger = cluster.addClient('stranger');
     const reaches = () =>
-      stranger.run('timeout', ['1', 'bash', '-c', `: >/dev/tcp/${web[0]}/80`]).then(
+      stranger.run('timeout', ['1', 'bash', '--norc', '-c', `: >/dev/tcp/${web[0]}/80`]).then(
         () => true,
         () => false,
       );
