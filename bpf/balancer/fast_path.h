@@ -1,7 +1,7 @@
 /*
  * The common cases, settled before the stages start: traffic that is plainly not ours, and a packet in
  * either direction whose flow needs no attention. This is the stages' own code, inlined for one address family and
- * run on a packet that never leaves the registers. Whatever is unusual gets CONTINUE, untouched.
+ * run on a packet that never leaves the registers. For an unusual packet it returns CONTINUE, and changes nothing.
  */
 #pragma once
 
@@ -107,7 +107,10 @@ INLINE int fast_forward(struct xdp_md *ctx, const bool ipv6, const bool tcp, con
 	if (!fast_prepare(ctx, &p, ip, flow, server, ipv6, tcp, with_nat))
 		return CONTINUE;
 
-	/* Only now, or the slow path would take the segment for a repeat. */
+	/*
+	 * The numbers are noted only now. If the packet had fallen back to the slow path, that would have taken it for
+	 * a repeat.
+	 */
 	if (tcp && flow)
 		follow_client_numbers(&flow->tcp, &p.segment, translates(server));
 	if (tcp && flow && is_shifted(flow) && translates(server))

@@ -3,7 +3,7 @@
 
 #include "join/quic.h"
 
-/* An agent sends a heartbeat every 400 ms (src/agent/join). This long, and two have been missed. */
+/* An agent sends a heartbeat every 400 ms (src/agent/join). After this long, two heartbeats have been missed. */
 #define SILENCE_MS 1000
 
 INLINE struct balancer *balancer_at(const struct packet *p, const struct address *address)

@@ -1,4 +1,4 @@
-/* From the program: a reply on a flow that came by a balancer gets the service's address, and goes back by one. */
+/* From the application: a reply on a flow that came by a balancer gets the service's address, and goes back by one. */
 #pragma once
 
 #include "join/balancers.h"

@@ -1,5 +1,5 @@
 /*
- * The flows that came by a balancer, filed by the 4-tuple that the program sees. A flow keeps its entry until another
+ * The flows that came by a balancer, filed by the 4-tuple that the application sees. A flow keeps its entry until another
  * needs the room. Each has two sets to choose from, as one would overflow in a table that is a quarter full.
  * Reads p->local and is_tcp; writes p->hash and flow.
  */
@@ -134,7 +134,10 @@ INLINE __u32 longest_idle(__u32 first, __u32 ways)
 	return first + chosen % WAYS;
 }
 
-/* An empty entry; or else the longest idle of the proven ones, if the reserve is not used up; or else of the others. */
+/*
+ * Takes an empty entry. Otherwise the longest idle established flow, if the reserve is not used up, or else the
+ * longest idle other flow.
+ */
 GLOBAL __u32 choose_victim(__u32 first)
 {
 	__u32 survey = survey_set(first), empty = (__u16)~survey, proven = survey >> WAYS, unproven = (__u16)~proven;

@@ -90,7 +90,7 @@ GLOBAL int take_or_return(struct __sk_buff *skb)
 
 	enum ownership ownership = p->is_tcp ? judge_segment(skb) : judge_datagram();
 
-	/* Other UDP must never reach two programs. */
+	/* Other UDP must never reach two applications. */
 	if (kind == JOIN_OFFER && ownership == NOT_MINE)
 		return p->is_tcp || !speaks_quic(p) ? drop(DROPPED_NOT_OWNER) : give_to_stack(skb, FLOW_OFFERED);
 	p->header.flags = speaks_quic(p) ? JOIN_SPEAKS_QUIC : 0;
@@ -101,7 +101,7 @@ GLOBAL int take_or_return(struct __sk_buff *skb)
 	return ownership == NOT_MINE ? send_back(skb, JOIN_RETURN, ANSWERED_NOT_MINE) : send_back(skb, JOIN_DOUBT, ANSWERED_PERHAPS_MINE);
 }
 
-/* What would keep a client of the listener that is asked about from the program. No ICMP error would say so. */
+/* Returns flags for what would keep this listener's clients from the application, as no ICMP error would report it. */
 GLOBAL int obstacle_flags(struct __sk_buff *skb)
 {
 	struct packet *p = current_packet();
@@ -112,7 +112,7 @@ GLOBAL int obstacle_flags(struct __sk_buff *skb)
 	return has_listener(skb, false) ? 0 : JOIN_UDP_CLOSED;
 }
 
-/* A question is told why, so that `doctor` can say. The answer is no larger than what drew it. */
+/* A refused question gets the reason as its answer, for `doctor`. The answer is no larger than what drew it. */
 INLINE int refuse(struct __sk_buff *skb, const struct packet *p, enum join_kind why, enum outcome reason)
 {
 	return p->header.kind == JOIN_HEARTBEAT || p->header.kind == JOIN_LIST ? send_back(skb, why, reason) : drop(reason);

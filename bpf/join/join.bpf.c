@@ -1,7 +1,7 @@
 /*
- * `join`, on a server's tc hooks. The program there sees its clients, and knows of no balancer:
+ * `join`, on a server's tc hooks. The server's application sees its clients, and knows of no balancer:
  *
- *   client ─► balancer ─ wrap ─► ingress: unwrap, the service's address becomes ours ─► the program
+ *   client ─► balancer ─ wrap ─► ingress: unwrap, the service's address becomes ours ─► the application
  *   client ◄─ any balancer ◄─ wrap ─ egress: our address becomes the service's ◄────────┘
  *
  * The servers are the record of who owns a connection. A packet that is not ours never reaches the stack, which would

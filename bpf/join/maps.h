@@ -16,7 +16,7 @@ struct settings {
 	__u8 has_port_ranges;
 	/* A bit for each port, indexed by the port as it lies in memory. */
 	__u8 tunnel_ports[65536 / 8];
-	__u8 served_ports[65536 / 8]; /* on which the services' programs listen */
+	__u8 served_ports[65536 / 8]; /* on which the services' applications listen */
 };
 
 CONSTANT struct settings settings = {};
@@ -52,7 +52,7 @@ ARRAY(host_state, struct host_state, 1);
 
 struct service_state {
 	struct address latest_balancer; /* the one that was heard from last */
-	__u32 cid_length; /* of the last CID that the program chose in a handshake */
+	__u32 cid_length; /* of the last CID that the application chose in a handshake */
 	__u8 speaks_quic;
 	__u8 has_listened_on_udp;
 	__u8 has_listened_on_tcp;
@@ -112,7 +112,7 @@ enum splice_stage {
 };
 
 struct tcp_flow {
-	__u32 sequence; /* these two are from the program's last segment */
+	__u32 sequence; /* these two are from the application's last segment */
 	__u32 acknowledgement;
 	struct splice splice;
 };
@@ -122,7 +122,7 @@ struct udp_flow {
 };
 
 struct flow {
-	struct tuple local; /* as the program sees it, from the client to our address */
+	struct tuple local; /* as the application sees it, from the client to our address */
 	struct way_back back;
 	__u64 used;
 	__u8 is_tcp;

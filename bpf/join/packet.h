@@ -66,7 +66,7 @@ INLINE int count(enum outcome outcome, int action)
 	return action;
 }
 
-/* TC_ACT_SHOT would give the sending program an error, where a lossy path gives it none. */
+/* TC_ACT_SHOT would give the sending application an error, where a lossy path gives it none. */
 INLINE int drop(enum outcome reason)
 {
 	return count(reason, TC_ACT_STOLEN);

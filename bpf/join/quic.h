@@ -1,10 +1,10 @@
 /*
- * Whose QUIC packet it is. Only the program knows its connections, so we go by what it has answered.
+ * Whose QUIC packet it is. Only the application knows its connections, so we go by what it has answered.
  * Reads p->flow; writes p->cid and cid_length.
  *
- *   an Initial ──► OPENED ── the program answers ──► ANSWERED ── the client uses its CID ──► ESTABLISHED
- *   an offer ────► OFFERED ──┐                                                                   ▲
- *   any other ───► TAKEN ────┴── two answers end differently, so they are no stateless resets ───┘
+ *   an Initial ──► OPENED ── the application answers ──► ANSWERED ── the client uses its CID ──► ESTABLISHED
+ *   an offer ────► OFFERED ──┐                                                                       ▲
+ *   any other ───► TAKEN ────┴── two answers end differently, so they are no stateless resets ───────┘
  *
  * The answers of an OFFERED flow are dropped, as another server may own the connection.
  */
@@ -119,7 +119,7 @@ GLOBAL int judge_datagram(void)
 	if (p->header.kind != JOIN_OPEN)
 		return has_answered ? PERHAPS_MINE : NOT_MINE;
 
-	/* An Initial that the program leaves unanswered may go on with a handshake that began on another server. */
+	/* An Initial that the application leaves unanswered may go on with a handshake that began on another server. */
 	bool is_ignored = flow && flow->state == FLOW_OPENED && ticks_since(flow->quic.cid_since) > milliseconds(100);
 
 	return is_ignored ? PERHAPS_MINE : MINE;
@@ -145,7 +145,7 @@ INLINE void file_cid(const struct packet *p, struct flow *flow)
 		bpf_map_update_elem(&cids, &p->cid, &present, BPF_ANY);
 }
 
-/* `state` is that of a flow which begins with this datagram. Returns false if the program is not to get it. */
+/* `state` is that of a flow which begins with this datagram. Returns false if the application is not to get it. */
 GLOBAL int follow_client_datagram(struct __sk_buff *skb, __u32 state)
 {
 	const struct packet *p = current_packet();
@@ -241,7 +241,7 @@ GLOBAL int follow_server_datagram(struct __sk_buff *skb)
 	if (!is_on_trial(flow) || bpf_skb_load_bytes(skb, skb->len - RESET_TOKEN_LENGTH, p->buffer, RESET_TOKEN_LENGTH))
 		return true;
 
-	/* No program sends resets in batches. */
+	/* No application sends resets in batches. */
 	if (skb->gso_size || flow->quic.trusts_first_answer ||
 	    judge_answer(&flow->quic.first_ending, ending_digest(p->buffer[0], p->buffer[1])) == ANSWER_OWNER) {
 		flow->state = FLOW_ESTABLISHED;

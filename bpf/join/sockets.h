@@ -24,7 +24,7 @@ INLINE struct bpf_sock *find_socket(struct __sk_buff *skb, struct packet *p, con
 	return find_socket_of(skb, p, local, true);
 }
 
-/* Whether a program listens where p->local leads. With the client's port, a socket in TIME_WAIT would pass for one. */
+/* Whether an application listens where p->local leads. With the client's port, a socket in TIME_WAIT would pass for one. */
 GLOBAL int has_listener(struct __sk_buff *skb, int tcp)
 {
 	struct packet *p = current_packet();
@@ -41,7 +41,10 @@ GLOBAL int has_listener(struct __sk_buff *skb, int tcp)
 	return true;
 }
 
-/* A program behind the host's own NAT, as in a container, never shows a socket here. So only one that was seen is missed. */
+/*
+ * An application behind the host's own NAT, as in a container, never shows a socket here. So only an application whose
+ * socket was seen can count as stopped.
+ */
 INLINE bool has_stopped_listening(struct __sk_buff *skb, const struct packet *p)
 {
 	struct service_state *service = service_state_of(p);

@@ -1,6 +1,6 @@
 /*
  * A connection that began with a balancer's SYN cookie (lib/splice.h). Its numbers are translated here, so that it
- * outlives that balancer like any other. The flow's own numbers stay those of the program.
+ * outlives that balancer like any other. The flow's own numbers stay those of the application.
  *
  *   a SYN with a cookie ──► AWAITS_ANSWER ── the stack's SYN-ACK or reset ──► SHIFTS
  *                                └── the stack speaks of an earlier connection ──► OBSTRUCTED
@@ -15,7 +15,7 @@ INLINE bool has_cookie(const struct packet *p)
 	return p->segment.syn && !p->segment.ack && p->header.flags & JOIN_SPLICED;
 }
 
-/* What to add to a number of the program's to get the client's. */
+/* What to add to a number of the application's to get the client's. */
 INLINE __u32 sequence_shift(const struct flow *flow)
 {
 	return flow && flow->splice_stage == SPLICE_SHIFTS ? flow->tcp.splice.sequence_shift : 0;
@@ -128,7 +128,7 @@ GLOBAL int hear_answer(struct __sk_buff *skb)
 	return true;
 }
 
-/* For the program's segment on a spliced flow. Returns false if the client must not see it. */
+/* For the application's segment on a spliced flow. Returns false if the client must not see it. */
 INLINE bool splice_server_segment(struct __sk_buff *skb, const struct packet *p, struct flow *flow)
 {
 	if (flow->splice_stage == SPLICE_SHIFTS)

@@ -100,7 +100,10 @@ GLOBAL int follow_client_segment(struct __sk_buff *skb)
 	return true;
 }
 
-/* So that the program's answers to a client of its own address are left alone, and no balancer's packet reaches that. */
+/*
+ * Notes a SYN that came by no balancer. Its answers are then left alone, and no balancer's packet reaches that
+ * connection.
+ */
 GLOBAL int follow_direct_syn(struct __sk_buff *skb)
 {
 	struct packet *p = current_packet();

@@ -1,6 +1,6 @@
 /*
- * A router on the way to a balancer says that a wrapped reply is too big. The program has never seen the tunnel, so
- * the stack gets a new error, about the reply as the program sent it.
+ * A router on the way to a balancer says that a wrapped reply is too big. The application has never seen the tunnel, so
+ * the stack gets a new error, about the reply as the application sent it.
  */
 #pragma once
 

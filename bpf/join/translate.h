@@ -58,7 +58,7 @@ INLINE __u32 checksum_offset(const struct ip_packet *packet)
 	return transport_offset(packet) + (packet->headers.tcp ? TCP_CHECKSUM_OFFSET : offsetof(struct udphdr, check));
 }
 
-/* Gives p->inner the tuple that the program sees or, for a reply, the one that the client sees. */
+/* Gives p->inner the tuple that the application sees or, for a reply, the one that the client sees. */
 GLOBAL int translate(struct __sk_buff *skb, int is_reply)
 {
 	const struct packet *p = current_packet();
@@ -84,7 +84,7 @@ GLOBAL int translate(struct __sk_buff *skb, int is_reply)
 	       !bpf_l4_csum_replace(skb, checksum_offset(&p->inner), 0, change_of_ports(&headers->tuple, &to), flags);
 }
 
-/* Makes p->inner an error about the reply as the program sent it. `shift` has been added to its sequence number. */
+/* Makes p->inner an error about the reply as the application sent it. `shift` has been added to its sequence number. */
 GLOBAL int translate_error(struct __sk_buff *skb, __u32 shift)
 {
 	const struct packet *p = current_packet();

@@ -23,7 +23,7 @@ INLINE void count_datagram(struct flow *flow, const struct ip_packet *packet)
 		flow->state = FLOW_ESTABLISHED;
 }
 
-/* Returns false if the program is not to get it. */
+/* Returns false if the application is not to get it. */
 GLOBAL int follow_plain_request(struct __sk_buff *skb)
 {
 	struct packet *p = current_packet();

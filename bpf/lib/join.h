@@ -14,18 +14,18 @@ enum join_kind {
 	JOIN_OPEN = 0xc0, /* it may begin a connection */
 	JOIN_DELIVER, /* take it if it is yours, or else return it */
 	JOIN_ASK, /* claim it if it is yours, or else return it */
-	JOIN_OFFER, /* claim it if it is yours, or else see whether the program answers as its owner */
+	JOIN_OFFER, /* claim it if it is yours, or else see whether the application answers as its owner */
 	JOIN_TAKE, /* take it, whoever owns it */
 	JOIN_HEARTBEAT,
 	JOIN_LIST,
 	JOIN_FRAGMENT, /* a later one. It shows no ports, so `echo` has them */
 
-	/* To a balancer's data plane. */
+	/* To a balancer's XDP program. */
 	JOIN_REPLY = 0xd0,
 	JOIN_RETURN, /* it is not mine */
 	JOIN_DOUBT, /* I know its 4-tuple and not its CID, so it is mine unless another server claims it */
 	JOIN_CLAIM,
-	JOIN_CLOSED, /* it would begin a connection, and my program has stopped listening */
+	JOIN_CLOSED, /* it would begin a connection, and my application has stopped listening */
 	JOIN_REPLY_FRAGMENT, /* of UDP, the first or a later one. `port` is the service's, and the client's counts as 0 */
 
 	/* To the socket that sent a heartbeat, or asked for a list. */
@@ -46,10 +46,10 @@ INLINE bool is_for_balancer(__u8 kind)
 
 enum join_flag {
 	JOIN_DRAINED = 1 << 0, /* in a report, the server says so; in a heartbeat, the balancer has heard so */
-	JOIN_SPEAKS_QUIC = 1 << 1, /* from a server, whose program has answered an Initial */
-	JOIN_NEVER_RESETS = 1 << 2, /* in an offer: the program sends no stateless resets, so its first answer is proof */
+	JOIN_SPEAKS_QUIC = 1 << 1, /* from a server, whose application has answered an Initial */
+	JOIN_NEVER_RESETS = 1 << 2, /* in an offer: the application sends no stateless resets, so its first answer is proof */
 	JOIN_LACKS_ADDRESS = 1 << 3, /* with a list: the server has no address in the family that was asked about */
-	JOIN_UDP_CLOSED = 1 << 4, /* with a list: no program listens on UDP there */
+	JOIN_UDP_CLOSED = 1 << 4, /* with a list: no application listens on UDP there */
 	JOIN_SPLICED = 1 << 5, /* with a SYN: its client has had a cookie, which is in the acknowledgement field */
 };
 
@@ -59,7 +59,7 @@ struct join_header {
 	__u8 doubter; /* and of the first that has doubted */
 	__u8 flags;
 	__u16 server; /* the balancer's number for it; 0 in a reply to another balancer than the flow came by */
-	__be16 port; /* on which the server's program listens */
+	__be16 port; /* on which the server's application listens */
 	__u64 echo; /* the balancer's way back to the client, or a question's nonce */
 	__u64 tag;
 };

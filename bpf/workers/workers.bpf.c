@@ -129,7 +129,10 @@ INLINE enum outcome steer(struct sk_reuseport_md *ctx)
 			return BY_CID;
 		if (!is_draining(named))
 			return open_connection(ctx, key, named);
-		/* Or whoever saw one of its CIDs could take that connection away from it. */
+		/*
+		 * Otherwise a stranger who has seen one of the connection's CIDs could move the connection to another
+		 * worker.
+		 */
 		may_roam = false;
 	}
 

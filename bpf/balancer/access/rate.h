@@ -61,7 +61,7 @@ INLINE bool is_retry_active(const struct packet *p, const struct service *servic
 }
 
 /*
- * Routing takes some Initials for part of a handshake that a server may take for a new connection: those with
+ * Some Initials look to us like the rest of a known handshake, while a server may open a new connection for them: those with
  * a Handshake packet behind them, and those that repeat an SCID. A real client changes its DCID once.
  */
 INLINE bool may_pass_for_sequel(struct xdp_md *ctx, const struct packet *p)

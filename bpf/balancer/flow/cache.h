@@ -69,7 +69,7 @@ INLINE __u32 first_with_tag(__u32 set, __u16 tag)
 	return NO_ENTRY;
 }
 
-/* Returns the first flow that has the tag of this hash. It is the packet's own, but for one in thousands. */
+/* Returns the first flow that has the tag of this hash. For one packet in thousands, that is another packet's flow. */
 INLINE __u32 likely_flow(const volatile struct table_shape *shape, __u64 hash)
 {
 	__u32 id = home_of(shape, hash);
@@ -85,7 +85,10 @@ INLINE __u32 likely_flow(const volatile struct table_shape *shape, __u64 hash)
 	return likely(id != NO_ENTRY) ? id : first_with_tag(second_set(shape, hash), hash);
 }
 
-/* Returns the packet's flow if the slow path has left word that such a packet needs no attention. Sets p->flow and outcome. */
+/*
+ * Returns the packet's flow if the slow path has noted there that such a packet needs no attention. Sets p->flow and
+ * outcome.
+ */
 INLINE struct flow *cached_flow(struct packet *p, const void *cid, const bool tcp)
 {
 	const volatile struct table_shape *shape = &settings.tables[tcp ? TABLE_TCP_FLOWS : TABLE_FLOWS];

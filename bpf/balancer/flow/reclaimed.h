@@ -1,4 +1,4 @@
-/* Tells the operator how near to harm a shortage has come. */
+/* Counts evicted flows by how long they had been idle. Short times tell the operator that live connections are at risk. */
 #pragma once
 
 #include "balancer/state/table.h"
@@ -18,7 +18,7 @@ GLOBAL int count_reclaimed(__u32 id, __u64 word)
 	struct reclaim_counters *counters = service ? lookup(&reclaim_counts, server->id & 0xffff) : NULL;
 	__u64 idle = idle_at(word, now());
 
-	/* One that has lost its port was counted then. */
+	/* A flow that lost its NAT port earlier was counted at that time. */
 	if (!counters || idle >= (seconds(had.lease.timeout) ?: idle_timeout(p, service)) ||
 	    (translates(server) && !flow->port_record))
 		return 0;

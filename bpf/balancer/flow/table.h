@@ -76,7 +76,7 @@ INLINE __u32 find_flow(const enum table table, __u64 hash, __u32 secondary_serve
 	return id != NO_ENTRY ? id : find_flow_in(second_set(&settings.tables[table], hash), hash, secondary_server, except);
 }
 
-/* A new QUIC flow is sure to search its first set, whose page can be on its way meanwhile. */
+/* A new QUIC flow is sure to search its first set, so start loading that memory now. */
 INLINE void prefetch_first_set(__u64 hash)
 {
 	const struct flow *flow = flow_at(home_of(&settings.tables[TABLE_FLOWS], hash));

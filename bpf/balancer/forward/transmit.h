@@ -56,7 +56,7 @@ INLINE bool needs_relay(const struct packet *p)
 /* Sends the untagged frame that reframe() left. `hop` is a struct hop, read as one word. */
 INLINE int transmit(struct xdp_md *ctx, struct packet *p, __u64 hop)
 {
-	/* Mostly it leaves as it came. */
+	/* Most frames leave by the interface that they came by. */
 	if (likely(hop >> 48 == settings.link_slot << 12 && !needs_relay(p) && !p->injected))
 		return address_frame(ctx, hop, &settings.link) ? XDP_TX : drop(p, DROP_INTERNAL);
 

@@ -1,4 +1,4 @@
-/* Sends a later fragment the way that route.h has recorded. Writes what the stages would have. */
+/* Sends a later fragment the way that route.h has recorded. Writes the fields that the stages write for a whole packet. */
 #pragma once
 
 #include "balancer/forward/forward.h"

@@ -1,7 +1,7 @@
 /*
  * Later fragments show no ports, so they follow the route that their first fragment took. Nothing is reassembled.
  *
- * XDP cannot hold back a fragment that has overtaken its first. From a client, such a one follows the last datagram
+ * XDP cannot hold back a fragment that has overtaken its first. From a client, such a fragment follows the last datagram
  * between the same two addresses, so that a sender whose pieces always come in that order succeeds at its second
  * try. From a server it is lost, since a wrong guess would show one client's data to another.
  */

@@ -96,7 +96,7 @@ INLINE int route_joined_error(struct packet *p, __u8 traffic_class)
 
 	int action = came_from_server(p) ? give_next_chance() : CONTINUE;
 
-	/* Its owner takes an error without a word. */
+	/* The owner takes an ICMP error and sends no claim, so silence does not mean that the server is dead. */
 	if (came_from_server(p))
 		await_no_answer(p->server);
 	p->outcome = FORWARD_ICMP;

@@ -18,7 +18,7 @@ enum candidate {
 };
 
 /*
- * After those, a small pool's other servers are asked in the order of its roll. `asked` then holds this bit, and how
+ * After those comes the roll call: a small pool's other servers are asked in the order of its list, the roll. `asked` then holds this bit, and how
  * much of the roll has been called. The roll's servers are the candidates from CANDIDATES on.
  */
 #define ROLL_CALL 0x80
@@ -65,7 +65,7 @@ GLOBAL __u32 candidate_server(__u64 candidate)
 	return candidate == CANDIDATE_HASHED ? hash_to_server(p, service) : ranked_server(p, service, candidate - CANDIDATE_RANKED);
 }
 
-/* Returns whether this candidate has yet to be asked. One server can be several candidates. */
+/* Returns whether this candidate has not been asked yet. One server can be several candidates. */
 GLOBAL int cross_off(__u64 candidate)
 {
 	struct packet *p = current_packet();
@@ -151,11 +151,11 @@ GLOBAL int give_next_chance(void)
 	if (p->returned.kind == JOIN_CLAIM)
 		return send_to_owner(p);
 
-	/* The ranking knows nothing of a name's group. */
+	/* The ranking ignores groups, so it could give the connection to a server of another site. */
 	if (seeks_listener(p) && service->has_routes)
 		return send_as(p, JOIN_TAKE, is_tcp(p) ? p->returned.server : p->server, FORWARD_HASH);
 
-	/* The fast path has guessed what its CID says. */
+	/* Its CID names a server. The fast path had only guessed which, without decrypting the CID. */
 	if (p->tunnel.kind == JOIN_TAKE) {
 		if (p->server != p->returned.server)
 			note_exception(exception_key(maglev_hash(p), cid_start_of(p)), p->server);

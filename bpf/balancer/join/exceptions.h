@@ -6,7 +6,10 @@
 
 #include "balancer/state/table.h"
 
-/* One socket may have connections to several servers, so the start of a QUIC packet's CID is part of the key. */
+/*
+ * One socket may have connections to several servers, so the start of a QUIC packet's CID is part of the key. nginx
+ * starts all its CIDs alike, so there the connections of one socket share an entry, and ask more often.
+ */
 INLINE __u64 exception_key(__u32 flow_hash, __u32 cid_start)
 {
 	return mix((flow_hash | (__u64)cid_start << 32) ^ settings.hash_key[0]) | 1;

@@ -112,7 +112,7 @@ GLOBAL int is_opening_initial(struct xdp_md *ctx, __u32 payload_offset, __u32 pa
 	       !precedes_handshake(ctx, &p, field_after(ctx, &p, scid));
 }
 
-/* As route_new_connection() would have it, for a service that has no gate and keeps no record of handshakes. */
+/* Chooses as route_new_connection() does. It is for a service without Retry that keeps no record of handshakes. */
 INLINE int fast_join_initial(struct xdp_md *ctx, const bool ipv6)
 {
 	struct packet p;

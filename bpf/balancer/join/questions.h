@@ -1,6 +1,6 @@
 /*
  * A packet that is sent to a dead server as a question never comes back, and so never reaches its owner. The agent's
- * heartbeats find such a server. This does while no agent runs, and only then: to pass over a server that lives may give
+ * heartbeats find such a server. This file finds it while no agent runs, and only then: skipping a live server may give
  * its connection to one that doubts.
  */
 #pragma once
@@ -17,7 +17,10 @@ INLINE bool is_older_than(__u32 time, __u64 milliseconds)
 	return (__u32)now() - time > milliseconds * settings.ticks_per_second / 1000;
 }
 
-/* The program that was to begin this connection has stopped. So the others are not asked for an owner, but to begin it. */
+/*
+ * The application that was to begin this connection has stopped. So the others are not asked for an owner, but to
+ * begin it.
+ */
 INLINE bool seeks_listener(const struct packet *p)
 {
 	return p->returned.kind == JOIN_CLOSED;

@@ -1,6 +1,6 @@
 /*
  * The search (search/search.h) under `join`. A server claims an offer that it knows for its own. It tries any other QUIC
- * packet on its program, and claims the client's next one if that has answered as the owner. Writes p->server, outcome and tunnel.
+ * packet on its application, and claims the client's next one if that has answered as the owner. Writes p->server, outcome and tunnel.
  */
 #pragma once
 
@@ -33,7 +33,10 @@ INLINE int make_offer(struct packet *p)
 	return CONTINUE;
 }
 
-/* Without that, no server would try a datagram on its program, and a search could only ask. */
+/*
+ * Only a server that is known to speak QUIC tries an offer on its application. Other servers can only claim what they
+ * know.
+ */
 INLINE bool may_find_migration(const struct packet *p)
 {
 	struct searched_service *searched = enabled(FEATURE_SEARCH) && !is_tcp(p) ? lookup(&search_services, p->service) : NULL;

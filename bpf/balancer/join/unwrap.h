@@ -7,7 +7,7 @@
 #include "balancer/nat/reply.h"
 #include "balancer/tcp/segment.h"
 
-/* A stage's word for that. */
+/* Returned in place of an XDP action, to have the stages start again with the unwrapped packet. */
 #define START_AGAIN (-2)
 
 /* The client's 4-tuple, as the tag covers it. */

@@ -232,7 +232,7 @@ struct server {
 	struct address address;
 	struct address source; /* ours, for NAT and tunnels */
 	struct hop hop;
-	__u32 id; /* incarnation << 16 | slot, so that state never names a slot's next tenant */
+	__u32 id; /* incarnation << 16 | slot, so that state never leads to a later server in the same slot */
 	__u32 mtu; /* 0: no next hop */
 	union {
 		__be32 source_spread; /* for tunnels: the last bits of `source` that vary by flow */

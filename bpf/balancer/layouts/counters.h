@@ -102,7 +102,7 @@ struct server_counters {
 	__u64 reply_octets;
 };
 
-/* Proven flows that lost their entry or their NAT port to a newcomer, by how long they had been idle. */
+/* Established flows whose entry or NAT port was evicted, by how long they had been idle. */
 struct reclaim_counters {
 	__u64 under_10s;
 	__u64 under_30s;
@@ -112,7 +112,7 @@ struct reclaim_counters {
 	__u64 idle_ms; /* of them all */
 };
 
-/* What leaves the program's hands is counted where it is taken too, so that a loss in between shows. */
+/* A frame that the program hands over is counted again where it is taken, so that a loss in between shows. */
 struct kernel_handoffs {
 	__u64 to_relay;
 	__u64 relayed;

@@ -4,16 +4,19 @@
 #include "balancer/layouts/common.h"
 #include "lib/splice.h"
 
-/* What protects an entry when room is short; see state/evict.h. */
+/*
+ * How well an entry is protected from eviction (state/evict.h). It is proven once its client has shown that it is not
+ * forged.
+ */
 enum grade {
 	GRADE_NONE, /* it has ended. It goes on working until somebody needs the room */
 	GRADE_UNPROVEN,
 	GRADE_PROVEN,
 };
 
-/* The right to an entry, which lapses unless it is used. One aligned word, so that it can be read at once. */
+/* When an entry was last used, and how long it may stay unused. One aligned word, so that it can be read at once. */
 struct lease {
-	__u32 used; /* when it last was, in jiffies */
+	__u32 used; /* when it was last used, in jiffies */
 	__u8 used_high; /* with these bits, the clock wraps after 34 years or more */
 	__u8 timeout; /* in seconds; 0: the idle timeout of its table or service */
 	__u8 state; /* each table has an enum for it */

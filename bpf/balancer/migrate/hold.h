@@ -20,7 +20,7 @@ INLINE bool needs_new_state(const struct packet *p)
 	return !is_tcp(p) && !p->long_header && p->socket.is_shared && p->outcome == FORWARD_FLOW && !p->learned_octets;
 }
 
-/* Whether a packet that is no known reply may be one to a flow yet to come. The host would answer it with a reset. */
+/* Whether the packet may be a reply on a flow that has not been copied yet. The host would answer it with a reset. */
 INLINE bool may_be_early_reply(struct xdp_md *ctx, struct packet *p)
 {
 	if (!enabled(FEATURE_NAT | FEATURE_DNAT) || !has_port(bank_of(p->generation)->replying, p->in.tuple.source_port))

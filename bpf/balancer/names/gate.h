@@ -74,7 +74,10 @@ GLOBAL int names_gate(struct xdp_md *ctx, int action)
 	if (type == TYPE_UNKNOWN || !p->may_open)
 		return action;
 
-	/* What can only earn a Retry needs no server. The agent keeps it, in case the Initial after the Retry is lost. */
+	/*
+	 * An Initial without a token will only get a Retry, so it needs no server. The agent keeps it, in case the
+	 * Initial after the Retry is lost.
+	 */
 	if (action == XDP_REDIRECT && type == TYPE_INITIAL && !field_after(ctx, p, long_header_scid(ctx, p)).length) {
 		p->handoff_flags = HANDOFF_NEEDS_NAME;
 		return action;

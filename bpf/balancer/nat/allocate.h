@@ -109,7 +109,7 @@ INLINE __u32 holder_in_block(const struct packet *p, __u64 way)
 	return p->holders[way % WAYS];
 }
 
-/* The holders of neighbouring ports lie far apart. A loop this short has all of them on their way at once. */
+/* The holders of neighbouring ports lie far apart. A loop this short lets the CPU load them all at once. */
 GLOBAL int prefetch_holders(__u64 space)
 {
 	const struct packet *p = current_packet();
@@ -127,7 +127,10 @@ GLOBAL int prefetch_holders(__u64 space)
 	return 0;
 }
 
-/* A port can be taken as readily as the flow that holds it. Stops at a port that nobody holds, as none is better. */
+/*
+ * Copies the leases of the flows that hold the block's ports, as a port is evicted by the same rule as its flow.
+ * Stops at a port that nobody holds, as none is better.
+ */
 GLOBAL int gather_block(__u64 space)
 {
 	struct packet *p = current_packet();
@@ -191,7 +194,10 @@ GLOBAL int move_hand(void)
 	const struct port_pool *pool = pool_of(p);
 	__u32 position = hand->blocks++, sources = 1 + settings.nat_sources[server->ipv6 & 1].count, step = position / sources;
 
-	/* In a flood, a few ports of the block are enough. They too go round, so that the oldest is among them. */
+	/*
+	 * In a flood, looking at a few ports of the block is enough. The choice rotates, so that the oldest is among
+	 * them.
+	 */
 	__u32 few = ((1 << (pool->reserve + 3)) - 1) << step / pool->count % WAYS;
 	bool is_partial = now() - hand->flooded_at < seconds(1);
 
@@ -207,7 +213,7 @@ GLOBAL int move_hand(void)
 
 enum finding { BLOCK_DONE, BLOCK_FLOODED, BLOCK_AGAIN };
 
-/* Makes p->offer the better of itself and the best of the ports in p->search, unless that cannot be had. */
+/* Replaces p->offer by the best port in p->search, if that port is better and can be taken. */
 GLOBAL int consider_ports(struct xdp_md *ctx, __u64 space)
 {
 	struct packet *p = current_packet();

@@ -133,7 +133,10 @@ GLOBAL __u32 find_holder(__u64 space)
 		if (!flow || !flow->port_record)
 			continue;
 
-		/* A server that is not found may have an heir, so its flows keep their ports. */
+		/*
+		 * If the server is not found, a reload may have given it a new id (struct heir). So its flows keep
+		 * their ports.
+		 */
 		const struct server *server = server_with_id(p, flow->server);
 
 		if (server ? is_seen_as(flow, server, &p->out.tuple) : flow->nat_port == p->out.tuple.source_port)

@@ -66,7 +66,7 @@ INLINE __u64 way_to_client(const struct packet *p, const struct flow *flow, cons
 	return hop_for_client(p, follow_move(hop_word(&flow->last_hop)), client);
 }
 
-/* A neighbour that still brings clients' packets has not gone, whichever of its addresses has. */
+/* A neighbour that still brings clients' packets is alive, even if one of its addresses has moved to another MAC. */
 INLINE void cancel_move(const struct packet *p)
 {
 	__u64 key = hop_word(&p->last_hop);

@@ -4,7 +4,10 @@
 #include "balancer/flow/cache.h"
 #include "balancer/quic/route.h"
 
-/* A server with the wrong key works until a client migrates. Only its handshakes show that sooner. */
+/*
+ * A server with the wrong key works until a client migrates. Checking the CIDs of its handshakes finds that fault
+ * sooner.
+ */
 INLINE void judge_server_cid(const struct packet *p, const struct service *service)
 {
 	struct server_state *state = lookup(&server_states, p->server);
@@ -60,7 +63,10 @@ INLINE __u32 follow_unnamed_cid(const struct packet *p, struct flow *flow, const
 
 	quic->last_cid = cid_digest(p, known_cid_octets(flow));
 
-	/* After a new CID the next packet comes back this way, and so protects its entry. */
+	/*
+	 * After a new CID, the next packet must take the slow path too, which then protects the CID's entry from
+	 * eviction.
+	 */
 	return learn_cid(length, server->id, lesson_of(flow) | guess) == CID_NEW ? 0 : length ?: MIN_LEARNED_LENGTH;
 }
 

@@ -32,7 +32,10 @@ INLINE bool has_server_dcid(const struct packet *p, const struct record *record)
 	return record->lease.state != HANDSHAKE_BEGUN && dcid_digest(p) == record->handshake.server_dcid;
 }
 
-/* For an Initial with another DCID than its handshake's: is it that handshake's, or the socket's next? */
+/*
+ * For an Initial with another DCID than its handshake's: does it continue that handshake, or begin the socket's next
+ * one?
+ */
 INLINE bool continues_handshake(const struct packet *p, enum handshake_state state, __u32 began, __u32 named)
 {
 	if (p->scid_length >= DISTINCT_SCID_LENGTH || named == began)

@@ -118,9 +118,9 @@ GLOBAL int observe_cid_length(__u32 server, __u32 length)
 	return 0;
 }
 
-/* What the packet that shows a CID is worth. */
+/* How far to trust the packet that shows a CID. */
 enum lesson {
-	LESSON_PROVEN = 1 << 0, /* its flow is, so a CID that it uses again is protected too */
+	LESSON_PROVEN = 1 << 0, /* its flow is proven, so a CID that it uses again is protected too */
 
 	/*
 	 * Short headers can overtake the end of their handshake. On a socket that has talked to another server they
@@ -158,7 +158,7 @@ INLINE void use_learned_cid(const struct packet *p, __u32 id, struct record *rec
 		record->lease.grade = GRADE_PROVEN;
 }
 
-/* The first claim stands for as long as it is used, so that no stranger can re-point a CID. */
+/* The first claim stands for as long as it is used, so that no stranger can point a CID at another server. */
 GLOBAL int learn_cid(__u32 length, __u32 server_id, __u32 lesson)
 {
 	struct packet *p = current_packet();

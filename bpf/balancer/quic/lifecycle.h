@@ -9,7 +9,7 @@
  *    ├─ two replies have one DCID; a Retry token ─────────────────────────────────────┤
  *    └─ a search asks its server ─► OFFERED ─ the server answers as the owner ────────┘
  *
- * Direct return sees no replies, and can only presume.
+ * Direct return sees no replies, so it can only presume that a client is real.
  */
 #pragma once
 
@@ -108,7 +108,7 @@ INLINE void follow_direct_datagram(const struct packet *p, struct flow *flow, bo
 	if (has_proof || is_presumed || flow->lease.state == QUIC_ESTABLISHED)
 		establish(flow, has_proof || flow->lease.grade == GRADE_PROVEN || has_room_to_presume(TABLE_FLOWS, p->flow));
 
-	/* So that until then, a new flow's idle time is its age. */
+	/* A new flow is not renewed before that, so its idle time is its age. */
 	if (has_lasted || flow->lease.state == QUIC_ESTABLISHED)
 		renew(&flow->lease);
 }

@@ -29,7 +29,10 @@ INLINE __u32 find_live_secondary(const struct packet *p, const struct service *s
 {
 	const struct server *server = configured(p, &servers, slot);
 
-	/* One that has outlived the first has a NAT port that its connections need. Otherwise a new first flow is as good. */
+	/*
+	 * A secondary flow that has outlived the first has a NAT port that its connections need. Otherwise a new first
+	 * flow is as good.
+	 */
 	if (!server || (p->socket.first_flow == NO_ENTRY && (p->opens || !translates(server))))
 		return NO_ENTRY;
 

@@ -74,7 +74,7 @@ GLOBAL int admit(__u32 token, __u32 state)
 		return CONTINUE;
 
 	bool is_checked = state != ADMISSION_UNCHECKED;
-	/* The server of an unchecked one may yet send a Retry itself, which is a second change. */
+	/* If the token was not checked, the server may still send its own Retry, which changes the DCID a second time. */
 	const struct admission wanted = new_admission(token, wide_dcid_digest(p), is_checked ? 1 : 2);
 	struct record *record = find_admission(p);
 

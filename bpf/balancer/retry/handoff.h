@@ -118,7 +118,7 @@ GLOBAL int hand_to_agent(struct xdp_md *ctx)
 		pose_as_from_gateway(ctx);
 	if (kind == HANDOFF_HEADER) {
 		choose_server_for_retry();
-		/* It can only earn a Retry, so the rest need not be copied, except for its name. */
+		/* It will only get a Retry, so the agent needs just its header, unless the name must be read. */
 		if (!flags)
 			bpf_xdp_adjust_tail(ctx, -(int)(frame_length(ctx) - token.offset));
 	} else {

@@ -47,7 +47,10 @@ GLOBAL int judge_offered_reply(struct xdp_md *ctx)
 	__u64 flow_hash = client_hash(p, flow);
 	const struct record *search = search_of(flow_hash);
 
-	/* It was in use before the search, whose resets have all come by now. Or a last offer has crossed the verdict. */
+	/*
+	 * This server has been found to be the owner. Or the search is over, and the flow was established before it
+	 * began.
+	 */
 	if (search ? search->search.owner == flow->server : flow->lease.grade == GRADE_PROVEN) {
 		end_offering(flow, false);
 		return CONTINUE;

@@ -10,7 +10,7 @@
 #include "balancer/quic/route.h"
 #include "balancer/search/answers.h"
 
-/* Whether choose_server() had nothing better to go by than the hash or another client's word, now or when it made the flow. */
+/* Whether only the hash, or a CID that only a client has shown, chose the server: now, or when the flow was made. */
 INLINE bool is_unplaced(const struct packet *p, const struct flow *flow)
 {
 	if (p->outcome == FORWARD_HASH || (p->outcome == FORWARD_LEARNED_CID && p->is_hearsay && !flow))
@@ -130,7 +130,7 @@ GLOBAL int admit_delivery(void)
 
 /*
  * The agent's packets run on another CPU than the client's own. Two CPUs must not rearrange a socket's flows at once,
- * so the agent's keep to the flows that the offers have made.
+ * so the agent's packets use only the flows that the offers have made.
  */
 INLINE bool keeps_to_offered_flows(const struct packet *p)
 {
@@ -174,7 +174,7 @@ GLOBAL int make_first_flow(void)
 		if (replace_port_record(number, *record, (*record & ~settings.flow_id_mask) | (id + 1)))
 			WRITE_ONCE(first->port_record, number);
 	}
-	/* In a full set, the new flow may have taken the very entry. */
+	/* In a full set, the new flow may have evicted the secondary flow itself. */
 	if (id != p->flow)
 		delete_flow(p->flow);
 	p->flow = id;

@@ -18,7 +18,7 @@
 #define OFFERED_BURST 4
 
 /*
- * So many more wait in the agent for the owner, and as many again for each second. The hash would take them to a server
+ * This many further packets wait in the agent for the owner, and as many again for each second. The hash would take them to a server
  * that may reset the client.
  */
 #define HELD_BURST 64
@@ -202,7 +202,7 @@ GLOBAL int seek_owner(struct xdp_md *ctx)
 	__u32 id = find_search(p->flow_hash);
 	struct record *search = search_at(id);
 
-	/* Another connection of the socket waits its turn, and then for the last answers to the search before. */
+	/* Another connection of the same socket waits until this search has ended, and its last answers have come. */
 	if (search && !is_subject(p, search)) {
 		if (p->directive.search || is_running(search) || idle_time(&search->lease) < seconds(1) / 8)
 			return drop(p, DROP_SEARCH);

@@ -1,18 +1,19 @@
 /*
- * Who is evicted when entries or NAT ports run short. One rule serves a set of entries and a block of ports:
+ * Which entry is evicted when entries or NAT ports run short. An entry is proven once its client has shown that its
+ * address is not forged. One rule serves a set of entries and a block of ports, and takes the first of these:
  *
- *   1. What is empty, has lapsed or has ended.
- *   2. If the unproven have less than their reserve: the longest idle of the proven, unless it is active.
- *   3. The longest idle of the unproven.
+ *   1. An entry that is empty, has lapsed or has ended.
+ *   2. If fewer entries than the reserve are unproven: the longest idle proven entry, unless it is active.
+ *   3. The longest idle unproven entry.
  *
- * So a flood that proves nothing takes the reserve and no more, while real clients always find room.
+ * So a flood from forged addresses takes the reserve and no more, while real clients always find room.
  * Uses p->candidates, and writes p->evicted.
  */
 #pragma once
 
 #include "balancer/state/table.h"
 
-/* Of each set. Ports have theirs in struct port_pool. */
+/* The reserve of each set. The reserve of a block of ports is in struct port_pool. */
 #define TABLE_RESERVE 3
 
 /* Longer than the idle timeouts of common QUIC stacks, of 30 to 75 seconds. */
@@ -208,8 +209,8 @@ GLOBAL __u32 claim_entry(__u32 table, __u64 hash)
 }
 
 /*
- * Where no packet can prove anything, an entry is presumed real, and a forger can fake that. So it may become
- * proven only within its set's share, where it costs nobody an entry but those whose connections have surely ended.
+ * Under direct return no packet proves a client, so we presume it, and a forger can fake that. So an entry may become
+ * proven only while its set has room beside the reserve. It then displaces only connections that have surely ended.
  */
 GLOBAL int has_room_to_presume(__u32 table, __u32 id)
 {

@@ -100,7 +100,7 @@ INLINE __u16 *tag_at(enum table table, __u64 id)
 	return tags ? &tags->ways[id % WAYS] : NULL;
 }
 
-/* Has the tags of both sets on their way from memory, for a search that is sure to come. */
+/* Starts loading the tags of both sets from memory, for a lookup that is sure to come. */
 INLINE void prefetch_tags(const enum table table, __u64 hash)
 {
 	const struct tags *first = tags_at(table, first_set(&settings.tables[table], hash));

@@ -123,7 +123,7 @@ GLOBAL int take_tcp_event(__u32 id, __u64 event, int sees_replies)
 	if (!flow || event >= TCP_EVENTS || !rule_for(flow->lease.state)->next[event])
 		return 0;
 
-	/* The two directions may be on two CPUs, and neither's FIN may be lost. */
+	/* The two directions may be on two CPUs, so a lock keeps one FIN's change of state from overwriting the other's. */
 	struct lease_lock *guard = lock_for(id / WAYS);
 	__u64 time = now();
 
@@ -158,7 +158,7 @@ INLINE void begin_tcp_flow(const struct packet *p, struct flow *flow)
 
 /*
  * Behind `nat` and `dnat`, the server's acknowledgements say what is due, so a segment far from that is not believed.
- * Direct return has only the client's word. A retransmission must not lower the number: a keep-alive acknowledges it,
+ * Direct return must believe the client. A retransmission must not lower the number: a keep-alive acknowledges it,
  * and the server obeys the reset that this may draw only if the number is right.
  */
 INLINE void follow_client_numbers(struct tcp_flow *tcp, const struct segment *segment, bool sees_replies)

@@ -21,7 +21,7 @@ INLINE bool suits_syn(const struct packet *p, const struct tcp_flow *closed)
 }
 
 /*
- * The lease by which a flow holds its port against the SYN in hand. A port that does not suit is not vacant.
+ * Returns the holder's lease as it counts when this SYN needs a port. A port that does not suit is not vacant.
  * It costs the client a retransmission, which is still better than a refusal, so it counts as unproven.
  */
 INLINE __u64 lease_against_syn(const struct packet *p, const struct flow *holder)

@@ -38,7 +38,7 @@ GLOBAL int follow_udp_datagram(int is_reply, int sees_replies)
 	bool is_session = flow->lease.state == QUIC_ESTABLISHED;
 
 	if (!is_session) {
-		/* What has not been answered by now never will be. */
+		/* After a pause, earlier datagrams will get no answer, so the flow stops waiting for them. */
 		if (!is_reply && idle_time(&flow->lease) >= active_time())
 			exchange->answered = exchange->asked;
 		is_session = (is_reply ? ++exchange->answered : ++exchange->asked) >= SESSION_DATAGRAMS && !service->is_dns;
