@@ -29,7 +29,7 @@ cpu=${architecture/amd64/x64}
 
 use_node
 if $build; then
-  bash scripts/setup.sh build
+  bash scripts/setup.sh build >&2
   build_checkout >&2
 fi
 node_folder=$(bash scripts/fetch-node.sh "$architecture")
