@@ -331,6 +331,13 @@ describe('a spliced TCP connection', () => {
     }
   });
 
+  it('is not opened again for an agent that has missed the answer', () => {
+    const ends = new Ends(shared).splice();
+    ends.send(ACK, 0);
+    ends.send(RST, 0);
+    assert.equal(ends.open().flags, ACK);
+  });
+
   it('has part of its stream acknowledged when the agent says so', () => {
     const ends = new Ends(shared);
     ends.connect();

@@ -16,6 +16,7 @@
 #include "balancer/agent.h"
 #include "balancer/join/unwrap.h"
 #include "balancer/tcp/reset.h"
+#include "balancer/tcp/route.h"
 
 /* A connection that the client has forgotten may still have a flow. The fast path would take the new one's segments for its. */
 GLOBAL int suspect_flow(void)
@@ -132,6 +133,21 @@ INLINE int acknowledge(struct xdp_md *ctx, struct packet *p)
 	return send_draft(ctx, p);
 }
 
+/* The agent may have missed the server's answer. By now the connection may have ended, and a SYN would begin it again. */
+GLOBAL int was_opened(void)
+{
+	struct packet *p = current_packet();
+
+	if (!enabled(FEATURE_SPLICE) || !p)
+		return false;
+	p->cookie = p->segment.acknowledgement - 1;
+	recall_connections();
+	if (!has_same_cookie(p, p->connections.current))
+		return false;
+	note_answer(p->cookie);
+	return true;
+}
+
 /* For a segment from the tap. Returns CONTINUE if it is to be forwarded. */
 GLOBAL int obey_agent(struct xdp_md *ctx)
 {
@@ -150,7 +166,7 @@ GLOBAL int obey_agent(struct xdp_md *ctx)
 		p->flow = NO_ENTRY;
 		return reset_client(ctx, p);
 	}
-	if (!(flags & (DIRECTIVE_SYN | DIRECTIVE_ACK)))
+	if (!(flags & (DIRECTIVE_SYN | DIRECTIVE_ACK)) || (flags & DIRECTIVE_SYN && !is_joined(service) && was_opened()))
 		return CONTINUE;
 	read_options(ctx);
 	return flags & DIRECTIVE_SYN ? become_syn(ctx, p, service) : acknowledge(ctx, p);
