@@ -21,6 +21,14 @@
 /* Sliding a window along these gives the mask of any length. */
 static const __u64 cid_masks[7] = { ~0ULL, ~0ULL, ~0ULL };
 
+/* A host may be two servers of one service, on two ports. But one program may listen on a whole range, as the service does. */
+INLINE __u64 program_seed(const struct packet *p)
+{
+	bool follows_range = settings.has_port_ranges && p->local.destination_port == p->back.public.destination_port;
+
+	return secret_seed() + p->listener.service + (follows_range ? 0 : (__u64)p->local.destination_port << 32);
+}
+
 /* Every QUIC packet has room for the longest CID behind the place of its own. */
 GLOBAL int read_cid(struct __sk_buff *skb, __u32 offset, __u64 length)
 {
@@ -38,7 +46,7 @@ GLOBAL int read_cid(struct __sk_buff *skb, __u32 offset, __u64 length)
 
 	const volatile __u64 *mask = (const void *)cid_masks + (unused & 31);
 
-	p->cid = hash_words(secret_seed() + p->listener.service, p->buffer[0] & mask[0], p->buffer[1] & mask[1], p->buffer[2] & mask[2]);
+	p->cid = hash_words(program_seed(p), p->buffer[0] & mask[0], p->buffer[1] & mask[1], p->buffer[2] & mask[2]);
 	p->cid_length = length;
 	return 0;
 }

@@ -2,10 +2,19 @@
 import assert from 'node:assert/strict';
 import { randomBytes } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { endpoint } from '../../testbed/addresses.js';
 import { LAB_TOOLS } from '../../testbed/lab.js';
 import { cli, until } from '../../testbed/netns.js';
 import { needs } from '../support/needs.js';
-import { askAll, JoinedLab, JoinedServer, QuicConnection, serversOf, TcpConnection } from './joined.js';
+import {
+  askAll,
+  JoinedLab,
+  JoinedServer,
+  QuicConnection,
+  SERVER_PORT,
+  serversOf,
+  TcpConnection,
+} from './joined.js';
 
 describe('a fleet of balancers with joined servers', function () {
   this.timeout(180_000);
@@ -90,6 +99,22 @@ describe('a fleet of balancers with joined servers', function () {
     }
     await askAll(connections);
     assert.equal((await lab.status()).services[0].drops.no_next_hop, 0);
+  });
+
+  it('tells the two servers of one host apart, by their ports', async () => {
+    lab = new JoinedLab({ servers: 1 });
+    const [host] = lab.servers;
+    const ports = [SERVER_PORT, SERVER_PORT + 1];
+    lab.write({ servers: ports.map((port) => endpoint(host.address[4], port)) });
+    lab.programs.push(...ports.map((port) => new JoinedServer(host, true, true, port)));
+    await lab.join();
+    await lab.startBalancer(lab.balancer);
+    const connections = await Promise.all(
+      Array.from({ length: 30 }, () => new QuicConnection(lab.client, 4).open()),
+    );
+    for (const each of connections) each.rebind();
+    await askAll(connections);
+    assert.equal(lab.strays, 0);
   });
 
   it('opens elsewhere what is meant for a program that has stopped listening, with no health check', async () => {

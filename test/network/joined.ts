@@ -40,11 +40,12 @@ export class JoinedServer {
     readonly host: Member,
     speaksQuic = true,
     speaksTcp = true,
+    port = SERVER_PORT,
   ) {
     this.listeners = (speaksQuic ? host.families : []).map((family) =>
-      listen(host, host.address[family], SERVER_PORT, (...args) => this.takeDatagram(...args)),
+      listen(host, host.address[family], port, (...args) => this.takeDatagram(...args)),
     );
-    if (speaksTcp) this.listeners.push(listenTcp(host, SERVER_PORT, (socket) => this.takeConnection(socket)));
+    if (speaksTcp) this.listeners.push(listenTcp(host, port, (socket) => this.takeConnection(socket)));
   }
 
   /** Its TCP connections stay open. */
