@@ -136,7 +136,7 @@ export class Deployment {
     this.publish(this.servers);
   }
 
-  private newBalancer(): KernelBalancer {
+  private newBalancer() {
     const seed = `${this.plan.seed} ${this.history.length}`;
     return new KernelBalancer(this.confJson(), { ...this.host, seed });
   }
