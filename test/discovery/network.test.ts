@@ -76,7 +76,7 @@ describe('servers in DNS', function () {
     for (const n of [1, 2, 3, 4]) await reach(n);
   });
 
-  it('keeps a server that left for as long as it is in use, and grows to 1,000 under one program (long)', async () => {
+  it('keeps a server that left for as long as it is in use, and grows to 1,000 under one program', async () => {
     const before = program();
     const { port } = await reach(1);
     const keepAlive = setInterval(() => [1, 3].forEach(send), 100);

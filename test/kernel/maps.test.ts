@@ -15,6 +15,9 @@ describe("the description of the balancer's maps", () => {
 
   it('refuses an object with a map that it does not name', () => {
     object.mapNames = () => ['runtime', 'forgotten'];
-    assert.throws(() => provideMaps(object, { services: [] }), /does not describe the map forgotten/);
+    assert.throws(
+      () => provideMaps(object, { services: [], config: { services: [] }, manifest: {} }),
+      /does not describe the map forgotten/,
+    );
   });
 });

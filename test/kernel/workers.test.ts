@@ -13,7 +13,7 @@ describe("the workers' program", () => {
     ];
     const sids = Array.from({ length: 1024 }, (_, n) => ({ configId: 0, sid: Buffer.of(n >> 8, n) }));
     const roster = new WorkerIds(
-      { name: 'site', cidFormat: 'ietf', cidConfigs, proxyProtocol: true },
+      { name: 'site', protocols: ['quic'], cidFormat: 'ietf', cidConfigs, proxyProtocol: true },
       { name: 'web', sids: [...sids, { configId: 1, sid: Buffer.of(0, 1) }] },
     );
     const steering = Steering.load({ namespace: 0, address: '192.0.2.21', port: 443, ifindex: 0 }, roster);
