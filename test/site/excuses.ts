@@ -161,7 +161,11 @@ export function takeoverExcuses(takeover: Takeover, loads: readonly Load[]): Exc
     covers(each) {
       const { packets } = each;
       const split = packets.findIndex(({ at, balancer }) => at > move.from && balancer !== oldBalancer);
-      const [before, after] = [packets.slice(0, split), packets.slice(split)];
+      // The search takes one connection of a socket at a time, and meanwhile drops the packets of the others.
+      const hasWaited = ({ server }: Packet, index: number, all: Packet[]) =>
+        isNat && each.protocol === 'quic' && !server && all.slice(index).some((later) => later.server);
+      const before = packets.slice(0, split);
+      const after = packets.slice(split).filter((...each) => !hasWaited(...each));
       return (
         split > 0 && before[0].at < move.to && allReachedOneServer(before) && covers(each, before, after)
       );
