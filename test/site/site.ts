@@ -116,7 +116,8 @@ export async function startSite(site: Site): Promise<void> {
 
 export async function join({ lab, conf }: Site, servers: Nginx[], changes = {}): Promise<void> {
   const file = lab.net.secretFile('joined.json', withTwin({ ...conf, ...changes }));
-  await Promise.all(servers.map(({ host }) => cli(host, 'join', '-c', file).succeeded()));
+  // One at a time, as they share the clients' cores here.
+  for (const { host } of servers) await cli(host, 'join', '-c', file).succeeded();
 }
 
 export async function attach(site: Site, balancer = site.lab.balancer): Promise<void> {
