@@ -85,6 +85,14 @@ INLINE __u32 likely_flow(const volatile struct table_shape *shape, __u64 hash)
 	return likely(id != NO_ENTRY) ? id : first_with_tag(second_set(shape, hash), hash);
 }
 
+/* A client that repeats itself to a dead server may be due a reset; see tcp/reset.h. */
+INLINE bool has_dead_server(const struct packet *p, const struct flow *flow)
+{
+	const struct server_use *use = configured(p, &availability, flow->server & 0xffff);
+
+	return !use || use->is_dead;
+}
+
 /*
  * Returns the packet's flow if the slow path has noted there that such a packet needs no attention. Sets p->flow and
  * outcome.
@@ -100,8 +108,7 @@ INLINE struct flow *cached_flow(struct packet *p, const void *cid, const bool tc
 	if (tcp) {
 		p->outcome = FORWARD_FLOW;
 
-		/* Its server may be dead; see tcp/reset.h. */
-		if (repeats_segment(&flow->tcp, &p->segment))
+		if (repeats_segment(&flow->tcp, &p->segment) && has_dead_server(p, flow))
 			return NULL;
 		return flow->tcp.checked == tcp_check(p, flow) && renew_if_fresh(&flow->lease) ? flow : NULL;
 	}
