@@ -108,7 +108,8 @@ INLINE struct flow *cached_flow(struct packet *p, const void *cid, const bool tc
 	if (tcp) {
 		p->outcome = FORWARD_FLOW;
 
-		if (repeats_segment(&flow->tcp, &p->segment) && has_dead_server(p, flow))
+		/* A spliced client may repeat a segment that is too large for its server; see splice/flow.h. */
+		if (repeats_segment(&flow->tcp, &p->segment) && ((enabled(FEATURE_SPLICE) && flow->tcp.splice) || has_dead_server(p, flow)))
 			return NULL;
 		return flow->tcp.checked == tcp_check(p, flow) && renew_if_fresh(&flow->lease) ? flow : NULL;
 	}
