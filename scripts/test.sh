@@ -64,7 +64,7 @@ start 'Roots for the .deb and the guide' "${as_root[@]}" bash -ec \
 older_kernels_and_join() {
   local status=0 vm=(nice tsx scripts/vm/main.ts --kernel)
   "${vm[@]}" 5.10 test/packet/{every-feature,direct-return}.test.ts || status=1
-  "${vm[@]}" 6.1 test/packet/every-feature.test.ts test/vm/retry-bond.test.ts || status=1
+  "${vm[@]}" 6.1 test/vm/retry-bond.test.ts || status=1
   "${vm[@]}" 6.12 test/packet/every-feature.test.ts || status=1
   "${mocha[@]}" test/network/join-*.test.ts || status=1
   return $status
