@@ -85,7 +85,7 @@ check 'The guide' "${mocha[@]}" test/guide/guide.ts
 finish 'Older kernels, and then the network tests of join'
 finish 'Network tests'
 # Last, since its clients and servers need both cores.
-check 'A busy site' "${as_root[@]}" tsx test/site/main.ts 1
+check 'A busy site' "${as_root[@]}" tsx test/site/main.ts 0.5 1 nat
 
 if [ ${#failed[@]} -gt 0 ]; then
   for name in "${failed[@]}"; do repeat_failure "$name"; done

@@ -26,7 +26,7 @@ const FLOODS = {
   'many packets': ['initial', 'handshake', 'short', 'short', 'short'],
 };
 
-describe('floods', function () {
+describe('floods (long)', function () {
   this.timeout(240_000);
   let lab: Lab, crowd: Crowd;
   beforeEach(function () {

@@ -13,7 +13,7 @@ import { needs } from '../support/needs.js';
 import { udpSocket } from '../support/udp.js';
 import { Caller, countsOf, IPV4, service } from './retry-peers.js';
 
-describe('Retry on several queues', () => {
+describe('Retry on several queues (long)', () => {
   let net: Network, sender, host;
 
   beforeEach(function () {

@@ -14,7 +14,7 @@ import { distantClient, PATHS, startNginx } from '../tcp/services.js';
 import { transfer } from '../tcp/transfers.js';
 import { nameOf, titleOf, tryTransfers, type Conditions } from './matrix.js';
 
-describe('a TCP transfer works in every mode', function () {
+describe('a TCP transfer works in every mode (long)', function () {
   this.timeout(240_000);
   // In these the control completes all, so nothing waits for a hang. full.ts has the whole matrix.
   const slice: Conditions[] = [

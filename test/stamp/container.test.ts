@@ -16,7 +16,7 @@ class Container extends Cgroup {
   }
 }
 
-describe('stamp, for nginx in a container', function () {
+describe('stamp, for nginx in a container (long)', function () {
   let net: Network;
   after(() => net?.close());
 
