@@ -93,14 +93,7 @@ INLINE __u64 join_tag(const __u64 key[2], const struct join_claims claims, const
 
 	sip_absorb(&state, *(const __u64 *)claims.header);
 	sip_absorb(&state, claims.header->echo);
-	if (inner_ipv6) {
-		sip_absorb(&state, flow->source.word[0]);
-		sip_absorb(&state, flow->source.word[1]);
-		sip_absorb(&state, flow->destination.word[0]);
-		sip_absorb(&state, flow->destination.word[1]);
-	} else {
-		sip_absorb(&state, to_ipv4(&flow->source) | (__u64)to_ipv4(&flow->destination) << 32);
-	}
+	sip_absorb_addresses(&state, flow, inner_ipv6);
 	if (outer_ipv6)
 		sip_absorb(&state, claims.sender->word[0]);
 	sip_absorb(&state, claims.sender->word[1]);

@@ -1,7 +1,7 @@
 /* SipHash-2-4 (Aumasson and Bernstein, 2012), over a message that is given as little-endian words. */
 #pragma once
 
-#include "lib/base.h"
+#include "lib/headers.h"
 
 struct siphash {
 	__u64 v0, v1, v2, v3;
@@ -42,6 +42,19 @@ INLINE void sip_absorb(struct siphash *s, __u64 word)
 	sip_round(s);
 	sip_round(s);
 	s->v0 ^= word;
+}
+
+/* Both addresses of a tuple, in 4 or 16 octets each. */
+INLINE void sip_absorb_addresses(struct siphash *s, const struct tuple *tuple, const bool ipv6)
+{
+	if (ipv6) {
+		sip_absorb(s, tuple->source.word[0]);
+		sip_absorb(s, tuple->source.word[1]);
+		sip_absorb(s, tuple->destination.word[0]);
+		sip_absorb(s, tuple->destination.word[1]);
+	} else {
+		sip_absorb(s, to_ipv4(&tuple->source) | (__u64)to_ipv4(&tuple->destination) << 32);
+	}
 }
 
 /* `tail` holds the last `length % 8` octets of the message. */

@@ -46,14 +46,7 @@ GLOBAL __u32 make_cookie(__u32 first_sequence, __u32 options, __u32 epoch)
 	const __u64 key[2] = { settings.cookie_key[0], settings.cookie_key[1] };
 	struct siphash state = sip_begin(key);
 
-	if (p->in.ipv6) {
-		sip_absorb(&state, tuple->source.word[0]);
-		sip_absorb(&state, tuple->source.word[1]);
-		sip_absorb(&state, tuple->destination.word[0]);
-		sip_absorb(&state, tuple->destination.word[1]);
-	} else {
-		sip_absorb(&state, to_ipv4(&tuple->source) | (__u64)to_ipv4(&tuple->destination) << 32);
-	}
+	sip_absorb_addresses(&state, tuple, p->in.ipv6);
 
 	__u64 tail = *(const __u32 *)&tuple->source_port | (__u64)((epoch << COOKIE_OPTION_BITS | options) & 0xffffff) << 32;
 	__u32 proof = (sip_end(&state, tail, p->in.ipv6 ? 39 : 15) + first_sequence) << COOKIE_OPTION_BITS;
