@@ -39,6 +39,7 @@ ARRAY(nat_ports, struct port_row, SIZED_AT_LOAD);
 ARRAY(port_hands, struct port_hands, SERVER_SLOTS);
 ARRAY(learned_cids, struct record_set, SIZED_AT_LOAD);
 ARRAY(exceptions, struct exception_row, SIZED_AT_LOAD);
+ARRAY(openings, struct opening, SIZED_AT_LOAD);
 ARRAY(handshakes, struct record_set, SIZED_AT_LOAD);
 ARRAY(admissions, struct record_set, SIZED_AT_LOAD);
 ARRAY(searches, struct record_set, SIZED_AT_LOAD);

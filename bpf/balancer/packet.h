@@ -152,6 +152,8 @@ struct packet {
 	__u64 next_reset_time;
 	__u64 next_chance_time;
 	__u64 next_roll_call_time;
+	__u64 pace_since; /* see quic/pace.h */
+	__u64 paced_openings;
 
 	/* Written by probe.h. Last, since it is large and seldom used. */
 	struct probe_answer probe_answer;

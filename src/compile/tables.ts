@@ -18,6 +18,7 @@ export const SEARCH_RECORD_SECONDS = 4;
 const SEARCH_SETS = 4096;
 /** As in bpf/balancer/layouts/common.h. */
 const SEARCH_PREFIXES = 2 ** 16;
+const OPENINGS = 2 ** 17;
 const SIGHTING_ROWS = 2 ** 19;
 const DEBT_SETS = 2 ** 16;
 const ANSWERED_SYNS = 2 ** 17;
@@ -32,6 +33,7 @@ export interface TableSizes {
   readonly nat_ports: number;
   readonly learned_cids: number;
   readonly exceptions: number;
+  readonly openings: number;
   readonly handshakes: number;
   readonly admissions: number;
   readonly searches: number;
@@ -68,6 +70,7 @@ export function tableSizes(tableSize: number, features: ReadonlySet<string>): Ta
     nat_ports: usedBy((protocols * tableSize) / FLOWS_IN_PORT_ROW + PORT_ROW_REACH, 'nat', 'dnat'),
     learned_cids: usedBy(sets, 'learn'),
     exceptions: usedBy(tableSize / WAYS, 'join'),
+    openings: usedBy(OPENINGS, 'join'),
     handshakes: HANDSHAKE_SETS,
     admissions: usedBy(HANDSHAKE_SETS, 'retry'),
     searches: usedBy(SEARCH_SETS, 'search'),

@@ -2,6 +2,7 @@
 import assert from 'node:assert/strict';
 import { randomBytes } from 'node:crypto';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { layouts } from '../../src/balancer/layouts.js';
 import { jiffies } from '../../src/balancer/leases.js';
 import { Flows } from '../../src/balancer/state-tables.js';
 import { formatEndpoint } from '../../src/config/values/address.js';
@@ -117,11 +118,13 @@ describe('the fast path', function () {
 
   it('remembers a new flow in a flood by its second packet, if not by its first', () => {
     const lb = load(service({ forward: 'l2' }), { ticksPerSecond: 1_000_000 });
-    const paces = lb.balancer.map('paces');
-    const flooded = paces.lookup(0);
-    for (let at = 0; at < flooded.length; at += 16)
-      flooded.writeBigUInt64LE(1_000_000n, flooded.writeBigUInt64LE(BigInt(jiffies() - 1000), at));
-    paces.update(0, flooded);
+    const [packets, layout] = [lb.balancer.map('packets'), layouts().struct('packet')];
+    const flooded = packets.lookup(0);
+    for (let at = 0; at < flooded.length; at += layout.size) {
+      flooded.writeBigUInt64LE(BigInt(jiffies() - 1000), at + layout.offsetOf('pace_since'));
+      flooded.writeBigUInt64LE(1_000_000n, at + layout.offsetOf('paced_openings'));
+    }
+    packets.update(0, flooded);
 
     const first = fromClient(initial({ dcid: unroutableCid(1) }));
     const server = lb.serverOf(lb.send(first));

@@ -354,6 +354,31 @@ describe('join', function () {
     }
   });
 
+  for (const [path, hopsMoved] of [
+    ['fast', 0],
+    ['slow', 1],
+  ] as const) {
+    it(`keeps a handshake's Initials together as the servers change, on the ${path} path`, () => {
+      const lb = load(joinService(4, 2), { seed: 'openings' });
+      const sockets = Array.from({ length: 40 }, (_, n) =>
+        fromClient(Buffer.alloc(0), { sourcePort: 1000 + n }),
+      );
+      const serversOf = (dcid: number, scid: number) => {
+        lb.balancer.runtime.set('hops_moved', hopsMoved);
+        const payload = initial(unroutableCid(dcid), Buffer.alloc(8, scid));
+        return sockets.map((socket) => lb.serverOf(lb.send({ ...socket, payload })));
+      };
+      const first = serversOf(1, 1);
+      lb.reload({ services: [joinService(4, 20)] });
+      assert.deepEqual(serversOf(1, 1), first);
+      assert.deepEqual(serversOf(2, 1), first, "under the server's CID");
+      assert.notDeepEqual(serversOf(3, 2), first, 'the next connections of those sockets');
+
+      lb.reload({ services: [joinService(4, 1)] });
+      assert.deepEqual(new Set(serversOf(1, 1)), new Set([serverAddress(4, 1)]));
+    });
+  }
+
   it('knows each of the handshakes that one socket begins at once, and goes on doubting any other CID', async () => {
     const { server } = pair();
     const [first, second, third, stranger] = [1, 2, 3, 4].map((n) => unroutableCid(n));

@@ -99,7 +99,8 @@ INLINE int fast_join(struct xdp_md *ctx, const bool ipv6, const bool tcp)
 	return fast_wrap(ctx, &p, service, ip, hash, ipv6, tcp);
 }
 
-GLOBAL int is_opening_initial(struct xdp_md *ctx, __u32 payload_offset, __u32 payload_length)
+/* Returns the handshake's hash, as read_long_header() makes it, or 0 unless this Initial may open a connection. */
+GLOBAL __u64 hash_opening_initial(struct xdp_md *ctx, __u32 payload_offset, __u32 payload_length, __u64 flow_hash)
 {
 	struct packet p;
 
@@ -108,8 +109,10 @@ GLOBAL int is_opening_initial(struct xdp_md *ctx, __u32 payload_offset, __u32 pa
 
 	struct span scid = long_header_scid(ctx, &p);
 
-	return long_header_type(read_payload(ctx, &p, payload_offset)) == TYPE_INITIAL && is_present(&p, scid) &&
-	       !precedes_handshake(ctx, &p, field_after(ctx, &p, scid));
+	if (long_header_type(read_payload(ctx, &p, payload_offset)) != TYPE_INITIAL || !is_present(&p, scid) ||
+	    precedes_handshake(ctx, &p, field_after(ctx, &p, scid)))
+		return 0;
+	return hash_with_field(ctx, flow_hash, scid.offset, scid.length);
 }
 
 /* Chooses as route_new_connection() does. It is for a service without Retry that keeps no record of handshakes. */
@@ -136,8 +139,12 @@ INLINE int fast_join_initial(struct xdp_md *ctx, const bool ipv6)
 		p.outcome = FORWARD_HASH;
 	}
 	p.tunnel = (struct join_header){ .kind = JOIN_OPEN };
-	if (!is_opening_initial(ctx, p.payload_offset, p.in.payload_length))
+
+	__u64 handshake_hash = hash_opening_initial(ctx, p.payload_offset, p.in.payload_length, tuple_hash(&p.in.tuple, ipv6));
+
+	if (!handshake_hash)
 		return CONTINUE;
+	keep_with_first_initial(&p, handshake_hash);
 	return fast_wrap(ctx, &p, service, ip, hash, ipv6, false);
 }
 

@@ -5,6 +5,7 @@
 #pragma once
 
 #include "balancer/join/exceptions.h"
+#include "balancer/join/openings.h"
 #include "balancer/quic/handshake.h"
 #include "balancer/quic/sid.h"
 #include "balancer/tcp/route.h"
@@ -81,8 +82,11 @@ GLOBAL int choose_joined_server(void)
 	p->server = p->long_header ? (__u32)route_long_header(named) : named;
 	if (p->server && p->server == named)
 		p->outcome = FORWARD_CID;
-	if (p->long_header && p->may_open)
+	if (p->long_header && p->may_open) {
+		if (!service->join.tracks_handshakes && (p->outcome == FORWARD_HASH || p->outcome == FORWARD_CID))
+			keep_with_first_initial(p, p->handshake_hash);
 		return 0;
+	}
 	p->tunnel.kind = p->outcome == FORWARD_CID ? JOIN_TAKE : JOIN_DELIVER;
 	if (!p->server && !(p->server = excepted_server(p, maglev_hash(p), cid_start_of(p)))) {
 		p->server = usual_server();

@@ -161,6 +161,13 @@ struct exception_row {
 	__u16 servers[WAYS];
 };
 
+/* See join/openings.h. */
+struct opening {
+	__u16 tag;
+	__u16 server; /* its slot */
+	__u32 time; /* in ticks */
+} __attribute__((aligned(8)));
+
 struct learned_cid {
 	__u32 server; /* its id */
 	__u32 guessed_by; /* a hash of the 4-tuple that may still correct it; 0: none may */
