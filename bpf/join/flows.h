@@ -97,7 +97,13 @@ INLINE bool is_proven(const struct flow *flow)
 	return flow->state == FLOW_ESTABLISHED;
 }
 
-/* Returns a bit for each entry that is in use, and above those, a bit for each that is proven. */
+/* A drain must wait for a client that has gone on past its handshake, even before that client has proved real. */
+INLINE bool is_in_use(const struct flow *flow)
+{
+	return is_proven(flow) || flow->state == FLOW_SWITCHED;
+}
+
+/* Returns a bit for each entry that is taken, and above those, a bit for each that is proven. */
 GLOBAL __u32 survey_set(__u32 first)
 {
 	struct flow_set *set = set_of(first);

@@ -3,9 +3,12 @@
  * Reads p->flow; writes p->cid and cid_length.
  *
  *   an Initial ──► OPENED ── the application answers ──► ANSWERED ── the client uses its CID ──► ESTABLISHED
- *   an offer ────► OFFERED ──┐                                                                       ▲
+ *                  SWITCHED ◄── the client uses another CID ──┘                                      ▲
+ *   an offer ────► OFFERED ──┐                                                                       │
  *   any other ───► TAKEN ────┴── two answers end differently, so they are no stateless resets ───────┘
  *
+ * SWITCHED ends like the last two. OpenSSL's client, as in curl, takes up a later CID as soon as it has one, and quic-go
+ * sends one with its handshake. So that client never uses the CID that we have seen.
  * The answers of an OFFERED flow are dropped, as another server may own the connection.
  */
 #pragma once
@@ -17,6 +20,9 @@
 /* Shorter CIDs do not tell connections apart, so the 4-tuple decides alone. */
 #define MIN_CID_LENGTH 4
 #define USUAL_CID_LENGTH 8
+
+/* After this, no answer to a flow's earlier CID, or to its handshake, is still on its way. */
+#define SETTLING_MS 100
 
 /* Sliding a window along these gives the mask of any length. */
 static const __u64 cid_masks[7] = { ~0ULL, ~0ULL, ~0ULL };
@@ -114,7 +120,7 @@ GLOBAL int judge_datagram(void)
 		return NOT_MINE;
 
 	struct flow *flow = flow_at(p->flow);
-	bool has_answered = flow && (flow->state == FLOW_ANSWERED || flow->state == FLOW_ESTABLISHED);
+	bool has_answered = flow && (flow->state == FLOW_ANSWERED || is_in_use(flow));
 
 	if (has_answered && (flow->quic.cid == (__u32)p->cid || !p->cid_length))
 		return MINE;
@@ -133,13 +139,13 @@ GLOBAL int judge_datagram(void)
 	return is_ignored ? PERHAPS_MINE : MINE;
 }
 
-/* Before p->cid takes the place of an ANSWERED flow's CID: its socket has begun several handshakes at once. */
+/* Before p->cid takes the place of an ANSWERED flow's CID. Its socket may have begun several handshakes at once. */
 INLINE void keep_early_cid(const struct packet *p, const struct flow *flow)
 {
 	const __u64 key = early_key(p, flow->quic.cid);
 	const __u8 present = 1;
 
-	if (flow->quic.cid && flow->quic.cid != (__u32)p->cid)
+	if (flow->state == FLOW_ANSWERED && flow->quic.cid && flow->quic.cid != (__u32)p->cid)
 		bpf_map_update_elem(&early_cids, &key, &present, BPF_ANY);
 }
 
@@ -173,10 +179,16 @@ GLOBAL int follow_client_datagram(struct __sk_buff *skb, __u32 state)
 	if (!flow || is_idle || (is_on_trial(flow) && (flow->state != state || !has_cid)))
 		return begin_flow(skb, state), true;
 
-	if (flow->state == FLOW_ANSWERED && (has_cid || is_early_cid(p))) {
+	bool awaits_proof = flow->state == FLOW_ANSWERED || flow->state == FLOW_SWITCHED;
+
+	if (awaits_proof && ((flow->state == FLOW_ANSWERED && has_cid) || is_early_cid(p))) {
 		keep_early_cid(p, flow);
 		flow->state = FLOW_ESTABLISHED;
 		file_cid(p, flow);
+	} else if (awaits_proof && state == FLOW_TAKEN && flow->quic.cid && !has_cid) {
+		keep_early_cid(p, flow);
+		flow->state = FLOW_SWITCHED;
+		flow->quic = (struct quic_flow){ .cid = p->cid, .cid_since = now() };
 	} else if (flow->state == FLOW_ESTABLISHED && state != FLOW_OPENED) {
 		/* Filing it again keeps a CID that is in use from being the map's oldest. */
 		if (!has_cid || ticks_since(flow->quic.cid_since) > milliseconds(10000))
@@ -246,7 +258,10 @@ GLOBAL int follow_server_datagram(struct __sk_buff *skb)
 
 	if (start & QUIC_LONG_HEADER && !is_on_trial(flow))
 		follow_handshake(skb, p, flow, start);
-	if (!is_on_trial(flow) || bpf_skb_load_bytes(skb, skb->len - RESET_TOKEN_LENGTH, p->buffer, RESET_TOKEN_LENGTH))
+
+	bool has_settled = flow->state == FLOW_SWITCHED && ticks_since(flow->quic.cid_since) > milliseconds(SETTLING_MS);
+
+	if (!(is_on_trial(flow) || has_settled) || bpf_skb_load_bytes(skb, skb->len - RESET_TOKEN_LENGTH, p->buffer, RESET_TOKEN_LENGTH))
 		return true;
 
 	/* No application sends resets in batches. */
@@ -257,5 +272,5 @@ GLOBAL int follow_server_datagram(struct __sk_buff *skb)
 		flow->quic.cid_since = now() - milliseconds(20000);
 		return true;
 	}
-	return flow->state == FLOW_TAKEN;
+	return flow->state != FLOW_OFFERED;
 }

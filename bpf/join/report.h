@@ -26,7 +26,7 @@ GLOBAL int list_flow(struct __sk_buff *skb, __u32 id, __u32 service)
 	const struct flow *flow = flow_at(id);
 
 	if (!p || !flow || flow->state == FLOW_DIRECT || flow->back.echo == PROBE_ECHO ||
-	    (flow->is_tcp ? !is_open(skb, p, &flow->local) : !is_proven(flow)))
+	    (flow->is_tcp ? !is_open(skb, p, &flow->local) : !is_in_use(flow)))
 		return true;
 
 	__s64 idle = now() - flow->used;

@@ -21,7 +21,7 @@ export interface Cell {
 }
 
 const MODES = ['nat', 'l2'] as const;
-const SEARCHED_MODES = ['nat', 'join'] as const;
+const WITH_JOIN = ['nat', 'join'] as const;
 /** With fewer, no two rates could be told apart. */
 export const MIN_TRIES = 6;
 
@@ -53,7 +53,7 @@ export class Cells {
 
     /** Each mode has a lab of its own, and so has its control. They run side by side. */
     const failuresIn = async (count: number, control = false): Promise<string[]> => {
-      const series = (needsSearch ? SEARCHED_MODES : MODES).map((mode, index) => {
+      const series = (needsSearch || feature.needsJoin ? WITH_JOIN : MODES).map((mode, index) => {
         const setup: Setup = {
           forward: control ? 'none' : mode,
           servers: control ? 1 : 2,

@@ -22,7 +22,9 @@ export interface Feature extends Omit<Conditions, 'endpoints'> {
   size: number;
   action?: Action;
   retry?: boolean;
-  verify(evidence: Evidence): void;
+  /** It is tried with `join` in place of `l2`. */
+  needsJoin?: boolean;
+  verify(evidence: Evidence): void | Promise<void>;
 }
 
 const [SMALL, MEDIUM, LARGE] = [10_000, 1_000_000, 5_000_000];
@@ -143,6 +145,21 @@ export const FEATURES: Feature[] = [
       );
       const responses = withFrame([...moved, ...evidence.down], FRAME.pathResponse);
       assert.ok(responses.length > 0, 'the new path was not validated');
+    },
+  },
+  {
+    name: 'Drain',
+    size: LARGE,
+    needsJoin: true,
+    async verify({ rig, up }) {
+      if (rig.setup.forward === 'none') return;
+      // No end of a QUIC connection can be seen, so it is still listed.
+      const { stdout } = await rig.lab.run('connections', '--json');
+      const listed = stdout.split('\n').flatMap((line) => (line ? JSON.parse(line) : []));
+      assert.ok(
+        listed.some(({ client, established }) => client === up.at(-1)!.client && established),
+        'the connection is not listed as established',
+      );
     },
   },
 ];

@@ -52,7 +52,7 @@ export async function trial(rig: Rig, client: Client, feature: Feature, home: Ba
 
     const after = await countsIn(rig);
     const datagrams = await dissect(recording.file, keyLog, SERVICE);
-    feature.verify({
+    await feature.verify({
       rig,
       up: datagrams.filter(({ fromClient }) => fromClient),
       down: datagrams.filter(({ fromClient }) => !fromClient),

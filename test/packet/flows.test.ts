@@ -384,3 +384,29 @@ describe('the default ports of nat', function () {
     }
   });
 });
+
+describe("a QUIC flow whose client never uses its handshake's CID", () => {
+  const load = balancers();
+  const reply = (ending: number) =>
+    Buffer.concat([Buffer.alloc(10, 0x40 + ending), Buffer.alloc(20, ending)]);
+
+  function isEstablishedAfter(...steps: (Buffer | number)[]): boolean {
+    const lb = load(service({ cid_configs: [], servers: [serverAddress(4, 1)] }), { seed: 'later CID' });
+    const socket = fromClient(initial({ dcid: unroutableCid(0) }), { sourcePort: 1000 });
+    const seen = sentBy(lb.send(socket));
+    lb.send(answer(seen, initial({ dcid: Buffer.alloc(0), scid: unroutableCid(1) })));
+    for (const step of steps)
+      lb.send(
+        typeof step === 'number' ? answer(seen, reply(step)) : { ...socket, payload: shortHeader(step) },
+      );
+    return listed(lb)[0].established;
+  }
+
+  it('is established by two answers to a later CID', () =>
+    assert.ok(isEstablishedAfter(unroutableCid(2), 1, 2)));
+
+  it('is not established by what the server sends unasked, or by the resets for two CIDs', () => {
+    assert.ok(!isEstablishedAfter(1, 2, unroutableCid(2), 3));
+    assert.ok(!isEstablishedAfter(unroutableCid(2), 1, unroutableCid(3), 2));
+  });
+});

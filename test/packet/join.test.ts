@@ -397,6 +397,57 @@ describe('join', function () {
       assert.equal(outcomeOf(KIND.deliver, stranger), 'answered_perhaps_mine');
   });
 
+  describe("a client that never uses its handshake's CID", () => {
+    const [chosen, later, other] = [1, 2, 3].map((n) => unroutableCid(n));
+
+    function switched() {
+      const { server } = pair();
+      const socket = fromClient(initial(unroutableCid(0)));
+      const sends = (kind: number, cid: Buffer, sourcePort = socket.sourcePort) =>
+        server.receive(toServer(kind, { ...socket, sourcePort, payload: shortHeader(cid) })).outcome;
+      const hears = (...endings: number[]) => {
+        for (const ending of endings) {
+          const reply = answer(local(socket), Buffer.concat([Buffer.of(0x40), Buffer.alloc(30, ending)]));
+          assert.equal(server.send(udpPacket(reply)).outcome, 'sent_by_balancer');
+        }
+      };
+      /** Only an established flow's CID is known from another port. */
+      const isEstablished = (cid: Buffer) => {
+        sends(KIND.deliver, cid);
+        return sends(KIND.ask, cid, 999) === 'answered_mine';
+      };
+      server.receive(toServer(KIND.open, socket));
+      server.send(udpPacket(answer(local(socket), initial(Buffer.alloc(0), chosen))));
+      assert.equal(sends(KIND.deliver, later), 'answered_perhaps_mine');
+      sends(KIND.take, later);
+      return { sends, hears, isEstablished };
+    }
+
+    it('is doubted only once, and established by answers that are no resets', async () => {
+      const { sends, hears, isEstablished } = switched();
+      assert.equal(sends(KIND.deliver, later), 'taken_from_clients');
+      await sleep(150);
+      hears(1, 1);
+      assert.ok(!isEstablished(later));
+      hears(2);
+      assert.ok(isEstablished(later));
+    });
+
+    it('is not established by the resets for two CIDs', async () => {
+      const { sends, hears, isEstablished } = switched();
+      await sleep(150);
+      hears(1);
+      sends(KIND.take, other);
+      await sleep(150);
+      hears(2);
+      assert.ok(!isEstablished(other));
+    });
+
+    it("is established by the handshake's CID after all", () => {
+      assert.ok(switched().isEstablished(chosen));
+    });
+  });
+
   it("keeps the length of its program's CIDs when that refuses a connection under the client's", () => {
     const { server } = pair();
     const real = establish(server, unroutableCid(1));

@@ -110,12 +110,9 @@ GLOBAL int follow_cids(void)
 	return 0;
 }
 
-/*
- * A flow waits for its socket's latest handshake to prove it, and that one may stall while an earlier
- * one goes on. So its new CIDs are learned too, but get no protection from a flood.
- */
+/* A client may change its CID before its flow is established. That CID is learned too, but gets no protection from a flood. */
 INLINE void follow_unproven_cid(const struct packet *p, const struct flow *flow)
 {
-	if (flow->lease.state == QUIC_ANSWERED && !p->long_header && p->outcome == FORWARD_FLOW)
+	if (flow->lease.state < QUIC_OPENING && flow->quic.flags & QUIC_SAW_HANDSHAKE && !p->long_header && p->outcome == FORWARD_FLOW)
 		learn_cid(flow->quic.cid_length, flow->server, 0);
 }

@@ -9,6 +9,9 @@
  *    ├─ two replies have one DCID; a Retry token ─────────────────────────────────────┤
  *    └─ a search asks its server ─► OFFERED ─ the server answers as the owner ────────┘
  *
+ * An ANSWERED flow whose client uses another CID becomes MOVED. OpenSSL's client, as in curl, takes up a later CID as
+ * soon as it has one, and quic-go sends one with its handshake. So that client never uses the CID that we have seen.
+ *
  * Direct return sees no replies, so it can only presume that a client is real.
  */
 #pragma once
@@ -55,8 +58,11 @@ INLINE void end_offering(struct flow *flow, bool has_proof)
 		set_state(flow, QUIC_NEW, 0);
 }
 
-/* A flow that begins in mid-connection, after a NAT rebinding, a migration or a takeover, shows no handshake. */
-INLINE void follow_moved_client(const struct packet *p, struct flow *flow, bool is_new)
+/*
+ * For a short header whose CID no handshake has shown, as after a NAT rebinding, a migration or a takeover.
+ * `is_first`: the flow has had no such packet before.
+ */
+INLINE void follow_moved_client(const struct packet *p, struct flow *flow, bool is_first)
 {
 	__u32 usual = usual_cid_length(p->server);
 	__u32 length = p->learned_octets ?: usual > p->sid_octets ? usual : p->sid_octets;
@@ -67,7 +73,7 @@ INLINE void follow_moved_client(const struct packet *p, struct flow *flow, bool 
 		flow->quic.flags |= QUIC_HASHED;
 
 	/* After a silence, no reset for an earlier CID is still on its way. */
-	if (has_known_length && (is_new || idle_time(&flow->lease) >= active_time()))
+	if (has_known_length && (is_first || idle_time(&flow->lease) >= active_time()))
 		set_state(flow, QUIC_MOVED, 0);
 	else if (flow->lease.state == QUIC_OPENING)
 		set_state(flow, QUIC_NEW, 0);
@@ -87,6 +93,8 @@ INLINE void follow_translated_datagram(const struct packet *p, struct flow *flow
 	} else if (state == QUIC_ANSWERED) {
 		if (length <= p->cid_length && cid_digest(p, length) == flow->quic.challenge)
 			establish(flow, true);
+		else if (!p->long_header)
+			follow_moved_client(p, flow, true);
 	} else if (p->long_header) {
 		if (p->may_open)
 			set_state(flow, QUIC_OPENING, cid_digest(p, p->cid_length));

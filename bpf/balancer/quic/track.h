@@ -92,7 +92,7 @@ GLOBAL int track_flow(struct xdp_md *ctx)
 		p->is_trusted = !is_new || (p->shows_server_cid && p->handshake != NO_ENTRY);
 	if (unlikely(flow->quic.flags & QUIC_SECONDARY))
 		share_socket(is_new);
-	if (enabled(FEATURE_LEARN))
+	if (enabled(FEATURE_LEARN) && translates(server))
 		follow_unproven_cid(p, flow);
 	if (enabled(FEATURE_STATELESS) && p->outcome == FORWARD_CID && !translates(server))
 		note_recent_flow(p);
