@@ -1,6 +1,7 @@
 // The code blocks of the guide and the recipes, as steps. The first line of each says where it runs, or which file it is.
 import assert from 'node:assert/strict';
 import { readFileSync } from 'node:fs';
+import { dirname } from 'node:path';
 import type { Machine } from '../../testbed/machine.js';
 import { projectRoot } from '../../testbed/project.js';
 
@@ -38,7 +39,7 @@ export function stepsOf(page: string, end?: string): Step[] {
     }
     const heading = /^(?:#|\/\/) (?:On|(\/\S+) on) (.+)/.exec(text);
     if (!heading) throw new Error(`This block does not say where it belongs:\n${text}`);
-    steps.push({ hosts: heading[2].split(/, | and /), path: heading[1], text });
+    steps.push({ hosts: heading[2].split(/, and then on |, | and /), path: heading[1], text });
   }
   return steps;
 }
@@ -52,7 +53,10 @@ export async function follow(
   { hosts, path, text, output }: Step,
 ): Promise<void> {
   for (const name of hosts) {
-    if (path) await site[name].write(path, text);
-    else assert.match(await site[name].run(text), (name === hosts[0] && output) || /^/);
+    if (path) {
+      // An editor makes no folder.
+      await site[name].run(`sudo test -d ${dirname(path)}`);
+      await site[name].write(path, text);
+    } else assert.match(await site[name].run(text), (name === hosts[0] && output) || /^/);
   }
 }

@@ -70,6 +70,15 @@ describe('operating joined servers', function () {
     assert.deepEqual(serversOf(await lab.connect(8)), ['web-1', 'web-2']);
   });
 
+  it('tells a server with the wrong key why it hears no balancer', async () => {
+    lab = await new JoinedLab({ servers: 1 }).begin();
+    const warnings = async () => (await lab.onServer(lab.servers[0], '--status').succeeded()).stderr;
+    await until('a balancer to be heard', async () => (await warnings()) === '');
+    lab.write({ tunnel: { key: OTHER_KEY } });
+    await lab.join();
+    await until('the warning', async () => /no balancer of web .* another key/s.test(await warnings()));
+  });
+
   it('foretells what a reload does to the connections, and whether the servers have the keys (long)', async () => {
     lab = await new JoinedLab().begin();
     const connections = await lab.connect(6);

@@ -51,7 +51,7 @@ function searchFor(balancer: Balancer, { service, servers }: SlottedService): Se
 }
 
 function judgeRandomCids({ learnCids }: Service, search: Search): Outcome {
-  if (search === 'works') return ok('it has no "sid", so the search finds it for a client that migrates');
+  if (search === 'works') return ok('a client that changes its network finds it again, by the search');
   if (search === 'needless')
     return skip('it has no "sid", and as the only server it needs none for clients that migrate');
   const survives = learnCids

@@ -148,7 +148,7 @@ function checkAddressesAnswer({ config, addresses, egresses, devices }: HostView
       ([address, { name, device }]) =>
         new Finding(
           `service ${name} listens on ${address}, which is on the subnet of ${device} but not an address of this host${others}`,
-          `Unless a router or a failover daemon brings it here, run: ${addAddressCommand(address, device)}`,
+          `That is normal on a standby, or if a router brings the address here. Otherwise run: ${addAddressCommand(address, device)}`,
         ),
     );
 }

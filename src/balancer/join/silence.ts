@@ -34,10 +34,11 @@ export function explainSilence(
   { tunnel: { port } }: Service,
 ): { cause: string; remedy: string } {
   const allow = `Allow UDP port ${port} both ways between the balancers and the servers`;
+  const join = 'run there: quiclb-xdp join, or systemctl reload-or-restart quiclb-xdp-join';
   const explanations: Record<Silence, [cause: string, remedy: string]> = {
-    not_joined: ['has not joined', 'On it, with this conf.json, run: quiclb-xdp join'],
-    unknown_service: ['has joined, but not this service', 'On it, with this conf.json, run: quiclb-xdp join'],
-    wrong_key: ['has another "tunnel" key', 'Copy the key to it, and run there: quiclb-xdp join'],
+    not_joined: ['has not joined', `Give it this conf.json, and ${join}`],
+    unknown_service: ['has joined, but not this service', `Give it this conf.json, and ${join}`],
+    wrong_key: ['has another "tunnel" key', `Give it this balancer's key, and ${join}`],
     firewall: [`is behind a firewall that refuses UDP port ${port}`, `${allow}.`],
     unreachable: ['cannot be reached', 'Check its address, and that it is up.'],
     no_answer: [

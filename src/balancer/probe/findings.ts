@@ -138,7 +138,7 @@ const ERRORS = new Map([
   [0x02, 'it takes no new connections'],
   [0x0b, 'invalid token'],
   [CRYPTO_ERROR + 40, 'TLS handshake failure; check "server_name" and "alpn"'],
-  [CRYPTO_ERROR + 80, 'TLS internal error; it may have no certificate for "server_name"'],
+  [CRYPTO_ERROR + 80, 'TLS internal error; it may need another "server_name", as Caddy does'],
   [CRYPTO_ERROR + 112, 'it does not know the "server_name"'],
   [CRYPTO_ERROR + 120, 'it speaks no protocol in "alpn"'],
 ]);

@@ -115,7 +115,22 @@ async function countOpen(joined: Joined, { idleMs = Infinity }: Wait): Promise<n
 
 export async function show(json = false): Promise<void> {
   const status = await whileJoined(joinStatus);
-  console.log(json ? JSON.stringify(status, null, 2) : statusText(status));
+  if (json) return console.log(JSON.stringify(status, null, 2));
+  console.log(statusText(status));
+  warnOfSilence(status);
+}
+
+function warnOfSilence({ services, packets }: JoinStatus): void {
+  const unheard = services.filter(({ balancers }) =>
+    balancers.every(({ silent_ms }) => silent_ms >= GONE_MS),
+  );
+  if (unheard.length === 0) return;
+  const [names, [{ tunnel_port }]] = [unheard.map(({ name }) => name), unheard];
+  const remedy =
+    packets.dropped_bad_tag > 0
+      ? "Some packets have had another key, so compare this host's key with the balancers'."
+      : `Check that their agents run, and that UDP port ${tunnel_port} is open.`;
+  warn(printable(`no balancer of ${listed(names, 'or')} has been heard lately. ${remedy}`));
 }
 
 function statusText({ interface: name, drained, services, packets }: JoinStatus): string {
