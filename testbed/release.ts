@@ -6,8 +6,8 @@ import { projectRoot } from './project.js';
 
 /** Every release, oldest first, with the version of the state that its balancer keeps in the kernel. */
 export const RELEASES = [
-  { commit: '4383b16', stateVersion: 1 },
-  { commit: '6cc1f33', stateVersion: 2 },
+  { commit: '4383b16', version: '0.1.0', stateVersion: 1 },
+  { commit: '6cc1f33', version: '0.2.0', stateVersion: 2 },
 ] as const;
 
 /** The commit of the last release. */

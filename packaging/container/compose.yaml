@@ -4,7 +4,7 @@ name: quiclb-xdp
 
 services:
   balancer:
-    image: quiclb-xdp:0.2.0
+    image: quiclb-xdp:0.3.0
     command: [attach, '${IFACE:-eth0}']
     network_mode: host
     cap_drop: [ALL]

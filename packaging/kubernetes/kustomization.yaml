@@ -14,7 +14,7 @@ images:
   - name: quiclb-xdp
     # Where you have pushed the image of packaging/container/build.sh.
     newName: quiclb-xdp
-    newTag: 0.2.0
+    newTag: 0.3.0
 
 configMapGenerator:
   - name: controller

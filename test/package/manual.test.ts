@@ -4,6 +4,7 @@ import { existsSync, readFileSync } from 'node:fs';
 import { allCommands } from '../../scripts/reference/commands.js';
 import { generatedFiles } from '../../scripts/reference/files.js';
 import { projectRoot } from '../../testbed/project.js';
+import { RELEASES } from '../../testbed/release.js';
 import { helpOf, matches, optionsIn } from '../support/help.js';
 import { deadLinks, pagesIn } from './links.js';
 
@@ -12,6 +13,14 @@ const read = (path: string): string => readFileSync(projectRoot + path, 'utf8');
 describe('the manual', () => {
   it('and the JSON Schema are current (npm run reference writes them)', async () => {
     for (const [path, text] of await generatedFiles()) assert.equal(read(path), text, path);
+  });
+
+  it('and the images name the version of the package, which no earlier release has', () => {
+    const { version } = JSON.parse(read('package.json'));
+    assert.ok(RELEASES.every((release) => release.version !== version));
+    assert.ok(read('CHANGELOG.md').includes(`\n## ${version}\n`));
+    assert.ok(read('packaging/container/compose.yaml').includes(`image: quiclb-xdp:${version}\n`));
+    assert.ok(read('packaging/kubernetes/kustomization.yaml').includes(`newTag: ${version}\n`));
   });
 
   it('has the options that --help has, for a command and for a subcommand', async () => {
