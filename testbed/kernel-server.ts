@@ -19,7 +19,7 @@ export class KernelServer {
   readonly programs: Programs;
   private readonly maps: Map<string, BpfMap>;
 
-  /** It is the service's first server. */
+  /** It is the service's first server that has one of these addresses. */
   constructor(settings: object, addresses: Pair, tableSize = 65536) {
     const { config } = parseConfig(JSON.stringify({ table_size: tableSize, services: [settings] }));
     const [only] = config.services;
@@ -32,7 +32,8 @@ export class KernelServer {
       tentative: false,
     }));
     const host = { links: [link], addresses: own, defaultRoutes: [] };
-    const { plan } = planJoin([{ service: only, server: only.servers[0] }], config.tableSize, host);
+    const server = only.servers.find(({ address }) => Object.values(addresses).includes(address))!;
+    const { plan } = planJoin([{ service: only, server }], config.tableSize, host);
     this.programs = loadJoin(plan, new Map([[only.name, only.tunnel.keys ?? []]]), link);
     this.maps = openMaps(this.programs.ingress);
   }

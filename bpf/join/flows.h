@@ -217,7 +217,7 @@ GLOBAL int begin_flow(struct __sk_buff *skb, __u32 state)
 	flow->is_tcp = p->is_tcp;
 	flow->state = state;
 	flow->splice_stage = SPLICE_NONE;
-	flow->quic = (struct quic_flow){ .cid = p->cid, .cid_since = time, .trusts_first_answer = trusts };
+	flow->quic = (struct quic_flow){ .cid = p->cid, .cid_since = time, .began = time, .trusts_first_answer = trusts };
 	bpf_spin_unlock(&set->lock);
 	return 0;
 }

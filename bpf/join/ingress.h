@@ -2,6 +2,7 @@
 #pragma once
 
 #include "join/balancers.h"
+#include "join/doubt.h"
 #include "join/report.h"
 #include "join/tcp.h"
 #include "join/too_big.h"
@@ -93,12 +94,15 @@ GLOBAL int take_or_return(struct __sk_buff *skb)
 	/* Other UDP must never reach two applications. */
 	if (kind == JOIN_OFFER && ownership == NOT_MINE)
 		return p->is_tcp || !speaks_quic(p) ? drop(DROPPED_NOT_OWNER) : give_to_stack(skb, FLOW_OFFERED);
-	p->header.flags = speaks_quic(p) ? JOIN_SPEAKS_QUIC : 0;
+
+	__u32 rival = p->header.flags >> JOIN_DOUBT_SHIFT, rank = ownership == PERHAPS_MINE ? rank_doubt() : 0;
+
+	p->header.flags = (speaks_quic(p) ? JOIN_SPEAKS_QUIC : 0) | (rank > rival ? rank : rival) << JOIN_DOUBT_SHIFT;
 	if (kind == JOIN_OFFER || (kind == JOIN_ASK && ownership == MINE))
 		return send_back(skb, JOIN_CLAIM, ANSWERED_MINE);
 	if (ownership == MINE)
 		return give_to_stack(skb, state);
-	return ownership == NOT_MINE ? send_back(skb, JOIN_RETURN, ANSWERED_NOT_MINE) : send_back(skb, JOIN_DOUBT, ANSWERED_PERHAPS_MINE);
+	return rank > rival ? send_back(skb, JOIN_DOUBT, ANSWERED_PERHAPS_MINE) : send_back(skb, JOIN_RETURN, ANSWERED_NOT_MINE);
 }
 
 /* Returns flags for what would keep this listener's clients from the application, as no ICMP error would report it. */

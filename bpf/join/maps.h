@@ -100,6 +100,7 @@ struct way_back {
 struct quic_flow {
 	__u32 cid; /* a digest of the one that the client is known, or expected, to use */
 	__u32 cid_since; /* when that was noted, or last filed in `cids` */
+	__u32 began; /* when the flow did, or its latest handshake was answered */
 	__u16 first_ending; /* OFFERED, TAKEN and SWITCHED: see lib/owner.h */
 	__u8 trusts_first_answer;
 };

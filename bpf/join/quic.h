@@ -188,7 +188,7 @@ GLOBAL int follow_client_datagram(struct __sk_buff *skb, __u32 state)
 	} else if (awaits_proof && state == FLOW_TAKEN && flow->quic.cid && !has_cid) {
 		keep_early_cid(p, flow);
 		flow->state = FLOW_SWITCHED;
-		flow->quic = (struct quic_flow){ .cid = p->cid, .cid_since = now() };
+		flow->quic = (struct quic_flow){ .cid = p->cid, .cid_since = now(), .began = flow->quic.began };
 	} else if (flow->state == FLOW_ESTABLISHED && state != FLOW_OPENED) {
 		/* Filing it again keeps a CID that is in use from being the map's oldest. */
 		if (!has_cid || ticks_since(flow->quic.cid_since) > milliseconds(10000))
@@ -219,6 +219,7 @@ INLINE void follow_handshake(struct __sk_buff *skb, const struct packet *p, stru
 	bool was_answered = flow->state == FLOW_ANSWERED;
 	__u8 length;
 
+	flow->quic.began = now();
 	if (!is_proven(flow))
 		flow->state = FLOW_ANSWERED;
 

@@ -23,7 +23,7 @@ enum join_kind {
 	/* To a balancer's XDP program. */
 	JOIN_REPLY = 0xd0,
 	JOIN_RETURN, /* it is not mine */
-	JOIN_DOUBT, /* I know its 4-tuple and not its CID, so it is mine unless another server claims it */
+	JOIN_DOUBT, /* I know its 4-tuple and not its CID, so it is mine unless another server claims it or outranks me */
 	JOIN_CLAIM,
 	JOIN_CLOSED, /* it would begin a connection, and my application has stopped listening */
 	JOIN_REPLY_FRAGMENT, /* of UDP, the first or a later one. `port` is the service's, and the client's counts as 0 */
@@ -44,19 +44,23 @@ INLINE bool is_for_balancer(__u8 kind)
 	return (kind & 0xf0) == JOIN_REPLY;
 }
 
+/* Only the first three go with a client's packet, whose other five bits are the rank of the doubter (bpf/join/doubt.h). */
 enum join_flag {
-	JOIN_DRAINED = 1 << 0, /* in a report, the server says so; in a heartbeat, the balancer has heard so */
-	JOIN_SPEAKS_QUIC = 1 << 1, /* from a server, whose application has answered an Initial */
-	JOIN_NEVER_RESETS = 1 << 2, /* in an offer: the application sends no stateless resets, so its first answer is proof */
-	JOIN_LACKS_ADDRESS = 1 << 3, /* with a list: the server has no address in the family that was asked about */
-	JOIN_UDP_CLOSED = 1 << 4, /* with a list: no application listens on UDP there */
-	JOIN_SPLICED = 1 << 5, /* with a SYN: its client has had a cookie, which is in the acknowledgement field */
+	JOIN_SPEAKS_QUIC = 1 << 0, /* from a server, whose application has answered an Initial */
+	JOIN_NEVER_RESETS = 1 << 1, /* in an offer: the application sends no stateless resets, so its first answer is proof */
+	JOIN_SPLICED = 1 << 2, /* with a SYN: its client has had a cookie, which is in the acknowledgement field */
+	JOIN_DRAINED = 1 << 3, /* in a report, the server says so; in a heartbeat, the balancer has heard so */
+	JOIN_LACKS_ADDRESS = 1 << 4, /* with a list: the server has no address in the family that was asked about */
+	JOIN_UDP_CLOSED = 1 << 5, /* with a list: no application listens on UDP there */
 };
+
+#define JOIN_DOUBT_SHIFT 3
+#define JOIN_HIGHEST_DOUBT (0xff >> JOIN_DOUBT_SHIFT)
 
 struct join_header {
 	__u8 kind;
 	__u8 asked; /* the balancer's note of the servers that have returned this packet */
-	__u8 doubter; /* and of the first that has doubted */
+	__u8 doubter; /* and of the one whose doubt ranks highest */
 	__u8 flags;
 	__u16 server; /* the balancer's number for it; 0 in a reply to another balancer than the flow came by */
 	__be16 port; /* on which the server's application listens */

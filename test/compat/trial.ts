@@ -60,8 +60,8 @@ export async function trial(rig: Rig, client: Client, feature: Feature, home: Ba
       balancerRetries: after.retries - before.retries,
     });
 
-    // A search asks every server.
-    if (action === 'migrate' && !rig.server.routableCids) return;
+    // A search asks every server. It follows a rebinding too, if only the client has shown its CID, as curl's later ones.
+    if (moves && !rig.server.routableCids && rig.setup.forward !== 'l2') return;
     const reached = rig.backends.filter((_, index) => after.received[index] > before.received[index]);
     const names = (backends: Backend[]): string => backends.map(({ name }) => name).join(' and ');
     const expected = names(roams ? rig.backends : [home]);

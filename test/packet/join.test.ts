@@ -15,7 +15,7 @@ import {
   type Datagram,
 } from '../../testbed/frames.js';
 import { headerOf, KEY, KIND, SERVER_PORT, tagOf, unwrap, wrap } from '../../testbed/join-frames.js';
-import type { KernelServer } from '../../testbed/kernel-server.js';
+import { KernelServer } from '../../testbed/kernel-server.js';
 import { OWN_ADDRESS } from '../../testbed/kernel-balancer.js';
 import { until } from '../../testbed/process.js';
 import { ACK, mssOption, parseTcp, SYN, tcpPacket } from '../../testbed/tcp-frames.js';
@@ -448,6 +448,42 @@ describe('join', function () {
     });
   });
 
+  it("gives a new CID to the server of its socket's latest handshake, whichever is asked first", async () => {
+    const settings = joinService(4, 2);
+    const lb = load(settings);
+    const pool = [1, 2].map(
+      (n) => new KernelServer(settings, { 4: serverAddress(4, n), 6: serverAddress(6, n) }),
+    );
+    servers.push(...pool);
+    const socket = fromClient(initial(unroutableCid(0)));
+
+    function shakeHands(index: number, cid: Buffer): void {
+      const destination = serverAddress(4, index + 1);
+      const send = (kind: number, payload: Buffer) =>
+        pool[index].receive(wrap({ ...unwrap(toServer(kind, { ...socket, payload })), destination }));
+      send(KIND.open, socket.payload);
+      pool[index].send(udpPacket(answer({ ...local(socket), destination }, initial(Buffer.alloc(0), cid))));
+      assert.equal(send(KIND.deliver, shortHeader(cid)).outcome, 'taken_from_clients');
+    }
+
+    function takerOf(cid: Buffer): number {
+      for (let sent = lb.send({ ...socket, payload: shortHeader(cid) }); ;) {
+        const index = lb.serverOf(sent) === serverAddress(4, 1) ? 0 : 1;
+        const { outcome, frame: back } = pool[index].receive(sent.frame);
+        if (outcome === 'taken_from_clients') return index;
+        assert.match(outcome, /^answered_/);
+        sent = lb.run(frame(back.subarray(14)));
+      }
+    }
+
+    shakeHands(1, unroutableCid(1));
+    for (const index of [0, 1]) {
+      await sleep(2200);
+      shakeHands(index, unroutableCid(2 + index));
+      assert.equal(takerOf(unroutableCid(10 + index)), index);
+    }
+  });
+
   it("keeps the length of its program's CIDs when that refuses a connection under the client's", () => {
     const { server } = pair();
     const real = establish(server, unroutableCid(1));
@@ -498,9 +534,9 @@ describe('join', function () {
     }
 
     for (const place of [2, 9]) {
-      it(`goes to the server in place ${place}, if that is the first to doubt, or claims it`, () => {
+      it(`goes to the server in place ${place}, if that is the last to doubt, or claims it`, () => {
         const lb = load(joinService(4, 12));
-        const doubted = travel(lb, (at) => (at >= place ? KIND.doubt : KIND.return));
+        const doubted = travel(lb, (at) => (at <= place ? KIND.doubt : KIND.return));
         const owner = lb.serverOf(doubted[place]);
         assert.deepEqual([doubted.length, lb.serverOf(doubted.at(-1))], [13, owner]);
 

@@ -73,7 +73,7 @@ GLOBAL int cross_off(__u64 candidate)
 
 	if (!p)
 		return false;
-	if (slot == p->returned.server && p->returned.kind == JOIN_DOUBT && !p->tunnel.doubter)
+	if (slot == p->returned.server && p->returned.kind == JOIN_DOUBT)
 		p->tunnel.doubter = candidate + 1;
 	if (slot == p->returned.server || !slot)
 		p->tunnel.asked |= 1 << (candidate & 7);
@@ -164,7 +164,8 @@ GLOBAL int give_next_chance(void)
 
 	p->tunnel.asked = p->returned.asked;
 	p->tunnel.doubter = p->returned.doubter;
-	if (p->returned.asked & ROLL_CALL && p->returned.kind == JOIN_DOUBT && !p->tunnel.doubter)
+	p->tunnel.flags |= p->returned.flags & JOIN_HIGHEST_DOUBT << JOIN_DOUBT_SHIFT;
+	if (p->returned.asked & ROLL_CALL && p->returned.kind == JOIN_DOUBT)
 		p->tunnel.doubter = CANDIDATES + p->returned.asked - ROLL_CALL;
 
 	bool is_cut_short = has_lost_chance(p->returned.asked);

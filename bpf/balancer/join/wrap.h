@@ -25,7 +25,7 @@ INLINE bool wrap_for_join(struct xdp_md *ctx, struct packet *p, const struct ser
 	const struct join_claims claims = { header, &server->source, &p->in.tuple, is_tcp(p) };
 
 	write_outer_headers(at, &ends, ipv6, p->in.traffic_class, p->ip_length);
-	*(__u64 *)header = p->tunnel.kind | p->tunnel.asked << 8 | p->tunnel.doubter << 16 | p->tunnel.flags << 24 | (__u64)(__u16)p->server << 32 |
+	*(__u64 *)header = p->tunnel.kind | p->tunnel.asked << 8 | p->tunnel.doubter << 16 | (__u32)p->tunnel.flags << 24 | (__u64)(__u16)p->server << 32 |
 			   (__u64)(server->port ?: p->in.tuple.destination_port) << 48;
 	header->echo = echo_of(p);
 	header->tag = join_tag(service->join.keys.words[0], claims, p->in.ipv6, ipv6);
