@@ -3,6 +3,9 @@
  * ended unseen. Each ranks its own doubt, and the highest rank gets the packet.
  *
  * A recent handshake ranks highest, because clients mostly change their CID straight after one. Next comes recent use.
+ *
+ * A server also doubts if it knows only a short CID, as Caddy's are, and not the 4-tuple. Its client may have met a NAT
+ * rebinding, or another server may have drawn the same CID. That yields to a flow which is in use, and not to an idle one.
  */
 #pragma once
 
@@ -12,6 +15,7 @@
 #define RANKS_BY_USE 18
 #define RANKS_BY_HANDSHAKE 8
 #define FINEST_RANK_MS 16
+#define IN_USE_MS 2500
 
 /* Returns `ranks` for an age below FINEST_RANK_MS, and one less each time that the age doubles, down to 0. */
 GLOBAL __u32 rank_by_age(__u32 ticks, __u32 ranks)
@@ -24,14 +28,14 @@ GLOBAL __u32 rank_by_age(__u32 ticks, __u32 ranks)
 	return 0;
 }
 
-/* For p->flow. At least 1, and at most JOIN_HIGHEST_DOUBT. */
+/* For p->flow, or else for the CID. At least 1, and at most JOIN_HIGHEST_DOUBT. */
 GLOBAL __u32 rank_doubt(void)
 {
 	const struct packet *p = current_packet();
 	const struct flow *flow = p ? flow_at(p->flow) : NULL;
 
 	if (!flow)
-		return 1;
+		return 1 + rank_by_age(milliseconds(IN_USE_MS), RANKS_BY_USE);
 
 	__u32 by_handshake = rank_by_age(now() - flow->quic.began, RANKS_BY_HANDSHAKE);
 

@@ -125,7 +125,7 @@ GLOBAL int judge_datagram(void)
 	if (has_answered && (flow->quic.cid == (__u32)p->cid || !p->cid_length))
 		return MINE;
 	if (p->cid_length && bpf_map_lookup_elem(&cids, &p->cid))
-		return MINE;
+		return flow || p->cid_length >= UNIQUE_CID_LENGTH || p->header.kind == JOIN_OPEN ? MINE : PERHAPS_MINE;
 	if (has_answered && is_early_cid(p))
 		return MINE;
 

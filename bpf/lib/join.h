@@ -23,7 +23,7 @@ enum join_kind {
 	/* To a balancer's XDP program. */
 	JOIN_REPLY = 0xd0,
 	JOIN_RETURN, /* it is not mine */
-	JOIN_DOUBT, /* I know its 4-tuple and not its CID, so it is mine unless another server claims it or outranks me */
+	JOIN_DOUBT, /* I know its 4-tuple or its CID, so it is mine unless another server claims it or outranks me */
 	JOIN_CLAIM,
 	JOIN_CLOSED, /* it would begin a connection, and my application has stopped listening */
 	JOIN_REPLY_FRAGMENT, /* of UDP, the first or a later one. `port` is the service's, and the client's counts as 0 */

@@ -27,3 +27,6 @@ INLINE enum long_header_type long_header_type(__u64 start)
 		return type;
 	return version == QUIC_V2 ? (type + 3) & 3 : TYPE_UNKNOWN;
 }
+
+/* Servers draw their CIDs without asking each other, and shorter ones than this do collide. */
+#define UNIQUE_CID_LENGTH 8

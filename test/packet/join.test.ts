@@ -448,16 +448,19 @@ describe('join', function () {
     });
   });
 
-  it("gives a new CID to the server of its socket's latest handshake, whichever is asked first", async () => {
-    const settings = joinService(4, 2);
-    const lb = load(settings);
-    const pool = [1, 2].map(
-      (n) => new KernelServer(settings, { 4: serverAddress(4, n), 6: serverAddress(6, n) }),
-    );
-    servers.push(...pool);
-    const socket = fromClient(initial(unroutableCid(0)));
+  describe('a packet that two servers may own', () => {
+    let lb, pool: KernelServer[];
+    beforeEach(() => {
+      const settings = joinService(4, 2);
+      lb = load(settings);
+      pool = [1, 2].map(
+        (n) => new KernelServer(settings, { 4: serverAddress(4, n), 6: serverAddress(6, n) }),
+      );
+      servers.push(...pool);
+    });
+    const newSocket = () => fromClient(initial(unroutableCid(0)));
 
-    function shakeHands(index: number, cid: Buffer): void {
+    function shakeHands(socket: Datagram, index: number, cid: Buffer): void {
       const destination = serverAddress(4, index + 1);
       const send = (kind: number, payload: Buffer) =>
         pool[index].receive(wrap({ ...unwrap(toServer(kind, { ...socket, payload })), destination }));
@@ -466,7 +469,7 @@ describe('join', function () {
       assert.equal(send(KIND.deliver, shortHeader(cid)).outcome, 'taken_from_clients');
     }
 
-    function takerOf(cid: Buffer): number {
+    function takerOf(socket: Datagram, cid: Buffer): number {
       for (let sent = lb.send({ ...socket, payload: shortHeader(cid) }); ;) {
         const index = lb.serverOf(sent) === serverAddress(4, 1) ? 0 : 1;
         const { outcome, frame: back } = pool[index].receive(sent.frame);
@@ -476,12 +479,23 @@ describe('join', function () {
       }
     }
 
-    shakeHands(1, unroutableCid(1));
-    for (const index of [0, 1]) {
-      await sleep(2200);
-      shakeHands(index, unroutableCid(2 + index));
-      assert.equal(takerOf(unroutableCid(10 + index)), index);
-    }
+    it("goes to the server of its socket's latest handshake, whichever is asked first", async () => {
+      const socket = newSocket();
+      shakeHands(socket, 1, unroutableCid(1));
+      for (const index of [0, 1]) {
+        await sleep(2200);
+        shakeHands(socket, index, unroutableCid(2 + index));
+        assert.equal(takerOf(socket, unroutableCid(10 + index)), index);
+      }
+    });
+
+    it('goes to the server that has its short CID, unless another has its 4-tuple in use', () => {
+      const [rebound, switching, cid] = [newSocket(), newSocket(), Buffer.from('c1d1c1d1', 'hex')];
+      shakeHands(newSocket(), 0, cid);
+      assert.equal(takerOf(rebound, cid), 0);
+      shakeHands(switching, 1, Buffer.from('c2d2c2d2', 'hex'));
+      assert.equal(takerOf(switching, cid), 1);
+    });
   });
 
   it("keeps the length of its program's CIDs when that refuses a connection under the client's", () => {

@@ -9,9 +9,6 @@
 #include "balancer/quic/handshake.h"
 #include "balancer/quic/sid.h"
 
-/* Servers draw their CIDs without asking each other, and shorter ones than this do collide. */
-#define UNIQUE_CID_LENGTH 8
-
 INLINE __u32 route_by_learned_cid(struct packet *p)
 {
 	const struct recalled_socket *socket = &p->socket;
