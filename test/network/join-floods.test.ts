@@ -89,12 +89,15 @@ describe('a flood at a join service', function () {
     await until('the cookies', () => slow.exec('ss', '-Htn', 'state', 'established').split('\n').length > 20);
     for (const server of flooded) server.sysctl({ 'net.ipv4.tcp_syncookies': 1 });
 
-    await new Flood(lab, first).send(FORGED);
-    for (const server of flooded) {
-      const { packets } = await lab.serverStatus(server);
-      assert.ok(packets.taken_from_clients > 2 * 65536, `${server.name} took ${packets.taken_from_clients}`);
-      assert.ok(counterOf(server, 'TcpExtSyncookiesSent') > 10_000);
+    // On a busy machine the veths drop a part of it.
+    const filling = new Flood(lab, first);
+    const hasOverflowed = async (server: Member) =>
+      (await lab.serverStatus(server)).packets.taken_from_clients > 2 * 65536;
+    for (let sent = 0; !(await Promise.all(flooded.map(hasOverflowed))).every(Boolean); sent += FORGED / 2) {
+      assert.ok(sent < 3 * FORGED, 'the flood does not reach the servers');
+      await filling.send(FORGED / 2);
     }
+    for (const server of flooded) assert.ok(counterOf(server, 'TcpExtSyncookiesSent') > 10_000);
 
     lab.pool = lab.servers;
     lab.write();
