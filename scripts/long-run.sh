@@ -85,8 +85,8 @@ define() {
     'docs/guide.md on five new machines; then migrations, a failover, an upgrade and a power cut' \
     'mocha --exit test/guide/guide.ts "$@"'
   define 'recipes' 'test guide' \
-    'Each recipe of docs/tasks as written, on five new machines' \
-    'mocha --exit test/guide/recipes.ts "$@"'
+    'Each recipe of docs/tasks as written, on five new machines or in a cluster' \
+    'mocha --exit test/guide/recipes.ts test/kubernetes/recipe.ts "$@"'
   define 'packages' packages \
     'Each .deb passes lintian, one installs in a bare Debian 12 and 13, and the image carries a download' \
     'mocha --exit test/package/deb.ts test/package/container.ts "$@"'

@@ -111,6 +111,15 @@ export class ControlPlane {
     return this.spawn('kubectl', flags, ...args).succeeded();
   }
 
+  /** Runs a script with an administrator's kubectl, in the test's folder. */
+  shell(script: string): Promise<Outcome> {
+    const { folder } = this.net;
+    const env = { PATH: `${this.programs}:${process.env.PATH}`, KUBECONFIG: this.adminConfig, HOME: folder };
+    return this.host
+      .spawn('sh', ['-ec', `cd\n${script}`], { env: { ...env, no_proxy: '*', NO_PROXY: '*' } })
+      .succeeded();
+  }
+
   /** The path of a kubeconfig with the rights of a service account, and no others. */
   async kubeconfigOf(namespace: string, account: string): Promise<string> {
     const { status } = await this.create(
