@@ -3,6 +3,13 @@
 
 #include "balancer/parse/offload.h"
 
+INLINE bool agent_runs(void)
+{
+	const struct runtime *live = lookup(&runtime, 0);
+
+	return live && bpf_ktime_get_ns() < live->agent_deadline;
+}
+
 /* The first of this queue's sockets. Under a bond in native mode, the interface is the bond's port. */
 INLINE const __u32 *first_socket(const struct xdp_md *ctx)
 {
@@ -14,10 +21,9 @@ INLINE const __u32 *first_socket(const struct xdp_md *ctx)
 /* A socket leaves the map when its process dies; the deadline catches a process that hangs. */
 GLOBAL int agent_listens(struct xdp_md *ctx)
 {
-	const struct runtime *live = lookup(&runtime, 0);
 	const __u32 *socket = first_socket(ctx);
 
-	return live && socket && bpf_map_lookup_elem(&agent_sockets, socket) && bpf_ktime_get_ns() < live->agent_deadline;
+	return socket && bpf_map_lookup_elem(&agent_sockets, socket) && agent_runs();
 }
 
 /* The frame comes back from the agent without the kernel's note that the checksum is unfinished. */

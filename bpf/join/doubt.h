@@ -15,7 +15,6 @@
 #define RANKS_BY_USE 18
 #define RANKS_BY_HANDSHAKE 8
 #define FINEST_RANK_MS 16
-#define IN_USE_MS 2500
 
 /* Returns `ranks` for an age below FINEST_RANK_MS, and one less each time that the age doubles, down to 0. */
 GLOBAL __u32 rank_by_age(__u32 ticks, __u32 ranks)
@@ -35,7 +34,7 @@ GLOBAL __u32 rank_doubt(void)
 	const struct flow *flow = p ? flow_at(p->flow) : NULL;
 
 	if (!flow)
-		return 1 + rank_by_age(milliseconds(IN_USE_MS), RANKS_BY_USE);
+		return JOIN_FIRM_DOUBT;
 
 	__u32 by_handshake = rank_by_age(now() - flow->quic.began, RANKS_BY_HANDSHAKE);
 

@@ -90,13 +90,11 @@ GLOBAL int take_or_return(struct __sk_buff *skb)
 		return give_to_stack(skb, state);
 
 	enum ownership ownership = p->is_tcp ? judge_segment(skb) : judge_datagram();
-
-	/* Other UDP must never reach two applications. */
-	if (kind == JOIN_OFFER && ownership == NOT_MINE)
-		return p->is_tcp || !speaks_quic(p) ? drop(DROPPED_NOT_OWNER) : give_to_stack(skb, FLOW_OFFERED);
-
 	__u32 rival = p->header.flags >> JOIN_DOUBT_SHIFT, rank = ownership == PERHAPS_MINE ? rank_doubt() : 0;
 
+	/* Other UDP must never reach two applications. */
+	if (kind == JOIN_OFFER && ownership != MINE && rank < JOIN_FIRM_DOUBT)
+		return p->is_tcp || !speaks_quic(p) ? drop(DROPPED_NOT_OWNER) : give_to_stack(skb, FLOW_OFFERED);
 	p->header.flags = (speaks_quic(p) ? JOIN_SPEAKS_QUIC : 0) | (rank > rival ? rank : rival) << JOIN_DOUBT_SHIFT;
 	if (kind == JOIN_OFFER || (kind == JOIN_ASK && ownership == MINE))
 		return send_back(skb, JOIN_CLAIM, ANSWERED_MINE);

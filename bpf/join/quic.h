@@ -174,9 +174,7 @@ GLOBAL int follow_client_datagram(struct __sk_buff *skb, __u32 state)
 	if (flow && flow->state == FLOW_OFFERED && state == FLOW_OFFERED && !has_cid && ticks_since(flow->quic.cid_since) < milliseconds(1000))
 		return false;
 
-	bool is_idle = flow && flow->state == FLOW_OPENED && state == FLOW_OFFERED;
-
-	if (!flow || is_idle || (is_on_trial(flow) && (flow->state != state || !has_cid)))
+	if (!flow || (is_on_trial(flow) ? flow->state != state || !has_cid : state == FLOW_OFFERED))
 		return begin_flow(skb, state), true;
 
 	bool awaits_proof = flow->state == FLOW_ANSWERED || flow->state == FLOW_SWITCHED;

@@ -57,6 +57,9 @@ enum join_flag {
 #define JOIN_DOUBT_SHIFT 3
 #define JOIN_HIGHEST_DOUBT (0xff >> JOIN_DOUBT_SHIFT)
 
+/* That of a flow which was used two to four seconds ago. A lower rank yields to the search, as the port may have a new client. */
+#define JOIN_FIRM_DOUBT 11
+
 struct join_header {
 	__u8 kind;
 	__u8 asked; /* the balancer's note of the servers that have returned this packet */

@@ -86,6 +86,25 @@ describe('a fleet of balancers with joined servers', function () {
     assert.equal(lab.strays, 0);
   });
 
+  it("finds a connection that migrates onto a quiet one's port, and one that is quiet and changes its CID", async () => {
+    lab = await new JoinedLab().begin();
+    const open = () => new QuicConnection(lab.client, 4).open();
+    const [quiet, rotating] = [await open(), await open()];
+    const moving = await until('a connection to the other server', async () => {
+      const connection = await open();
+      return connection.server !== quiet.server && connection;
+    });
+    await sleep(4500);
+    for (const connection of [moving, rotating]) {
+      connection.cid = randomBytes(connection.cid.length);
+      lab.programs
+        .find(({ host }) => host.name === connection.server)!
+        .cids.add(connection.cid.toString('hex'));
+    }
+    moving.socket = quiet.socket;
+    await askAll([moving, rotating]);
+  });
+
   it("brings the answers to a search's offers to a client on the link, with no gateway", async () => {
     lab = new JoinedLab({ sourceCheck: false });
     const client = lab.addClient('near', { onLan: 77 });

@@ -139,6 +139,12 @@ GLOBAL int call_roll(void)
 	return NEEDS_SEARCH;
 }
 
+INLINE bool yields_to_search(const struct packet *p, const struct service *service)
+{
+	return enabled(FEATURE_SEARCH) && service->search_budget && !p->long_header &&
+	       p->tunnel.flags >> JOIN_DOUBT_SHIFT < JOIN_FIRM_DOUBT && agent_runs();
+}
+
 /* After choose_joined_server(). Returns CONTINUE if the packet is to be forwarded, or NEEDS_SEARCH. */
 GLOBAL int give_next_chance(void)
 {
@@ -174,7 +180,7 @@ GLOBAL int give_next_chance(void)
 		return CONTINUE;
 	if (!is_cut_short && p->tunnel.asked & ROLL_CALL && call_roll() == CONTINUE)
 		return CONTINUE;
-	if (p->tunnel.doubter)
+	if (p->tunnel.doubter && (is_cut_short || !yields_to_search(p, service)))
 		return send_as(p, JOIN_TAKE, candidate_server(p->tunnel.doubter - 1), FORWARD_FLOW);
 	if (seeks_listener(p))
 		return send_as(p, JOIN_TAKE, p->server, FORWARD_HASH);

@@ -30,14 +30,13 @@ GLOBAL int is_worth_asking(__u32 slot)
 {
 	const struct packet *p = current_packet();
 	const struct server_state *state = lookup(&server_states, slot);
-	const struct runtime *live = lookup(&runtime, 0);
 
-	if (!enabled(FEATURE_JOIN) || !p || !state || !live || !is_reachable(p, slot))
+	if (!enabled(FEATURE_JOIN) || !p || !state || !is_reachable(p, slot))
 		return false;
 	if (seeks_listener(p))
 		return availability_of(p, slot) == SERVER_ACCEPTS;
 	return state->questions.unanswered < UNANSWERED_QUESTIONS || !is_older_than(state->questions.first_at, ANSWER_MS) ||
-	       is_older_than(state->questions.last_at, RETRY_MS) || bpf_ktime_get_ns() < live->agent_deadline;
+	       is_older_than(state->questions.last_at, RETRY_MS) || agent_runs();
 }
 
 GLOBAL int ask(__u32 slot)

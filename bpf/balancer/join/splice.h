@@ -13,16 +13,11 @@
 GLOBAL int hold_returned(struct xdp_md *ctx)
 {
 	struct packet *p = current_packet();
-	struct ethhdr *eth = frame_start(ctx);
 
-	if (!enabled(FEATURE_SPLICE) || !p || (void *)(eth + 1) > frame_end(ctx) || p->returned.kind != JOIN_RETURN || p->returned.asked ||
+	if (!enabled(FEATURE_SPLICE) || !p || p->returned.kind != JOIN_RETURN || p->returned.asked ||
 	    is_answered(p->segment.acknowledgement - 1))
 		return CONTINUE;
-
-	/* The frame comes back from the agent on this link, untagged. For any other way to the client, see obey_agent(). */
-	__u64 hop = hop_word(&p->last_hop), neighbour = hop >> 48 == settings.link_slot << 12 ? hop : 0;
-
-	copy_mac(eth->h_source, (const __u8 *)&neighbour);
+	pose_as_from_neighbour(ctx, p);
 	return hold_for_agent(ctx);
 }
 
