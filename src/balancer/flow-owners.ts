@@ -3,7 +3,7 @@
 import { endpointsOf } from '../compile/listeners.js';
 import { tcpIdleMs, ticksOf } from '../compile/services.js';
 import type { SlottedServer, SlottedService } from '../compile/slots.js';
-import type { Endpoint, Protocol } from '../config/model.js';
+import type { Endpoint, Protocol, Service } from '../config/model.js';
 import { addressText } from '../config/values/address.js';
 import { portsOverlap } from '../config/values/ports.js';
 import { ticksPerSecond } from '../kernel/clock.js';
@@ -54,7 +54,9 @@ export class FlowOwners {
       return undefined;
     const heirs = this.byId.get(flows.serverId(id));
     const owner = heirs && (heirs.length === 1 ? heirs[0] : this.heirOf(flows.entry(id), heirs));
-    return owner && flows.isLive(id, owner.idleTicks[protocol]) ? owner : undefined;
+    return owner && usesFlows(owner.slotted.service, protocol) && flows.isLive(id, owner.idleTicks[protocol])
+      ? owner
+      : undefined;
   }
 
   clientOf(flow: Buffer): Endpoint {
@@ -72,6 +74,11 @@ export class FlowOwners {
     const destination = this.destinationOf(flow);
     return destination ? listeningTo(destination, heirs) : heirs[0];
   }
+}
+
+/** Under `join` only plain UDP does, in QUIC's table. Any other entry is left from an earlier forwarding mode. */
+function usesFlows({ forward, protocols }: Service, protocol: Protocol): boolean {
+  return forward !== 'join' || (protocol !== 'tcp' && protocols.includes('udp'));
 }
 
 /** An address that a service names wins over another's wildcard. */

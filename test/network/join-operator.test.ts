@@ -116,6 +116,8 @@ describe('operating joined servers', function () {
     await lab.onServer(lab.servers[0], '--remove').succeeded();
     await lab.connect(1);
     assert.match(await foretold({}), /web-1: it has not joined.*end up to 4 connections.*from nat to join/);
+    await lab.run('reload');
+    assert.doesNotMatch((await lab.run('connections', '--json')).stdout, /"nat_port": ?\d/);
   });
 
   it('withdraws its routes when the last server has drained itself (long)', async () => {

@@ -42,6 +42,8 @@ export function connections(balancer: Balancer, selection: FlowSelection): Itera
 
   return (function* () {
     for (const { owner, protocol, idleMs, stage, flow } of flows) {
+      // Its servers list the same flows.
+      if (owner.slotted.service.forward === 'join') continue;
       const destination = owners.destinationOf(flow);
       yield {
         client: destination ? formatEndpoint(owners.clientOf(flow)) : null,
