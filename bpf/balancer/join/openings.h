@@ -9,6 +9,8 @@
 #include "balancer/flow/servers.h"
 #include "balancer/maglev.h"
 
+#define OPENING_TICKS 16
+
 INLINE bool may_still_answer(const struct packet *p, __u32 slot)
 {
 	return slot_in_service(p, configured(p, &servers, slot)) && availability_of(p, slot) != SERVER_FAILED;
@@ -18,13 +20,14 @@ INLINE bool may_still_answer(const struct packet *p, __u32 slot)
 INLINE void keep_with_first_initial(struct packet *p, __u64 handshake_hash)
 {
 	struct opening *opening = lookup(&openings, scale(handshake_hash >> 32, OPENINGS));
-	__u32 time = now();
+	__u16 time = now() / OPENING_TICKS;
 
 	if (!opening)
 		return;
 
 	const struct opening first = *opening;
-	bool is_repeated = first.tag == (__u16)handshake_hash && time - first.time <= settings.tables[TABLE_HANDSHAKES].lifetime;
+	bool is_repeated = first.tag == (__u32)handshake_hash &&
+			   (__u16)(time - first.time) <= settings.tables[TABLE_HANDSHAKES].lifetime / OPENING_TICKS;
 
 	if (is_repeated && first.server == p->server)
 		return;

@@ -163,9 +163,9 @@ struct exception_row {
 
 /* See join/openings.h. */
 struct opening {
-	__u16 tag;
+	__u32 tag;
 	__u16 server; /* its slot */
-	__u32 time; /* in ticks */
+	__u16 time; /* in units of OPENING_TICKS */
 } __attribute__((aligned(8)));
 
 struct learned_cid {
