@@ -29,6 +29,8 @@ const CONVINCING_SILENCES = 3;
 const REPEAT_MS = 5000;
 /** Some stacks limit their resets, and never answer a whole burst. */
 const MEASUREMENTS = 3;
+/** Each draws 17 resets, and the socket's buffer holds only about 90. */
+const MEASUREMENTS_PER_TICK = 2;
 
 /** What is known of a server's probes. It outlasts a reload. */
 interface Progress {
@@ -117,10 +119,12 @@ export class Surveyor implements AgentPart {
       state.get('resets') !== resetsCode('seen') &&
       // Servers that may speak other UDP get a QUIC probe only if their health checks send them some anyway.
       (service.get('speaks_quic') !== 0 || slotted.service.health !== undefined);
+    let measured = 0;
     for (let seen = 0; seen < Math.min(subjects.length, PROBES_PER_TICK); seen++) {
       const subject = subjects[this.next++ % subjects.length];
       if (isDue(subject)) await this.probe(subject, now);
-      else if (subject.state.get('resets') === resetsCode('seen')) await this.measure(subject, now);
+      else if (measured < MEASUREMENTS_PER_TICK && subject.state.get('resets') === resetsCode('seen'))
+        measured += Number(await this.measure(subject, now));
     }
   }
 
@@ -148,20 +152,22 @@ export class Surveyor implements AgentPart {
     this.send(socket, subject, [...(speaksQuic ? [strayPacket()] : []), negotiationProbe(randomBytes(8))]);
   }
 
-  /** A joined server knows the length itself. */
-  private async measure(subject: Subject, now: number): Promise<void> {
+  /** Returns whether it has sent anything. A joined server knows the length itself. */
+  private async measure(subject: Subject, now: number): Promise<boolean> {
     const { slotted, endpoint, state, progress } = subject;
     const { measurements } = progress;
-    if (slotted.service.forward === 'join' || state.get('token_octets')) return;
+    if (slotted.service.forward === 'join' || state.get('token_octets')) return false;
     const result = measurements.at(-1)?.result;
-    if (result) return state.set('token_octets', result);
-    if (measurements.length === MEASUREMENTS || (measurements.length > 0 && now < progress.dueAt)) return;
+    if (result) state.set('token_octets', result);
+    const isWaiting = measurements.length > 0 && now < progress.dueAt;
+    if (result || isWaiting || measurements.length === MEASUREMENTS) return false;
     const socket = await this.socketFor(endpoint.address);
-    if (socket.getSendQueueCount() > MAX_QUEUED) return;
+    if (socket.getSendQueueCount() > MAX_QUEUED) return false;
     const measurement = new TokenOctets();
     measurements.push(measurement);
     progress.dueAt = now + REPEAT_MS;
     this.send(socket, subject, measurement.packets);
+    return true;
   }
 
   private send(socket: Socket, { slotted: { service }, server, endpoint }: Subject, packets: Buffer[]): void {
