@@ -77,6 +77,8 @@ class Kubelets {
     await sleep(PRE_STOP_MS);
     // The stop signal of nginx's image, on which it finishes its requests.
     await nginx.stop('SIGQUIT');
+    // nginx leaves its last data to the kernel. In a takeover that waits for a balancer, and a deleted pod would lose it.
+    await until("the pod's last data", () => pod.exec('ss', '-Htn', 'state', 'fin-wait-1') === '', 30_000);
     await this.cluster.removePod(pod);
   }
 }

@@ -4,7 +4,7 @@ import { randomBytes } from 'node:crypto';
 import { setImmediate as letOthersRun } from 'node:timers/promises';
 import { FAMILIES, FORGED_SOURCES, VIP } from '../../testbed/addresses.js';
 import { BATCH, BatchSocket } from '../../testbed/batch-socket.js';
-import { filter } from '../../testbed/filters.js';
+import { filter, queueBefore } from '../../testbed/filters.js';
 import { frame, longHeader, shortHeader, udpPacket } from '../../testbed/frames.js';
 import { LAB_TOOLS, type Member } from '../../testbed/lab.js';
 import { until } from '../../testbed/netns.js';
@@ -15,6 +15,8 @@ import { askAll, initialBody, JoinedLab, TcpConnection } from './joined.js';
 /** Half of these open a flow, which is three times what the tables of two servers hold. */
 const FORGED = 12 * 65536;
 const LONGEST_FLOOD_MS = 90_000;
+/** A faster flood overruns the lab's veths, which then lose the clients' packets too. */
+const FORGED_A_SECOND = 40_000;
 const FORGED_IPV6 = '2001:db8:8000::/33';
 
 /** SYNs, ACKs, Initials and short headers in both families, each from a new 4-tuple. */
@@ -47,7 +49,8 @@ class Flood {
   }
 
   async send(count: number, isOver = () => false): Promise<void> {
-    const deadline = performance.now() + LONGEST_FLOOD_MS;
+    const began = performance.now();
+    const deadline = began + LONGEST_FLOOD_MS;
     for (let sent = 0; sent < count && !isOver() && performance.now() < deadline; sent += BATCH) {
       const port = 1024 + (this.round++ % 64_000);
       this.offsets.forEach(([portAt, wordAt], i) => {
@@ -55,7 +58,8 @@ class Flood {
         this.socket.outbox.data[i].writeUInt16BE(0xffff - port, wordAt);
       });
       this.socket.send(BATCH);
-      await letOthersRun();
+      do await letOthersRun();
+      while (performance.now() < began + (1000 * sent) / FORGED_A_SECOND);
     }
   }
 }
@@ -84,6 +88,8 @@ describe('a flood at a join service', function () {
     // These get a cookie, and their next segments are lost until the flood has evicted their flows.
     for (const server of flooded) server.sysctl({ 'net.ipv4.tcp_syncookies': 2 });
     const slow = lab.addClient('slow');
+    // With timestamps, a server would take their long wait for the round trip, and repeat a lost segment minutes later.
+    slow.sysctl({ 'net.ipv4.tcp_timestamps': 0 });
     const letThrough = filter(slow, 'tcp flags & syn == 0 drop', 'output');
     const halfOpen = Array.from({ length: 20 }, (_, n) => new TcpConnection(slow, FAMILIES[n % 2]));
     await until('the cookies', () => slow.exec('ss', '-Htn', 'state', 'established').split('\n').length > 20);
@@ -103,6 +109,7 @@ describe('a flood at a join service', function () {
     lab.write();
     lab.kill(first);
     await lab.startBalancer(cold);
+    queueBefore(cold.link);
     lab.routeTo(cold);
     let isOver = false;
     const flood = new Flood(lab, cold);

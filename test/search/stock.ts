@@ -29,7 +29,7 @@ export const STACKS = {
   },
   nginx: STOCK_SERVERS.nginx,
   'nginx with a shared key'(debian, host, site) {
-    const key = site.net.file('host.key', 'the same on every server, 32 octs');
+    const key = site.net.file(`${host.name}.key`, 'the same on every server, 32 octs');
     return STOCK_SERVERS.nginx(debian, host, site, { settings: [`quic_host_key "${key}";`] });
   },
 };
