@@ -11,13 +11,13 @@ declare -A packages=(
   [packages]='iproute2 ethtool openssl ngtcp2-client ngtcp2-server debootstrap debian-archive-keyring lintian podman runc
     podman-compose catatonit'
   [fleet]='iproute2 ethtool openssl bird2'
-  [test]='iproute2 ethtool openssl procps tcpdump nftables bpftool ngtcp2-client ngtcp2-server bird2 prometheus
+  [test]='iproute2 ethtool openssl procps tcpdump nftables netbase bpftool ngtcp2-client ngtcp2-server bird2 prometheus
     systemd debootstrap debian-archive-keyring tshark git curl dnsmasq-base'
   [vm]='qemu-system-x86 busybox-static cpio kmod xz-utils debian-archive-keyring iproute2 ethtool openssl
-    nftables ngtcp2-client ngtcp2-server curl'
+    nftables netbase ngtcp2-client ngtcp2-server curl'
   [vm-arm64]='qemu-system-arm'
-  [bench]='iproute2 ethtool procps tcpdump nftables bpftool openssl ngtcp2-client debootstrap debian-archive-keyring'
-  [compat]='iproute2 ethtool openssl tcpdump tshark nftables debootstrap debian-archive-keyring chromium
+  [bench]='iproute2 ethtool procps tcpdump nftables netbase bpftool openssl ngtcp2-client debootstrap debian-archive-keyring'
+  [compat]='iproute2 ethtool openssl tcpdump tshark nftables netbase debootstrap debian-archive-keyring chromium
     firefox-esr libnss3-tools curl'
   [discovery]='dnsmasq-base'
   [guide]='iproute2 ethtool openssl debootstrap debian-archive-keyring systemd-container'

@@ -67,8 +67,12 @@ describe('real clients and servers', function () {
     against(ngtcp2Server);
 
     it('shows no feature in a plain download', async () => {
-      const special = FEATURES.filter(({ name }) => name !== 'Handshake' && name !== 'Transfer');
-      const verify = (evidence) => {
+      const special = FEATURES.filter(({ name }) => !['Handshake', 'Transfer', 'Drain'].includes(name));
+      const verify = async (evidence) => {
+        if (evidence.rig.setup.forward !== 'none') {
+          const stranger = { ...evidence, up: [{ client: '203.0.113.99:1' }] };
+          await assert.rejects(async () => featureNamed('Drain').verify(stranger), /not listed/);
+        }
         for (const feature of special)
           assert.throws(() => feature.verify(evidence), assert.AssertionError, feature.name);
       };
